@@ -1,0 +1,62 @@
+"""The store: one SQLite file, in WAL mode with full sync."""
+
+from pathlib import Path
+from typing import Self
+
+from pydantic import field_validator
+
+from betawatch.settings import Settings
+from state.alerts import Alerts
+from state.assessments import Assessments
+from state.checkpoints import Checkpoints
+from state.database import Database, StoreError
+from state.grids import Grids
+from state.outbox import Outbox
+from state.readings import Readings
+from state.rejected import Rejected
+from state.session import Session
+
+
+class StoreSettings(Settings):
+    path: Path = Path("betawatch.db")
+
+    @field_validator("path", mode="before")
+    @classmethod
+    def _check_path(cls, path: object) -> object:
+        if not isinstance(path, str | Path) or not Path(path).name or "\0" in str(path):
+            raise ValueError('should name a file, like "betawatch.db".')
+        return path
+
+
+class Store:
+    """The tables of one file, or of memory if ``path`` is None. Any thread may use it.
+
+    A write is on disk when it returns, unless it is inside ``with store.transaction()``. Other
+    processes may read and write meanwhile; a write waits ``patience`` seconds for theirs.
+    """
+
+    def __init__(self, path: Path | None, *, patience: float = 5.0) -> None:
+        database = Database(path, patience=patience)
+        self.transaction = database.transaction
+        self.close = database.close
+        self.readings = Readings(database)
+        self.rejected = Rejected(database)
+        self.checkpoints = Checkpoints(database)
+        self.grids = Grids(database)
+        self.assessments = Assessments(database)
+        self.alerts = Alerts(database)
+        self.outbox = Outbox(database)
+        self.session = Session(database)
+
+    @classmethod
+    def existing(cls, path: Path) -> Self:
+        """Open a store in order to look at it, which should not create one."""
+        if not path.exists():
+            raise StoreError(f'{path}: there is no store yet. "betawatch run" creates it.')
+        return cls(path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,98 @@
+import subprocess
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from state.store import Store
+from tests.rig import COMMAND, ENVIRONMENT, ROOT, AgentProcess, Client, Mosquitto
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=50,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def store(tmp_path):
+    """The store that a site file in ``tmp_path`` has by default."""
+    with Store(tmp_path / "betawatch.db") as opened:
+        yield opened
+
+
+@pytest.fixture
+def write_site(tmp_path):
+    def write(text):
+        path = tmp_path / "site.toml"
+        path.write_text(text, encoding="utf-8")
+        return path
+
+    return write
+
+
+@pytest.fixture
+def betawatch(tmp_path):
+    """Run a command in ``tmp_path``, and check its exit status and that it has no traceback."""
+
+    def run(*arguments, status=0):
+        result = subprocess.run(
+            [*COMMAND, *map(str, arguments)],
+            cwd=tmp_path,
+            env=ENVIRONMENT,
+            capture_output=True,
+            encoding="utf-8",
+            timeout=300,
+        )
+        assert "Traceback" not in result.stderr, result.stderr
+        assert result.returncode == status, result.stderr
+        return result
+
+    return run
+
+
+@pytest.fixture
+def mosquitto(tmp_path_factory):
+    broker = Mosquitto(tmp_path_factory.mktemp("mosquitto"))
+    broker.start()
+    yield broker
+    broker.stop()
+
+
+@pytest.fixture
+def connect():
+    clients = []
+
+    def new_client(port):
+        clients.append(Client(port))
+        return clients[-1]
+
+    yield new_client
+    for client in clients:
+        client.close()
+
+
+@pytest.fixture
+def start_agent(tmp_path):
+    agents = []
+
+    def start(site, *, until="Connected to"):
+        agents.append(AgentProcess(site, tmp_path / f"agent-{len(agents)}.log"))
+        agents[-1].wait_for_log(until)
+        return agents[-1]
+
+    yield start
+    for agent in agents:
+        agent.kill()
+        print(agent.log)  # Shown if the test has failed.
+
+
+@pytest.fixture
+def shared_data():
+    """Other people's measurements, which are not ours to distribute."""
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real measurements are not in ../shared/data")
+    return folder

@@ -1,0 +1,113 @@
+from collections import Counter
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from adapters.observations import Observation
+from state.database import StoreError
+from state.store import Store
+
+T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)
+NOW = T0 + timedelta(days=1)
+
+
+def append(store, *observations, asset="beam", **options):
+    return store.readings.append(asset, observations, received=NOW, **options)
+
+
+def stored(store, asset="beam", **options):
+    return [each for batch in store.readings.batches(asset, **options) for each in batch]
+
+
+def test_an_id_counts_once_for_its_asset(store):
+    reading = Observation({"b": 0.18, "h": 0.026}, id="a")
+    assert append(store, reading, reading) == (2, 2, [])
+    assert append(store, reading) == (0, 2, [])
+    assert append(store, reading, asset="other") == (2, 0, [])
+
+
+def test_an_id_that_comes_again_with_other_values_is_reported(store):
+    append(store, Observation({"b": 0.18}, id="a"))
+    assert append(store, Observation({"b": 0.19}, id="a")).reused_ids == ["a"]
+    assert [each.values for each in stored(store)] == [{"b": 0.18}]
+
+
+def test_different_ids_are_different_readings_whatever_else_they_share(store):
+    for sender_id in "ab":
+        assert append(store, Observation({"b": 0.18}, T0, sender_id)).new == 1
+
+
+def test_equal_rows_in_one_message_are_separate_and_count_once_when_sent_again(store):
+    rows = [Observation({"b": 0.18}, T0)] * 3
+    assert append(store, *rows).new == 3
+    assert append(store, *rows).new == 0
+    assert append(store, rows[0]).new == 0
+
+
+def test_a_record_that_has_grown_adds_only_its_further_equal_rows(store):
+    row = Observation({"b": 0.18}, T0)
+    append(store, row, row)
+    assert append(store, row, row, row).new == 1
+
+
+def test_a_repeat_needs_the_same_channel_time_and_value(store):
+    append(store, Observation({"b": 0.18}, T0))
+    assert append(store, Observation({"h": 0.18}, T0)).new == 1
+    assert append(store, Observation({"b": 0.19}, T0)).new == 1
+    assert append(store, Observation({"b": 0.18}, T0 + timedelta(microseconds=1))).new == 1
+    assert append(store, Observation({"b": 0.18, "h": 0.5}, T0)) == (1, 1, [])
+
+
+def test_with_neither_id_nor_time_each_message_is_new(store):
+    for _ in range(2):
+        assert append(store, Observation({"b": 0.18}), digest=7).new == 1
+    assert [each.time for each in stored(store)] == [NOW, NOW]
+    assert store.readings.has_digest("beam", 7)
+    assert not store.readings.has_digest("beam", 8)
+
+
+@pytest.mark.parametrize("year", [1, 1927, 1969, 9999])
+def test_times_of_any_century_are_exact(store, year):
+    time = datetime(year, 2, 20, 16, 0, 0, 123457, tzinfo=UTC)
+    append(store, Observation({"b": 1.0}, time))
+    assert stored(store)[0].time == time
+
+
+def test_nan_is_refused_loudly_and_nothing_of_its_message_is_stored(store):
+    with pytest.raises(StoreError):
+        append(store, Observation({"b": 1.0}), Observation({"b": float("nan")}))
+    assert stored(store) == []
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 100])
+def test_batches_never_split_a_joint_observation(store, size):
+    rows = [{"a": 1.0, "b": 2.0, "c": 3.0}, {"b": 4.0}, {"a": 5.0, "c": 6.0}] * 3
+    for row in rows:
+        append(store, Observation(row))
+        append(store, Observation({"a": 0.0}), asset="other")
+    everything = stored(store, size=size)
+    assert [each.values for each in everything] == rows
+    assert stored(store, size=size, after=everything[3].last_reading) == everything[4:]
+
+
+rows = st.builds(
+    Observation,
+    st.dictionaries(st.sampled_from("bh"), st.sampled_from([1.0, 2.0]), min_size=1),
+    st.sampled_from([T0, NOW]),
+)
+
+
+@given(st.lists(st.lists(rows, max_size=5), max_size=5), st.randoms())
+def test_the_order_and_repetition_of_messages_do_not_change_what_is_stored(messages, random):
+    def tally(observations):
+        return Counter((o.time, *item) for o in observations for item in o.values.items())
+
+    expected = Counter()
+    for message in messages:
+        expected |= tally(message)
+    with Store(None) as store:
+        for message in random.sample(messages * 2, 2 * len(messages)):
+            append(store, *message)
+        assert tally(stored(store)) == expected
