@@ -1,0 +1,1 @@
+"""The outside world: MQTT, the embedded broker, payloads and files."""
