@@ -1,0 +1,1 @@
+"""The application: the site file, the pipeline, alert rules and the command line."""

@@ -1,0 +1,76 @@
+"""Sends the outbox. A row is removed only when the broker has acknowledged it."""
+
+import logging
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from threading import Event, Thread
+from typing import Self
+
+from adapters.mqtt import NOT_CONNECTED
+from state.database import StoreError
+from state.store import Store
+
+log = logging.getLogger(__name__)
+
+RETRY = 5.0
+PATIENCE = 60.0  # For a PUBACK. A dead connection is noticed sooner, by its keep-alive.
+
+
+class Publisher:
+    def __init__(self, store: Store, publish: Callable[[str, str], Future[str | None]]) -> None:
+        self._store, self._publish = store, publish
+        self._due, self._reconnected, self._closing = Event(), Event(), Event()
+        self._thread = Thread(target=self._run, name="publish", daemon=True)
+        self._troubles: set[str] = set()
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        """Make a last attempt. What remains is sent after the next start."""
+        self._closing.set()
+        self.wake()
+        self._thread.join(timeout=3)
+
+    def wake(self) -> None:
+        self._due.set()
+
+    def reconnected(self) -> None:
+        self._reconnected.set()
+        self.wake()
+
+    def _run(self) -> None:
+        emptied = True
+        while not self._closing.is_set() or self._due.is_set():
+            self._due.wait(None if emptied else RETRY)
+            self._due.clear()
+            try:
+                emptied = self._drain()
+            except Exception as error:
+                emptied = False
+                self._complain(str(error), unexpected=not isinstance(error, StoreError))
+
+    def _drain(self) -> bool:
+        while True:
+            if self._reconnected.is_set():
+                self._store.outbox.repeat_retained()
+                self._reconnected.clear()
+            if not (rows := self._store.outbox.waiting()):
+                self._troubles.clear()
+                return True
+            receipts = {self._publish(row.topic, row.payload): row for row in rows}
+            delivered = []
+            for receipt in wait(receipts, timeout=PATIENCE).done:
+                if (refusal := receipt.result()) is None:
+                    delivered.append(receipts[receipt].id)
+                elif refusal != NOT_CONNECTED:
+                    self._complain(f"{receipts[receipt].topic}: {refusal}.")
+            if not delivered:
+                return False
+            self._store.outbox.remove(delivered)
+
+    def _complain(self, trouble: str, *, unexpected: bool = False) -> None:
+        if trouble not in self._troubles and not self._closing.is_set():
+            self._troubles.add(trouble)
+            log.error("Could not publish, and will try again: %s", trouble, exc_info=unexpected)

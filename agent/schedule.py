@@ -1,0 +1,51 @@
+"""Periodic work, on a gateway whose clock may jump by years in either direction."""
+
+import logging
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from typing import Self
+
+from apscheduler.schedulers.background import BackgroundScheduler
+from apscheduler.triggers.interval import IntervalTrigger
+
+from betawatch.errors import BetawatchError
+
+log = logging.getLogger(__name__)
+
+
+class _Every(IntervalTrigger):  # type: ignore[misc]
+    """Counts from now. Its parent would list every run since 1970 when the clock is first set."""
+
+    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
+        interval: timedelta = self.interval
+        return now + interval
+
+
+class Schedule:
+    def __init__(self) -> None:
+        self.scheduler = BackgroundScheduler(
+            timezone=UTC, job_defaults={"misfire_grace_time": None}
+        )
+
+    def __enter__(self) -> Self:
+        self.scheduler.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.scheduler.shutdown()
+
+    def every(self, seconds: float, job: Callable[[], object]) -> None:
+        def run() -> None:
+            try:
+                job()
+            except BetawatchError as error:
+                log.warning("Periodic work is put off: %s", error)
+
+        self.scheduler.add_job(run, _Every(seconds=seconds, timezone=UTC), name=job.__name__)
+
+    def follow_clock(self) -> None:
+        """Bring back the jobs that a clock set back has left in the future. Call it often."""
+        for job in self.scheduler.get_jobs():
+            now = datetime.now(UTC)
+            if job.next_run_time > now + job.trigger.interval:
+                job.modify(next_run_time=now)

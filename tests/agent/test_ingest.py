@@ -1,0 +1,113 @@
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from adapters.mqtt import Message
+from adapters.payloads import MAX_BYTES
+from agent.ingest import Ingest
+from state.store import Store
+from tests.rig import wait_for
+
+TOPIC = "betawatch/assets/bar/readings"
+
+
+class Sender:
+    """Hands messages to an ``Ingest``, and notes what another process could see at each ack."""
+
+    def __init__(self, store, path):
+        self.store, self.path, self.acknowledged, self.changed = store, path, [], []
+        self.ingest = Ingest(store, {"bar": ["S"]}, self.changed.append)
+        self.sent = 0
+
+    def queue(self, payload, topic=f"{TOPIC}/S", **flags):
+        self.sent += 1
+        self.ingest.receive(Message(topic, payload, self.acknowledge, **flags))
+
+    def acknowledge(self):
+        with closing(sqlite3.connect(self.path)) as db:
+            self.acknowledged.append(db.execute("select count(*) from readings").fetchone()[0])
+
+    def values(self):
+        wait_for(lambda: len(self.acknowledged) == self.sent)
+        return [each.values["S"] for batch in self.store.readings.batches("bar") for each in batch]
+
+
+@pytest.fixture
+def sender(tmp_path):
+    with Store(path := tmp_path / "a.db", patience=0.01) as store:
+        yield Sender(store, path)
+
+
+def test_waiting_messages_share_one_commit_which_precedes_their_acknowledgements(sender):
+    for _ in range(5):
+        sender.queue(b"40")
+    with sender.ingest:
+        assert sender.values() == [40] * 5
+    assert sender.acknowledged == [5] * 5
+    assert sender.changed == ["bar"]
+
+
+def test_bad_messages_are_acknowledged_and_kept_and_stop_nothing(sender):
+    bound = b'{"values": {"S": {"above": 3.2}}}'
+    sender.queue(b"nan")
+    sender.queue(b"1" * (MAX_BYTES + 1))
+    sender.queue(b"40", "betawatch/assets/baar/readings/S")
+    sender.queue(b"40", f"{TOPIC}/S/more")
+    sender.queue(bound, TOPIC)
+    sender.queue(b'[{"values": {"S": NaN}}, {"values": {"S": 41}}]', TOPIC)
+    with sender.ingest:
+        assert sender.values() == [41]
+    rejections = sender.store.rejected.latest(9)[::-1]
+    reasons = ["not a number", "over 4 MiB", 'mean "bar"', "not a channel", "bound", "finite"]
+    for rejection, reason in zip(rejections, reasons, strict=True):
+        assert reason in rejection.reason
+    assert rejections[4].payload == bound
+
+
+def test_a_retained_message_counts_only_if_it_was_not_seen_before(sender):
+    sender.queue(b"40", retained=True)
+    sender.queue(b"41")
+    sender.queue(b"42")
+    sender.queue(b"41", retained=True)
+    sender.queue(b"40", retained=True)
+    sender.queue(b"40")
+    sender.queue(b"40", repeat=True)
+    sender.queue(b"bad", retained=True)
+    sender.queue(b"bad", retained=True)
+    with sender.ingest:
+        assert sender.values() == [40, 41, 42, 40]
+    assert sender.store.rejected.count() == 1
+
+
+def test_an_id_that_comes_again_with_other_values_is_kept_as_rejected(sender):
+    for value in (40, 40, 41):
+        sender.queue(b'{"id": "a", "values": {"S": %d}}' % value, TOPIC)
+    with sender.ingest:
+        assert sender.values() == [40]
+    [rejection] = sender.store.rejected.latest(9)
+    assert 'the id "a" came before with other values' in rejection.reason
+
+
+def test_a_locked_store_acknowledges_nothing_and_is_tried_again(sender, caplog):
+    with closing(sqlite3.connect(sender.path)) as other, sender.ingest:
+        other.execute("begin immediate")
+        sender.queue(b"40")
+        wait_for(lambda: sender.ingest.trouble)
+        sender.queue(b"41")
+        assert sender.acknowledged == []
+        other.rollback()
+        assert sender.values() == [40, 41]
+    assert caplog.text.count("database is locked") == 1
+
+
+def test_a_full_store_acknowledges_nothing_and_recovers(sender):
+    database = sender.store.readings._database
+    database.execute("pragma max_page_count = 1")  # As small as the file already is.
+    with sender.ingest:
+        sender.queue(b"[%s]" % b",".join([b'{"values": {"S": 40}}'] * 2000), TOPIC)
+        assert "full" in wait_for(lambda: sender.ingest.trouble)
+        assert sender.acknowledged == []
+        database.execute("pragma max_page_count = 100000")
+        assert sender.values() == [40] * 2000
+    assert sender.ingest.trouble is None

@@ -1,0 +1,18 @@
+from datetime import UTC, datetime, timedelta
+from threading import Event
+
+import pytest
+
+from agent.schedule import Schedule
+
+
+@pytest.mark.parametrize("years", [-55, 55])
+def test_a_job_runs_after_the_clock_has_jumped(years):
+    ran = Event()
+    with Schedule() as schedule:
+        schedule.every(5, ran.set)
+        [job] = schedule.scheduler.get_jobs()
+        # Seen from a job, a jump of the clock is a jump of its next run the other way.
+        job.modify(next_run_time=datetime.now(UTC) - timedelta(days=365 * years))
+        schedule.follow_clock()
+        assert ran.wait(60)
