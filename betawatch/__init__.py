@@ -1,0 +1,48 @@
+"""The failure probability of a structure, updated by its readings.
+
+The names below are the whole public API; the modules behind them may change.
+"""
+
+from betawatch.errors import AnalysisError, BetawatchError, ModelError, ReadingError
+from betawatch.model.analysis import Analysis
+from betawatch.model.channel import Channel
+from betawatch.model.distributions import (
+    GEV,
+    Beta,
+    Exponential,
+    Gamma,
+    Gumbel,
+    Lognormal,
+    Normal,
+    TruncatedNormal,
+    Uniform,
+    Weibull,
+)
+from betawatch.model.function import Function
+from betawatch.model.model import Model
+from betawatch.monitor import Monitor, assess
+from betawatch.updating.assessment import Assessment
+
+__all__ = [
+    "GEV",
+    "Analysis",
+    "AnalysisError",
+    "Assessment",
+    "Beta",
+    "BetawatchError",
+    "Channel",
+    "Exponential",
+    "Function",
+    "Gamma",
+    "Gumbel",
+    "Lognormal",
+    "Model",
+    "ModelError",
+    "Monitor",
+    "Normal",
+    "ReadingError",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+    "assess",
+]

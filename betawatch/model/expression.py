@@ -1,0 +1,174 @@
+"""Formulas from the site file, parsed into a short program of NumPy calls.
+
+Python's parser supplies the grammar, but nothing is executed: the only operations that exist are
+those in the tables below.
+"""
+
+import ast
+import keyword
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+
+from betawatch.arrays import Array
+from betawatch.settings import suggest
+
+Operation = Callable[..., Any]
+Step = str | np.float64 | tuple[Operation, int]  # a name, a number, or a call and its arity
+
+
+def _where(condition: Array, yes: Array, no: Array) -> Array:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
+
+
+def _chain(tests: list[np.ufunc]) -> Operation:
+    def compare(*terms: Array) -> Array:
+        holds: Any = 1.0
+        for test, left, right in zip(tests, terms, terms[1:], strict=False):
+            # An undefined term must not pass for a false comparison.
+            holds = holds * np.where(np.isnan(left) | np.isnan(right), np.nan, test(left, right))
+        return np.asarray(holds)
+
+    return compare
+
+
+_CONSTANTS = {"pi": np.float64(np.pi)}
+_OPERATORS: dict[type, np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_COMPARISONS: dict[type, np.ufunc] = {
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+_FUNCTIONS: dict[str, tuple[Operation, int | None]] = {
+    "sqrt": (np.sqrt, 1),
+    "exp": (np.exp, 1),
+    "log": (np.log, 1),
+    "log10": (np.log10, 1),
+    "sin": (np.sin, 1),
+    "cos": (np.cos, 1),
+    "tan": (np.tan, 1),
+    "atan": (np.arctan, 1),
+    "tanh": (np.tanh, 1),
+    "abs": (np.abs, 1),
+    "where": (_where, 3),
+    "min": (lambda *terms: reduce(np.minimum, terms), None),
+    "max": (lambda *terms: reduce(np.maximum, terms), None),
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A parsed formula. Where it is undefined it gives NaN, without a warning."""
+
+    names: tuple[str, ...]
+    is_comparison: bool
+    steps: tuple[Step, ...]
+
+    def __call__(self, scope: Mapping[str, Array]) -> Array:
+        stack: list[Any] = []
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                if isinstance(step, tuple):
+                    operation, arity = step
+                    stack[-arity:] = [operation(*stack[-arity:])]
+                else:
+                    stack.append(scope[step] if isinstance(step, str) else step)
+        return np.asarray(stack[0])
+
+
+@lru_cache(maxsize=4096)
+def parse(source: str | float) -> Expression:
+    """Parse a formula or a plain number, or raise ``ValueError`` with the reason."""
+    text = " ".join(re.sub(r"#.*", "", str(source)).split())
+    if not text:
+        raise ValueError("the expression is empty.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            root = ast.parse(text, mode="eval").body
+    except SyntaxError as error:
+        at = (error.offset or len(text)) - 1
+        near = text[max(at - 15, 0) : at + 15]
+        raise ValueError(f'cannot read the expression near "{near}": {error.msg}.') from None
+    except (RecursionError, MemoryError):
+        raise ValueError("the expression is too long. Split it into named expressions.") from None
+
+    # No recursion, since a sum of a thousand terms is a tree a thousand deep.
+    steps, waiting = [], [root]
+    while waiting:
+        step, operands = _translate(waiting.pop())
+        steps.append(step)
+        waiting.extend(operands)
+    steps.reverse()
+    names = tuple(dict.fromkeys(step for step in steps if isinstance(step, str)))
+    return Expression(names, isinstance(root, ast.Compare), tuple(steps))
+
+
+def _translate(node: ast.expr) -> tuple[Step, list[ast.expr]]:
+    match node:
+        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            if number > 1e308:
+                raise ValueError("a number in the expression is too large.")
+            return np.float64(number), []
+        case ast.Name(id=name):
+            return _CONSTANTS.get(name, name), []
+        case ast.BinOp(op=ast.BitXor()):
+            raise ValueError('write "**" for a power, not "^".')
+        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+            return (_OPERATORS[type(operator)], 2), [left, right]
+        case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
+            return (_OPERATORS[type(sign)], 1), [operand]
+        case ast.Compare(left, tests, rest) if all(type(test) in _COMPARISONS for test in tests):
+            compare = _chain([_COMPARISONS[type(test)] for test in tests])
+            return (compare, len(rest) + 1), [left, *rest]
+        case ast.Call(ast.Name(id=name), arguments, []):
+            if name not in _FUNCTIONS:
+                raise ValueError(f'"{name}" is not a function.{suggest(name, _FUNCTIONS)}')
+            function, arity = _FUNCTIONS[name]
+            if not arguments or arity not in (None, len(arguments)):
+                wanted = {None: "at least 1 argument", 1: "1 argument"}.get(arity, "3 arguments")
+                raise ValueError(f"{name}() takes {wanted}, not {len(arguments)}.")
+            return (function, len(arguments)), arguments
+        case ast.Tuple():
+            raise ValueError("a comma stands outside a function. Decimals take a point.")
+    raise ValueError(
+        f'"{ast.unparse(node)[:60]}" is not allowed. An expression has numbers, names, '
+        f"+ - * / **, comparisons and the functions {', '.join(_FUNCTIONS)}."
+    )
+
+
+def check_name(name: str) -> str:
+    """Return the name, or raise ``ValueError`` if an expression could not refer to it."""
+    if not name.isidentifier() or name != unicodedata.normalize("NFKC", name):
+        raise ValueError("a name has letters, digits and underscores, and starts with a letter.")
+    if keyword.iskeyword(name) or name in _CONSTANTS:
+        raise ValueError(f'"{name}" is a reserved word. Call it "{name}_".')
+    return name
+
+
+def check_formula(source: object) -> str | float:
+    """Return a finite number or a formula that parses, or raise ``ValueError``."""
+    if isinstance(source, str):
+        parse(source)
+        return source
+    if isinstance(source, int | float | np.number) and not isinstance(source, bool):
+        if not abs(source) < 1e308:
+            raise ValueError("should be a finite number.")
+        return float(source)
+    raise ValueError("should be a number, or an expression in quotes.")

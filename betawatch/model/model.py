@@ -1,0 +1,175 @@
+"""The model of one asset: what is unknown, what is random, what fails and what is read."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
+
+from betawatch.arrays import Array
+from betawatch.model.analysis import Analysis
+from betawatch.model.channel import Channel
+from betawatch.model.checks import check
+from betawatch.model.description import describe
+from betawatch.model.distributions import AnyDistribution, Distribution, Formula
+from betawatch.model.expression import check_name, parse
+from betawatch.model.function import Function
+from betawatch.model.joint import Joint
+from betawatch.settings import Number, Settings
+
+System = Literal["series", "parallel"] | tuple[tuple[str, ...], ...]
+
+
+def _check_margin(source: object) -> str:
+    if not isinstance(source, str):
+        raise ValueError("should be an expression in quotes.")
+    if parse(source).is_comparison:
+        raise ValueError('write a margin that fails at or below zero, as in "R - S", not a test.')
+    return source
+
+
+def _check_limit_state(source: object) -> str | Function | None:
+    if source is None or isinstance(source, Function):
+        return source
+    return Function(call=source) if callable(source) else _check_margin(source)
+
+
+def _check_system(source: Any) -> Any:
+    if source in ("series", "parallel"):
+        return source
+    if not isinstance(source, list | tuple) or not all(
+        isinstance(cut, list | tuple) and cut for cut in source or [None]
+    ):
+        raise ValueError('should be "series", "parallel", or lists of modes that fail together.')
+    return tuple(tuple(map(str, cut)) for cut in source)
+
+
+Name = Annotated[str, AfterValidator(check_name)]
+
+
+class Model(Settings):
+    """One asset's model. It takes the keys of an ``[assets.NAME]`` table, apart from alerts."""
+
+    limit_state: Annotated[str | Function | None, PlainValidator(_check_limit_state)] = None
+    modes: dict[str, Annotated[str, PlainValidator(_check_margin)]] = {}
+    system: Annotated[System, PlainValidator(_check_system)] = "series"
+    expressions: dict[Name, Formula] = {}
+    parameters: dict[Name, AnyDistribution] = {}
+    variables: dict[Name, AnyDistribution]
+    correlation: tuple[tuple[str, str, Annotated[Number, Field(gt=-1, lt=1)]], ...] = ()
+    channels: dict[str, Channel] = {}
+    analysis: Analysis = Analysis()
+
+    @cached_property
+    def prior(self) -> Joint:
+        marginals = {name: prior.marginal({}) for name, prior in self.parameters.items()}
+        return Joint(marginals, self.correlation)
+
+    def theta(self, u: Array) -> Array:
+        """Map points of standard space to parameter values; both are (points, parameters)."""
+        values = list(self.prior.from_standard(u).values())
+        return np.stack(values, axis=-1) if values else u
+
+    def scope(self, theta: Array) -> "Scope":
+        """Return the parameters and expressions by name, for ``theta`` of shape (..., count)."""
+        columns = np.moveaxis(theta, -1, 0)
+        return Scope(self.expressions, zip(self.parameters, columns, strict=True))
+
+    def joint(self, names: Iterable[str], scope: Mapping[str, Array]) -> Joint:
+        """Return the distribution of some variables at each parameter value in the scope."""
+        marginals = {name: self.variables[name].marginal(scope) for name in names}
+        return Joint(marginals, self.correlation)
+
+    @cached_property
+    def margins(self) -> dict[str, str]:
+        """The failure modes' expressions; none if the limit state is a function."""
+        return {"": self.limit_state} if isinstance(self.limit_state, str) else self.modes
+
+    @cached_property
+    def cut_sets(self) -> list[list[int]]:
+        """The system fails when all the modes of any one list do."""
+        names = list(self.modes) or [""]
+        if self.system == "series":
+            return [[i] for i in range(len(names))]
+        cuts = [names] if self.system == "parallel" else self.system
+        return [[names.index(mode) for mode in cut] for cut in cuts]
+
+    @cached_property
+    def acting_variables(self) -> list[str]:
+        """The variables that reach the limit state; only they span its standard space."""
+        if isinstance(self.limit_state, Function):
+            return list(self.variables)
+        used = self.names_in(self.margins.values())
+        return [name for name in self.variables if name in used]
+
+    @cached_property
+    def acting_parameters(self) -> list[str]:
+        """The parameters that can move β."""
+        numbers = (f for v in self.acting_variables for f in self.variables[v].formulas.values())
+        used = self.names_in([*self.margins.values(), *numbers])
+        return [name for name in self.parameters if name in used]
+
+    def names_in(self, formulas: Iterable[str | float]) -> set[str]:
+        """Return every name that the formulas use, directly or through named expressions."""
+        found: set[str] = set()
+        waiting = list(formulas)
+        while waiting:
+            new = set(parse(waiting.pop()).names) - found
+            found |= new
+            waiting += [self.expressions[name] for name in new if name in self.expressions]
+        return found
+
+    def correlated_with(self, names: Iterable[str]) -> set[str]:
+        """Return the names with all that a chain of correlations ties to them."""
+        tied = set(names)
+        while more := {n for a, b, _ in self.correlation if {a, b} & tied for n in (a, b)} - tied:
+            tied |= more
+        return tied
+
+    def digest(self, keys: Iterable[str], *more: object) -> str:
+        """Return a fingerprint of some of the model's keys, and of anything more."""
+        parts = [_plain(getattr(self, key)) for key in keys]
+        return hashlib.sha256(json.dumps([parts, more]).encode()).hexdigest()[:24]
+
+    def describe(self) -> list[str]:
+        """Say in sentences which methods will be used, and what looks like an oversight."""
+        return describe(self)
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Return a checked copy; pydantic's own would carry over what was cached."""
+        given = {key: getattr(self, key) for key in self.model_fields_set}
+        return type(self)(**given | dict(update or {}))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check(self)
+        return self
+
+
+class Scope(dict[str, Array]):
+    """Values by name; a named expression is computed when it is first asked for."""
+
+    def __init__(self, expressions: Mapping[str, str | float], values: Iterable[tuple[str, Array]]):
+        super().__init__(values)
+        self.expressions = expressions
+
+    def __missing__(self, name: str) -> Array:
+        self[name] = parse(self.expressions[name])(self)
+        return self[name]
+
+
+def _plain(value: Any) -> Any:
+    """Return a form in which spacing, and keys left at their defaults, make no difference."""
+    if isinstance(value, Function):
+        return ["function", value.name]
+    if isinstance(value, Distribution):
+        return [value.distribution, _plain(value.formulas)]
+    if isinstance(value, Settings):
+        return value.model_dump(exclude_defaults=True)
+    if isinstance(value, dict):
+        return [[key, _plain(item)] for key, item in value.items()]
+    return "".join(re.sub(r"#.*", "", value).split()) if isinstance(value, str) else value

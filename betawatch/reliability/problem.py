@@ -1,0 +1,133 @@
+"""The limit state in standard normal space, at a batch of nodes.
+
+Throughout this package, points have shape (rows, points, dimension), and an array of shape
+(rows,) says which node each row belongs to.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from betawatch.arrays import Array, Indices
+from betawatch.model.expression import parse
+from betawatch.model.function import Function
+from betawatch.model.model import Model, Scope
+from betawatch.reliability.result import Reliability
+from betawatch.sampling.lattice import normal_points
+
+Margin = Callable[[Array, Indices], Array]
+_CHUNK = 2**16  # numbers evaluated at once, which stay in the processor's cache
+
+
+class Problem:
+    """Calling it gives the margin: at most 0 where the structure fails, -inf where undefined."""
+
+    def __init__(self, model: Model, theta: Array) -> None:
+        self.model, self.theta = model, theta
+        self.joint = model.joint(model.acting_variables, model.scope(theta))
+        self.nodes = np.arange(len(theta))
+        self.dimension = len(model.acting_variables)
+        self.cost = np.zeros(len(theta), dtype=np.int64)
+        self.is_black_box = isinstance(model.limit_state, Function)
+        # A solver's output is rounded or iterated, so its differences need a long step.
+        self.step = 0.02 if self.is_black_box else 1e-6
+
+    def rng(self, stream: int) -> np.random.Generator:
+        """Return the same random numbers for every node, so that β is smooth across them."""
+        return np.random.default_rng([self.model.analysis.seed, stream])
+
+    def blank(self, reason: str) -> Reliability:
+        return Reliability.blank(self.model, len(self.nodes), "unconverged", reason)
+
+    def origin(self, nodes: Indices) -> Array:
+        return np.zeros((len(nodes), 1, self.dimension))
+
+    def __call__(self, u: Array, nodes: Indices) -> Array:
+        modes = self.modes(u, nodes)
+        if len(modes) == 1:
+            return modes[0]
+        modes = modes / self._scales[:, nodes, None]
+        return reduce(np.minimum, (modes[cut].max(axis=0) for cut in self.model.cut_sets))
+
+    def modes(self, u: Array, nodes: Indices) -> Array:
+        """Return each mode's margin, shape (modes, rows, points)."""
+        rows, points, _ = u.shape
+        self.cost += points * np.bincount(nodes, minlength=len(self.cost))
+        margins = np.empty((max(len(self.model.modes), 1), rows, points))
+        stride = max(_CHUNK // max(points * self.dimension, 1), 1)
+        for start in range(0, rows, stride):
+            part = slice(start, start + stride)
+            margins[:, part] = self.margins_at(self.values(u[part], nodes[part]))
+        margins[np.isnan(margins)] = -np.inf
+        return margins
+
+    def values(self, u: Array, nodes: Indices) -> Scope:
+        """Return the parameters, variables and expressions at the points."""
+        scope = self.model.scope(self.theta[nodes, None])
+        scope.update(self.joint.from_standard(u, nodes[:, None]))
+        return scope
+
+    def margins_at(self, scope: Scope) -> Sequence[Array]:
+        if isinstance(function := self.model.limit_state, Function):
+            return [function.margins({name: scope[name] for name in self.model.variables})]
+        return np.broadcast_arrays(*(parse(text)(scope) for text in self.model.margins.values()))
+
+    @cached_property
+    def _scales(self) -> Array:
+        """Each mode's spread at each node, which makes modes in different units comparable."""
+        u = normal_points(61, self.dimension, self.rng(0))
+        modes = self.modes(np.broadcast_to(u, (len(self.nodes), *u.shape)), self.nodes)
+        ordered = np.sort(modes, axis=-1)
+        with np.errstate(invalid="ignore"):
+            spread = ordered[..., 35:55].mean(-1) - ordered[..., 6:26].mean(-1)
+        return np.where(np.isfinite(spread) & (spread > 0), spread, 1.0)
+
+    def mode_shares(self, u: Array, weights: Array, nodes: Indices) -> Array:
+        """Return the weight of the failed points that each mode governs, shape (rows, modes)."""
+        count = len(self.model.modes)
+        if count <= 1:
+            return weights.sum(axis=1, keepdims=True)[:, :count]
+        modes = self.modes(u, nodes) / self._scales[:, nodes, None]
+        cuts = self.model.cut_sets
+        last_to_fail = np.array([np.array(cut)[modes[cut].argmax(axis=0)] for cut in cuts])
+        first_cut = np.array([modes[cut].max(axis=0) for cut in cuts]).argmin(axis=0)
+        governing = np.take_along_axis(last_to_fail, first_cut[None], axis=0)[0]
+        return np.stack([(weights * (governing == m)).sum(axis=1) for m in range(count)], axis=1)
+
+    def importance(self, directions: Array, nodes: Indices) -> Array:
+        """Turn gradients, shape (rows, dimension), into shares of all the model's variables."""
+        shares = np.zeros((len(nodes), len(self.model.variables)))
+        acting = [name in self.joint.marginals for name in self.model.variables]
+        shares[:, acting] = self.joint.importance(directions, nodes)
+        return shares
+
+
+def gradient(margin: Margin, u: Array, value: Array, nodes: Indices, step: float) -> Array:
+    """Return forward differences at points of shape (rows, dimension); NaN where undefined."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        slopes = (margin(u[:, None] + step * np.eye(u.shape[1]), nodes) - value[:, None]) / step
+    return np.where(np.isfinite(slopes), slopes, np.nan)
+
+
+def turned(margin: Margin, sides: Array) -> Margin:
+    """Return the margin with failure and survival exchanged at the nodes whose side is -1."""
+
+    def turned_margin(u: Array, nodes: Indices) -> Array:
+        values, side = margin(u, nodes), sides[nodes, None]
+        # Zero is a failure, so once turned it must lie on the positive side.
+        return np.where((values == 0) & (side < 0), 1e-300, side * values)
+
+    return turned_margin
+
+
+def bisect(
+    margin: Margin, safe: Array, failed: Array, value: Array, nodes: Indices, steps: int
+) -> tuple[Array, Array]:
+    """Close in on the boundary between points; return the failed end, and the margin there."""
+    for _ in range(steps):
+        middle = (safe + failed) / 2
+        found = margin(middle[:, None], nodes)
+        safe, failed = np.where(found > 0, middle, safe), np.where(found > 0, failed, middle)
+        value = np.where(found[:, 0] > 0, value, found[:, 0])
+    return failed, value

@@ -1,0 +1,151 @@
+"""Find every region of failure that matters, and a plane that faces each.
+
+FORM finds one design point at most. Points scattered well beyond it then show any failure that its
+plane does not explain, and each such point is walked in towards the origin. The walk needs only
+the margin's sign and gradients on the failed side, so kinks and mixed units do not mislead it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from betawatch.arrays import Array, Indices, Mask
+from betawatch.reliability.design_point import find_design_points
+from betawatch.reliability.problem import Margin, Problem, bisect, gradient, turned
+from betawatch.sampling.lattice import normal_points
+
+_MOST_PLANES = 12
+_SAME_DIRECTION = 0.9  # a cosine
+_BLIND_REACHES = (4.0, 6.0, 9.0, 14.0, 24.0, 48.0)
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Planes that face the side of the limit state away from the origin.
+
+    That is failure where ``side`` is 1 and survival where it is -1; ``margin`` is turned to match.
+    """
+
+    side: Array  # (nodes,)
+    margin: Margin
+    beta: Array  # (nodes, planes), inf where a node has fewer planes
+    alpha: Array  # (nodes, planes, dimension)
+    slope: Array  # (nodes, planes)
+    complete: Mask  # (nodes,), false if there are more regions than planes
+
+    def reach(self, nodes: Indices) -> Array:
+        """Return the distance beyond which a region adds under a thousandth of the probability."""
+        return np.asarray(np.sqrt(self.beta[nodes].min(axis=1) ** 2 + 2 * np.log(1000)))
+
+
+def find_regions(problem: Problem) -> Regions:
+    first = find_design_points(problem, problem, iterations=20 if problem.is_black_box else 60)
+    side, shape = np.where(first.at_origin > 0, 1.0, -1.0), (len(problem.nodes), _MOST_PLANES)
+    regions = Regions(
+        side,
+        turned(problem, side),
+        beta=np.full(shape, np.inf),
+        alpha=np.zeros((*shape, problem.dimension)),
+        slope=np.ones(shape),
+        complete=np.ones(len(side), dtype=bool),
+    )
+    found = problem.nodes[first.converged]
+    towards = side[found, None] * first.alpha[found]
+    _add_planes(regions, found, np.abs(first.beta[found]), towards, first.slope[found])
+
+    # FORM stalls at the corner of a parallel system, which scattered points seldom hit.
+    stalled = problem.nodes[~first.converged & first.u.any(axis=1)]
+    beyond = first.u[stalled, None] * np.array([1.02, 1.1, 1.3, 2.0])[:, None]
+    _follow_surprises(problem, regions, stalled, beyond)
+
+    rng, searching = problem.rng(1), problem.nodes
+    for attempt in range(_MOST_PLANES):
+        reach = regions.reach(searching)
+        blind = np.isinf(reach)
+        reach[blind] = _BLIND_REACHES[min(attempt, len(_BLIND_REACHES) - 1)]
+        scatter = normal_points(100 if problem.is_black_box else 512, problem.dimension, rng)
+        grew = _follow_surprises(problem, regions, searching, reach[:, None, None] / 2 * scatter)
+        searching = searching[grew | (blind & (attempt + 1 < len(_BLIND_REACHES)))]
+        if not len(searching):
+            break
+    regions.complete[searching] = False
+    regions.beta[regions.beta > regions.reach(problem.nodes)[:, None]] = np.inf
+    return regions
+
+
+def _follow_surprises(problem: Problem, regions: Regions, nodes: Indices, points: Array) -> Mask:
+    """Add a plane for failed points that no plane explains; return which nodes gained one."""
+    values = regions.margin(points, nodes)
+    past_planes = points @ regions.alpha[nodes].transpose(0, 2, 1) - regions.beta[nodes, None]
+    surprising = (values <= 0) & (past_planes.max(axis=2) < -0.3)
+    distance = np.where(surprising, np.linalg.norm(points, axis=2), np.inf)
+    grew = np.zeros(len(nodes), dtype=bool)
+    for _ in range(3 if problem.is_black_box else 8):
+        rows = np.flatnonzero(np.isfinite(distance).any(axis=1))
+        if not len(rows):
+            break
+        nearest = distance[rows].argmin(axis=1)
+        start, value = points[rows, nearest], values[rows, nearest]
+        beta, alpha, slope = _walk_in(problem, regions.margin, start, value, nodes[rows])
+        grew[rows] |= _add_planes(regions, nodes[rows], beta, alpha, slope)
+        explained = (points[rows] @ alpha[:, :, None])[..., 0] > beta[:, None] - 0.3
+        distance[rows] = np.where(explained, np.inf, distance[rows])
+        distance[rows, nearest] = np.inf
+    return grew
+
+
+def _walk_in(
+    problem: Problem, margin: Margin, u: Array, value: Array, nodes: Indices
+) -> tuple[Array, Array, Array]:
+    """Swing the ray through each failed point towards the surface's normal while that shortens it.
+
+    Return the last ray's length to the surface, its direction, and the margin's slope there.
+    """
+    u, value, slope, rows = u.copy(), value.copy(), np.ones(len(u)), np.arange(len(u))
+    halvings = 7 if problem.is_black_box else 12
+    for _ in range(4 if problem.is_black_box else 12):
+        at = nodes[rows]
+        u[rows], value[rows] = bisect(margin, 0 * u[rows], u[rows], value[rows], at, halvings)
+        length = np.linalg.norm(u[rows], axis=1, keepdims=True)
+        slopes = gradient(margin, u[rows], value[rows], at, problem.step)
+        with np.errstate(all="ignore"):
+            slope[rows] = np.linalg.norm(slopes, axis=1)
+            normal, ray = -slopes / slope[rows, None], u[rows] / length
+        blank = ~np.isfinite(normal).all(axis=1)
+        normal[blank] = _normal_from_signs(problem, margin, u[rows[blank]], at[blank])
+        swings = np.array([1.0, 0.5, 0.2, 0.05])[:, None]
+        trials = ray[:, None] + swings * (normal - ray)[:, None]
+        trials *= length[:, None] / (np.linalg.norm(trials, axis=2, keepdims=True) + 1e-300)
+        found = margin(trials, at)
+        best = (found <= 0).argmax(axis=1)
+        going = (found <= 0).any(axis=1) & ((normal * ray).sum(axis=1) < 0.9999)
+        rows = rows[going]
+        u[rows], value[rows] = trials[going, best[going]], found[going, best[going]]
+        if not len(rows):
+            break
+    length = np.linalg.norm(u, axis=1)
+    return length, u / length[:, None], np.where(slope > 0, slope, 1.0)
+
+
+def _normal_from_signs(problem: Problem, margin: Margin, u: Array, nodes: Indices) -> Array:
+    """Estimate the normal where there is no gradient: at a jump, or the edge of the undefined."""
+    offsets = 0.1 * normal_points(32 if problem.is_black_box else 256, u.shape[1], problem.rng(2))
+    offsets = np.concatenate([offsets, -offsets])
+    normal = (margin(u[:, None] + offsets, nodes) <= 0) @ offsets + 1e-9 * u
+    return np.asarray(normal / np.linalg.norm(normal, axis=1, keepdims=True))
+
+
+def _add_planes(regions: Regions, nodes: Indices, beta: Array, alpha: Array, slope: Array) -> Mask:
+    """Keep the planes that matter and face a new way, or that improve on one facing the same."""
+    cosines = np.where(
+        np.isfinite(regions.beta[nodes]), (regions.alpha[nodes] @ alpha[:, :, None])[..., 0], -1
+    )
+    twin = cosines.max(axis=1) > _SAME_DIRECTION
+    slots = np.where(twin, cosines.argmax(axis=1), regions.beta[nodes].argmax(axis=1))
+    occupant, matters = regions.beta[nodes, slots], beta < regions.reach(nodes)
+    regions.complete[nodes[matters & ~twin & (occupant < regions.reach(nodes))]] = False
+    kept = matters & (beta < occupant - 0.1)
+    where = nodes[kept], slots[kept]
+    regions.beta[where], regions.alpha[where] = beta[kept], alpha[kept]
+    regions.slope[where] = slope[kept]
+    return kept

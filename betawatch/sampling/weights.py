@@ -1,0 +1,34 @@
+"""Importance weights, which are kept as logarithms until they are needed."""
+
+import numpy as np
+
+from betawatch.arrays import Array, Indices
+
+
+def log_sum(logs: Array, axis: int = -1) -> Array:
+    """Return log Σ exp(logs); several times quicker than SciPy's on small arrays."""
+    top = logs.max(axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0)
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(np.exp(logs - top).sum(axis)) + top.squeeze(axis))
+
+
+def normalise(log_weights: Array) -> Array:
+    """Return weights that sum to 1, or zeros if no point is possible."""
+    top = log_weights.max()
+    if not np.isfinite(top):
+        return np.zeros(log_weights.shape)
+    weights = np.exp(log_weights - top)
+    return np.asarray(weights / weights.sum())
+
+
+def effective_size(weights: Array) -> float:
+    """Return how many equally weighted points these normalised weights are worth."""
+    squares = float(weights @ weights)
+    return 1 / squares if squares else 0.0
+
+
+def resample(weights: Array, count: int, offset: float = 0.5) -> Indices:
+    """Return indices in proportion to normalised weights (systematic resampling)."""
+    totals = np.cumsum(weights)
+    return np.searchsorted(totals, (np.arange(count) + offset) / count * totals[-1])

@@ -1,0 +1,60 @@
+"""Weighted points of the posterior. New readings only change the weights."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from betawatch.arrays import Array, Indices, Mask
+from betawatch.model.model import Model
+from betawatch.sampling.mixture import Mixture, log_standard_normal
+from betawatch.sampling.weights import normalise
+from betawatch.updating.evidence import Evidence, Joints
+
+REPLICATES = 8
+
+
+def log_posterior(evidence: Evidence, u: Array) -> Array:
+    """Return the log density in standard space, up to a constant."""
+    joints = Joints(evidence.model, evidence.model.theta(u))
+    return log_standard_normal(u) + evidence.log_likelihood(joints)
+
+
+@dataclass
+class Points:
+    """The points come in independent replicates, whose scatter gives the integration error."""
+
+    u: Array
+    theta: Array
+    replicate: Indices
+    log_weights: Array
+    defined: Mask  # whether every variable of the limit state has a distribution there
+    joints: Joints
+
+    @classmethod
+    def lay(cls, evidence: Evidence, proposal: Mixture, count: int) -> Self:
+        model, rng = evidence.model, np.random.default_rng(1)
+        draws = [proposal.draw(count // REPLICATES, rng) for _ in range(REPLICATES)]
+        u, log_proposal = (np.concatenate(parts) for parts in zip(*draws, strict=True))
+        log_weights = log_posterior(evidence, u) - log_proposal
+        kept = np.flatnonzero(log_weights > log_weights.max() - 200)
+        theta, replicate = model.theta(u[kept]), kept // len(draws[0][0])
+        defined = _defined(model, theta)
+        return cls(u[kept], theta, replicate, log_weights[kept], defined, Joints(model, theta))
+
+    def reweight(self, news: Evidence) -> None:
+        self.log_weights = self.log_weights + news.log_likelihood(self.joints)
+
+    def weights(self) -> tuple[Array, float]:
+        """Return the defined points' weights, which sum to 1, and the share left out."""
+        everywhere = normalise(self.log_weights) if len(self.u) else self.log_weights
+        if self.defined.all():
+            return everywhere, 0.0
+        inside = float(everywhere @ self.defined)
+        return everywhere * self.defined / (inside or 1), 1 - inside
+
+
+def _defined(model: Model, theta: Array) -> Mask:
+    joint = model.joint(model.acting_variables, model.scope(theta))
+    medians = joint.from_standard(np.zeros((1, len(joint.marginals))))
+    return np.asarray(np.isfinite(sum(medians.values()) + theta.sum(axis=1)))

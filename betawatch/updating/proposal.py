@@ -1,0 +1,49 @@
+"""A distribution that covers the posterior, for the integration points to be drawn from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from betawatch.sampling.mixture import Mixture, cluster
+from betawatch.sampling.weights import effective_size, log_sum, normalise
+from betawatch.updating.modes import LogDensity, find_modes
+from betawatch.updating.tempering import temper
+
+_PILOT = 2048
+
+
+@dataclass(frozen=True)
+class Proposal:
+    mixture: Mixture
+    method: str
+
+
+def propose(log_density: LogDensity, dimension: int) -> Proposal | None:
+    """Use the modes and their curvature if that passes its check, and tempering if not."""
+    freedom, rng = 4.0 + dimension, np.random.default_rng(0)
+    modes = find_modes(log_density, dimension)
+    if len(modes.means):
+        shares = 0.8 * normalise(modes.log_masses) + 0.2 / len(modes.means)
+        mixture = Mixture(shares, modes.means, modes.factors, freedom)
+        u, log_proposal = mixture.draw(_PILOT, rng)
+        log_weights = log_density(u) - log_proposal
+        # On a thin, curved ridge the points near the peak look healthy, but miss most of the mass.
+        surprise = log_sum(log_weights) - np.log(len(u)) - log_sum(modes.log_masses)
+        if effective_size(normalise(log_weights)) > 0.3 * len(u) and -0.25 < surprise < 0.5:
+            return Proposal(mixture, "mode and curvature")
+
+    particles = temper(log_density, dimension)
+    if not len(particles):
+        return None
+    equal = np.full(len(particles), 1 / len(particles))
+    best, best_size = None, -1.0
+    for count in (1, 4, 12):
+        mixture = cluster(particles, equal, count).refit(particles, equal, steps=25)
+        mixture = replace(mixture, freedom=freedom)
+        u, log_proposal = mixture.draw(2 * _PILOT, rng)
+        size = effective_size(normalise(log_density(u) - log_proposal)) / len(u)
+        if size > best_size:
+            best, best_size = Proposal(mixture, "tempered sampling"), size
+        if size > 0.5:
+            break
+    return best
