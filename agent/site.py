@@ -1,0 +1,133 @@
+"""The site file, composed of the settings that each package owns."""
+
+import re
+import socket
+import tomllib
+from pathlib import Path
+from typing import Any, Self
+
+from betawatch.updating.assessment import metrics
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
+
+from adapters.broker import BrokerSettings
+from adapters.mqtt_settings import MqttSettings
+from adapters.reading_files import RESERVED
+from adapters.solvers import read_limit_state
+from adapters.text_files import read_text
+from adapters.topics import Level
+from agent.alerts import Rule
+from betawatch import Model
+from betawatch.errors import ModelError
+from betawatch.settings import Invalid, Settings, explain, suggest
+from state.store import StoreSettings
+
+
+class Asset(Model):
+    """One ``[assets.NAME]`` table: a model and its alert rules."""
+
+    alerts: dict[Level, Rule] = Field(default_factory=dict)
+
+    @field_validator("limit_state", mode="before")
+    @classmethod
+    def _find_solver(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, dict):
+            return read_limit_state(value, _site_file(info).parent)
+        return value
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        for name in self.channels:
+            if name.lower() in RESERVED or not re.fullmatch(r"\w[\w.-]*", name):
+                raise Invalid(
+                    'a channel names a topic and a column. Use letters, digits, "_", "-" and ".", '
+                    'and neither "time" nor "id".',
+                    *("channels", name),
+                )
+        known = metrics(self)
+        for name, rule in self.alerts.items():
+            if rule.metric not in known:
+                hint = suggest(rule.metric, known)
+                if rule.metric.startswith("pf.q"):
+                    hint = " Add that quantile to analysis.quantiles, or choose from: "
+                    hint += ", ".join(each for each in known if each.startswith("pf.")) + "."
+                raise Invalid(
+                    f'"{rule.metric}" is not in the assessment.{hint}', "alerts", name, "metric"
+                )
+        return self
+
+
+class AgentSettings(Settings):
+    name: Level | None = None
+
+
+class WebSettings(Settings):
+    listen: str = "127.0.0.1:8080"
+
+    @field_validator("listen")
+    @classmethod
+    def _check_address(cls, listen: str) -> str:
+        if not (match := re.fullmatch(r".+:([0-9]{1,5})", listen)) or int(match[1]) > 65535:
+            raise ValueError('should look like "127.0.0.1:8080".')
+        return listen
+
+
+class Site(Settings):
+    agent: AgentSettings = Field(AgentSettings(), validate_default=True)
+    mqtt: MqttSettings | None = None
+    broker: BrokerSettings = BrokerSettings()
+    store: StoreSettings = Field(StoreSettings(), validate_default=True)
+    web: WebSettings | None = None
+    assets: dict[Level, Asset]
+
+    @field_validator("agent")
+    @classmethod
+    def _name_the_agent(cls, agent: AgentSettings, info: ValidationInfo) -> AgentSettings:
+        # Neither the host nor the file is enough alone to tell the agents on one broker apart.
+        words = re.findall(r"[^\W_]+", f"{socket.gethostname()} {_site_file(info).stem}")
+        return agent if agent.name else AgentSettings(name="-".join(words))
+
+    @field_validator("store")
+    @classmethod
+    def _place_the_store(cls, store: StoreSettings, info: ValidationInfo) -> StoreSettings:
+        return StoreSettings(path=_site_file(info).parent / store.path)
+
+    @model_validator(mode="after")
+    def _check_tables(self) -> Self:
+        if not self.assets:
+            raise Invalid("add at least one [assets.NAME] table.", "assets")
+        if self.mqtt and "broker" in self.model_fields_set:
+            raise Invalid("this sets up the embedded broker, but [mqtt] names another.", "broker")
+        return self
+
+    @property
+    def name(self) -> str:
+        return str(self.agent.name)
+
+    def select(self, name: str | None) -> dict[str, Asset]:
+        """Return the asset that ``--asset`` names, or all of them."""
+        if name is None:
+            return self.assets
+        if name not in self.assets:
+            raise ModelError(f'The site has no asset "{name}".{suggest(name, self.assets)}')
+        return {name: self.assets[name]}
+
+    def one(self, name: str | None) -> tuple[str, Asset]:
+        """Return the asset that ``--asset`` names, or the only one."""
+        if len(assets := self.select(name)) > 1:
+            raise ModelError(f"Choose an asset with --asset: {', '.join(assets)}.")
+        return next(iter(assets.items()))
+
+
+def load_site(path: Path) -> Site:
+    """Read and validate a site file. An error lists every mistake, each with its place."""
+    try:
+        tables = tomllib.loads(read_text(path))
+        return Site.model_validate(tables, context={"path": path.absolute()})
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ModelError(f"{path}: this is not valid TOML: {error}.") from None
+    except ValidationError as error:
+        raise ModelError("\n".join(f"{path}: {line}" for line in explain(error))) from None
+
+
+def _site_file(info: ValidationInfo) -> Path:
+    return Path(info.context["path"] if info.context else "site.toml")
