@@ -1,0 +1,143 @@
+"""Assessments and alerts as a person reads them."""
+
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from agent.alerts import Alert, Rule
+from betawatch import Assessment
+
+_QUALITY_STYLES = {"ok": "green", "provisional": "yellow", "unreliable": "bold red"}
+_LEVELS = (0.001, 0.01, 0.025, 0.05, *(n / 10 for n in range(1, 10)), 0.95, 0.975, 0.99, 0.999)
+
+
+def console(*, stderr: bool = False) -> Console:
+    """Return a console that prints names and notes as they are, never as markup."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def figure(value: float | None, digits: int = 4) -> str:
+    if value is None:
+        return "unknown"
+    return (
+        f"{value:.{digits - 1}e}" if 0 < abs(value) < 0.01 else f"{value:#.{digits}g}".rstrip(".")
+    )
+
+
+def moment(time: datetime) -> str:
+    return f"{time:%Y-%m-%d %H:%M:%S} UTC"
+
+
+def table(*headings: str) -> Table:
+    """Return a table whose first column is names, and the others figures."""
+    result = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for index, heading in enumerate(headings):
+        result.add_column(heading, justify="right" if index else "left", overflow="fold")
+    return result
+
+
+def headline(assessment: Assessment) -> str:
+    mean, count = figure(assessment.pf.mean), _readings(assessment)
+    return " ".join([f"mean Pf {mean} from {count}, {assessment.quality}.", *assessment.notes])
+
+
+def describe_alert(alert: Alert) -> str:
+    state = f"FIRING ({alert.severity})" if alert.state == "firing" else "clear"
+    return (
+        f"alert {alert.alert} is {state} since {moment(alert.time)}, "
+        f"when {alert.metric} was {figure(alert.value)} against {alert.threshold:g}."
+    )
+
+
+def show_summary(out: Console, assessment: Assessment) -> None:
+    """Print how far the assessment can be trusted, and then Pf and β."""
+    quality = (assessment.quality, _QUALITY_STYLES[assessment.quality])
+    out.print(Text.assemble((assessment.asset, "bold"), f": {_readings(assessment)}, ", quality))
+    for note in assessment.notes:
+        out.print(f"  {note}")
+    pf = dict(assessment.pf)
+    figures = table("", *(_quantile_heading(key) for key in pf))
+    figures.add_row("Pf", *map(figure, pf.values()))
+    _show(out, figures)
+    beta = assessment.beta
+    out.print(
+        f"  β: predictive {figure(beta.predictive)}, mean {figure(beta.mean)}, "
+        f"standard deviation {figure(beta.std)}"
+    )
+
+
+def show_verdicts(out: Console, assessment: Assessment, rules: Mapping[str, Rule]) -> None:
+    """Print what each rule makes of this assessment alone."""
+    for name, rule in rules.items():
+        value = assessment.metric(rule.metric)
+        if value is not None and rule.fires_at(value):
+            verdict, style = "would FIRE", "bold red"
+        else:
+            known = value is not None and assessment.quality == "ok"
+            verdict, style = "would not fire" if known else "is undecided", None
+        out.print(f"  The alert {name} {verdict}: {rule}.", style=style)
+
+
+def show_details(out: Console, assessment: Assessment) -> None:
+    """Print the method, its error, and what drives the result."""
+    method, error, importance = assessment.method, assessment.error, assessment.importance
+    out.print(
+        f"  Method: {_listed((key, str(value)) for key, value in method if value is not None)}"
+    )
+    parts = [(key, f"{value:.2g}") for key, value in error if value is not None]
+    out.print(f"  Numerical error in β: {_listed(parts) or 'unknown'}")
+    if assessment.parameters:
+        rows = table("Parameter", "mean", "std", "share of the uncertainty in β")
+        for name, posterior in assessment.parameters.items():
+            share = importance.parameters.get(name)
+            rows.add_row(name, figure(posterior.mean), figure(posterior.std), _percent(share))
+        _show(out, rows)
+    _show_shares(out, "Variable", "importance", importance.variables)
+    _show_shares(out, "Failure mode", "share", importance.modes)
+
+
+def show_distribution(out: Console, assessment: Assessment) -> None:
+    """Print the PDF and the CDF of Pf, at points that span it."""
+    if not assessment.beta.std:
+        reason = "is unknown" if assessment.pf.mean is None else "is a single value"
+        out.print(f"  Pf {reason}, so it has no distribution to show.")
+        return
+    rows = table("Pf", "PDF", "CDF")
+    for level in _LEVELS:
+        pf = float(assessment.quantile(level))
+        rows.add_row(figure(pf), figure(float(assessment.pdf(pf))), f"{assessment.cdf(pf):.3f}")
+    _show(out, rows)
+
+
+def _show_shares(out: Console, kind: str, heading: str, shares: Mapping[str, float]) -> None:
+    if shares:
+        rows = table(kind, heading)
+        for name in sorted(shares, key=shares.__getitem__, reverse=True):
+            rows.add_row(name, _percent(shares[name]))
+        _show(out, rows)
+
+
+def _show(out: Console, rows: Table) -> None:
+    out.print()
+    out.print(rows)
+    out.print()
+
+
+def _readings(assessment: Assessment) -> str:
+    return f"{assessment.readings:,} reading{'s' * (assessment.readings != 1)}"
+
+
+def _quantile_heading(key: str) -> str:
+    return f"{key[1:].replace('_', '.')}%" if key.startswith("q") else key
+
+
+def _percent(share: float | None) -> str:
+    return "" if share is None else f"{share:.0%}"
+
+
+def _listed(pairs: Iterable[tuple[str, str]]) -> str:
+    return ", ".join(f"{key} {value}" for key, value in pairs)

@@ -1,0 +1,162 @@
+"""The running agent: its parts, wired together, started and stopped in order.
+
+broker → Link → Ingest → store → Coalescer → Assessor → outbox → Publisher → Link → broker
+                                                ↕
+                                       LiveGrid ↔ Workers
+"""
+
+import json
+import logging
+from concurrent.futures import Future
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from functools import partial
+from threading import Event
+from typing import Self
+
+from adapters import topics
+from adapters.broker import EmbeddedBroker
+from adapters.mqtt import Link, Subscription
+from adapters.mqtt_settings import MqttSettings
+from adapters.observations import format_time
+from agent.assessor import Assessor
+from agent.coalescer import Coalescer
+from agent.ingest import Ingest
+from agent.live_grid import LiveGrid
+from agent.publisher import Publisher
+from agent.recorder import retire_removed
+from agent.schedule import Schedule
+from agent.site import Site
+from agent.workers import Workers
+from betawatch.errors import BetawatchError
+from betawatch.grid.grid import Grid
+from state.claim import claim
+from state.store import Store
+
+log = logging.getLogger(__name__)
+
+CATCH_UP, HEARTBEAT, THINNING = 5, 60, 300  # Seconds.
+
+
+class Pipeline:
+    """Runs on threads of its own from ``with`` on. The caller calls ``tend`` every second or so."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._broker: EmbeddedBroker | None = None
+        self._grids: dict[str, LiveGrid] = {}
+        self._closing = Event()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            self._start(stack)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._closing.set()
+        self._stack.close()
+        log.info("Stopped.")
+
+    @property
+    def online(self) -> bool:
+        return self._link.online
+
+    def tend(self) -> None:
+        """Do what cannot be left to the schedule, since the clock may have stopped that."""
+        self._schedule.follow_clock()
+        if self._broker:
+            try:
+                self._broker.revive()
+            except (BetawatchError, OSError) as error:
+                log.error("%s", error)
+
+    def _start(self, stack: ExitStack) -> None:
+        site, path = self._site, self._site.store.path
+        stack.enter_context(claim(path))
+        self._store = store = stack.enter_context(Store(path))
+        retire_removed(store, site.assets)
+        if (mqtt := site.mqtt) is None:
+            folder = path.with_name(f"{path.name}-broker")
+            self._broker = stack.enter_context(EmbeddedBroker(site.broker, folder))
+            mqtt = self._broker.mqtt
+        log.info("Agent %s is watching %s.", site.name, ", ".join(site.assets))
+
+        workers = Workers()
+        self._publisher = Publisher(store, self._publish)
+        self._coalescer = Coalescer(lambda name: self._assessors[name].run())
+        self._assessors = self._make_assessors(workers)
+        channels = {name: asset.channels for name, asset in site.assets.items()}
+        self._ingest = Ingest(store, channels, self._coalescer.request)
+        self._link = Link(mqtt, self._subscription(mqtt))
+        self._schedule = Schedule()
+        self._schedule.every(CATCH_UP, self._catch_up)
+        self._schedule.every(HEARTBEAT, self._beat)
+        self._schedule.every(THINNING, self._thin)
+
+        # They stop in reverse, so the link carries the last acknowledgements and messages.
+        stack.enter_context(self._link)
+        stack.enter_context(self._publisher)
+        stack.enter_context(workers)
+        stack.enter_context(self._coalescer)
+        stack.enter_context(self._ingest)
+        stack.enter_context(self._schedule)
+        for name in site.assets:
+            self._coalescer.request(name)
+
+    def _make_assessors(self, workers: Workers) -> dict[str, Assessor]:
+        grids = self._grids
+        assessors = {}
+        for name, asset in self._site.assets.items():
+            if (key := Grid(asset).model_fingerprint) not in grids:
+                grids[key] = LiveGrid(self._store, asset, workers)
+            grids[key].listeners.append(partial(self._coalescer.request, name))
+            assessors[name] = Assessor(
+                name,
+                asset,
+                self._store,
+                grids[key],
+                on_recorded=self._publisher.wake,
+                closing=self._closing,
+            )
+        return assessors
+
+    def _subscription(self, mqtt: MqttSettings) -> Subscription:
+        # On a shared broker, other assets are other agents' business. On our own they are
+        # misspellings, worth keeping; and NATS would allow only 31 filters.
+        assets = ["+"] if self._broker else self._site.assets
+        filters = [topics.readings_filter(name) for name in assets]
+        return Subscription(
+            client_id=mqtt.client_id or self._store.session.client_id(),
+            status_topic=topics.status(self._site.name),
+            filters=filters,
+            old_filters=self._store.session.replace_filters(filters),
+            on_message=self._ingest.receive,
+            on_online=self._went_online,
+            trust_queue=self._broker is not None,
+        )
+
+    def _went_online(self) -> None:
+        self._publisher.reconnected()
+        self._beat()
+
+    def _publish(self, topic: str, payload: str) -> Future[str | None]:
+        return self._link.publish(topic, payload)
+
+    def _catch_up(self) -> None:
+        for grid in self._grids.values():
+            grid.look_for_import()
+        for name, assessor in self._assessors.items():
+            if assessor.failed:
+                self._coalescer.request(name)
+
+    def _beat(self) -> None:
+        """Publish without touching the store, which may be what the trouble is."""
+        now = format_time(datetime.now(UTC))
+        beat = {"time": now, **self._ingest.counts, "trouble": self._ingest.trouble}
+        self._link.publish(topics.heartbeat(self._site.name), json.dumps(beat), retain=False)
+
+    def _thin(self) -> None:
+        self._store.rejected.trim()
+        for name in self._site.assets:
+            self._store.assessments.thin(name, datetime.now(UTC))

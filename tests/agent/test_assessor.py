@@ -1,0 +1,127 @@
+import json
+from datetime import UTC, datetime
+from threading import Event
+
+import pytest
+
+from adapters.observations import Observation
+from agent.assessor import CHECKPOINT_EVERY, Assessor
+from agent.live_grid import LiveGrid
+from agent.recorder import current_alerts, retire_removed
+from agent.site import load_site
+from agent.workers import Workers
+from betawatch import Monitor
+from state.checkpoints import Checkpoint
+from state.database import StoreError
+from state.outbox import Outbox
+from tests.rig import BAR, RISK, wait_for
+
+
+@pytest.fixture(scope="module")
+def workers():
+    with Workers(1) as shared:
+        yield shared
+
+
+@pytest.fixture
+def start(store, workers, write_site):
+    """Make an assessor, as a start of the agent does."""
+
+    def new_assessor(text=BAR + RISK):
+        asset = load_site(write_site(text)).assets["bar"]
+        grid = LiveGrid(store, asset, workers)
+        return Assessor("bar", asset, store, grid, on_recorded=lambda: None, closing=Event())
+
+    return new_assessor
+
+
+def add(store, value, count):
+    store.readings.append("bar", [Observation({"S": value})] * count, received=datetime.now(UTC))
+
+
+def settled(assessor):
+    wait_for(lambda: assessor.run() or assessor.latest.quality != "provisional")
+    return assessor.latest
+
+
+def fail(*_, error=ZeroDivisionError, **__):
+    raise error("on purpose")
+
+
+def test_a_restart_computes_no_node_and_reads_only_what_followed_the_checkpoint(
+    start, store, monkeypatch
+):
+    add(store, 38.5, CHECKPOINT_EVERY)
+    settled(first := start())
+    add(store, 40, 3)
+    before = settled(first)
+
+    rows, original = [], Monitor.add
+    monkeypatch.setattr(Workers, "submit", fail)
+    monkeypatch.setattr(Monitor, "add", lambda m, new: rows.extend(new["S"]) or original(m, new))
+    (second := start()).run()
+    assert rows == [40, 40, 40]
+    assert (second.latest.quality, second.latest.readings) == ("ok", before.readings)
+    assert second.latest.pf.mean == pytest.approx(before.pf.mean, rel=1e-3)
+
+
+def test_an_edited_model_is_assessed_from_the_stored_readings(start, store):
+    add(store, 38.5, CHECKPOINT_EVERY)
+    add(store, 99, 5)
+    before = settled(start())
+    edited = BAR.replace("mean = 50", "mean = 60").replace('"S" }', '"S", valid = [0, 90] }')
+    after = settled(start(edited))
+    assert (before.readings, after.readings) == (CHECKPOINT_EVERY + 5, CHECKPOINT_EVERY)
+    assert after.beta.mean == pytest.approx((60 - 38.5) / 74**0.5, abs=0.01)
+
+
+def test_a_damaged_checkpoint_is_rebuilt_from_the_readings(start, store):
+    add(store, 38.5, 10)
+    settled(first := start())
+    store.checkpoints.save("bar", Checkpoint(first._monitor.evidence.fingerprint, 5, "{"))
+    assert settled(start()).readings == 10
+
+
+def test_an_exception_becomes_an_unreliable_assessment_that_clears_nothing(
+    start, store, monkeypatch
+):
+    add(store, 40, 100)
+    settled(assessor := start())
+    firing = current_alerts(store, "bar")["risk"]
+    add(store, 30, 100)
+    with monkeypatch.context() as patch:
+        patch.setattr(Monitor, "assess", fail)
+        assessor.run()
+    published = json.loads(store.assessments.latest("bar")[0])
+    assert published["quality"] == "unreliable"
+    assert published["pf"] == dict.fromkeys(["mean", "q50", "q75", "q90", "q95"])
+    assert "on purpose" in published["notes"][0]
+    assert current_alerts(store, "bar")["risk"] == firing
+    assert assessor.failed
+
+    assert settled(assessor).readings == 200
+    assert current_alerts(store, "bar")["risk"].state == "clear"
+
+
+def test_the_alert_the_assessment_and_the_outbox_are_committed_together(start, store, monkeypatch):
+    add(store, 35, 1)
+    settled(assessor := start())
+    before = store.assessments.latest("bar")
+    add(store, 39, 100)
+    with monkeypatch.context() as patch:
+        patch.setattr(Outbox, "put", lambda *_, **__: fail(error=StoreError))
+        wait_for(lambda: assessor.run() or assessor.failed)
+    assert store.assessments.latest("bar") == before
+    assert current_alerts(store, "bar")["risk"].state == "clear"
+
+    assert settled(assessor).readings == 101
+    assert current_alerts(store, "bar")["risk"].state == "firing"
+
+
+def test_a_rule_that_has_left_the_site_file_is_withdrawn_from_the_broker(start, store, write_site):
+    settled(start())
+    while rows := store.outbox.waiting():
+        store.outbox.remove(row.id for row in rows)
+    retire_removed(store, load_site(write_site(BAR)).assets)
+    assert [row[1:] for row in store.outbox.waiting()] == [("betawatch/assets/bar/alerts/risk", "")]
+    assert current_alerts(store, "bar") == {}
