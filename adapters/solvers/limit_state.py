@@ -1,0 +1,106 @@
+"""The forms of ``limit_state`` in a site file."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, StrictBool, StrictInt, field_validator
+
+from adapters.solvers.command import Command
+from adapters.solvers.external import External
+from adapters.solvers.python_file import PythonFile
+from adapters.solvers.solver import Solver
+from betawatch import Function, Model
+from betawatch.settings import Invalid, Number, Settings, suggest
+
+Text = Annotated[str, Field(pattern=r"^[^\x00]+$")]
+
+
+class _Program(Settings):
+    files: tuple[Text, ...] = ()
+    timeout: Annotated[Number, Field(gt=0, le=1e7)] = 600
+
+
+class _PythonTable(_Program):
+    python: Text
+    vectorised: StrictBool = False
+
+    @field_validator("python")
+    @classmethod
+    def _names_a_file_and_a_function(cls, text: str) -> str:
+        if not re.fullmatch(r".+\.py:[^\W\d]\w*", text):
+            raise ValueError('should name a file and a function in it, as in "dome.py:margin".')
+        return text
+
+    def function(self, folder: Path) -> Function:
+        solver = PythonFile(self.python, folder, self.files, self.timeout)
+        return _function(solver, vectorised=self.vectorised)
+
+
+class _CommandTable(_Program):
+    command: tuple[Text, ...]
+    batch: Annotated[StrictInt, Field(ge=1)] = 1000
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _is_a_list_of_words(cls, words: Any) -> Any:
+        if not words or isinstance(words, str):
+            raise ValueError('should list a program and its arguments, as in ["./solver", "-q"].')
+        return words
+
+    def function(self, folder: Path) -> Function:
+        solver = Command(self.command, folder, self.files, self.timeout, self.batch)
+        return _function(solver, vectorised=True)
+
+
+class _ExternalTable(Settings):
+    external: Text
+
+    def function(self, folder: Path) -> Function:
+        return _function(External(self.external), vectorised=False)
+
+
+_TABLES: dict[str, type[_PythonTable | _CommandTable | _ExternalTable]] = {
+    "python": _PythonTable,
+    "command": _CommandTable,
+    "external": _ExternalTable,
+}
+
+
+def read_limit_state(value: Any, folder: Path) -> str | Function:
+    """Return the limit state that a site file in ``folder`` declares. Call it in a validator.
+
+    A missing solver is no error here, since a gateway may run from an imported grid.
+    """
+    if isinstance(value, str | Function):
+        return value
+    if not isinstance(value, dict):
+        raise Invalid('should be an expression, or a table such as { python = "dome.py:margin" }.')
+    kinds = [kind for kind in _TABLES if kind in value]
+    if len(kinds) == 1:
+        return _TABLES[kinds[0]].model_validate(value).function(folder)
+    known = {key for table in _TABLES.values() for key in table.model_fields}
+    if unknown := [key for key in value if key not in known]:
+        raise Invalid(f"unknown key.{suggest(unknown[0], sorted(known))}", unknown[0])
+    raise Invalid('needs exactly one of the keys "python", "command" and "external".')
+
+
+def solver_of(model: Model) -> Solver | None:
+    """Return the solver that the site file declared for this model, if it declared one."""
+    if isinstance(model.limit_state, Function) and isinstance(model.limit_state.call, Solver):
+        return model.limit_state.call
+    return None
+
+
+def obstacle(model: Model) -> str | None:
+    """Return why β cannot be computed on this machine, or None if nothing speaks against it."""
+    solver = solver_of(model)
+    return solver.obstacle() if solver else None
+
+
+def can_solve(model: Model) -> bool:
+    return obstacle(model) is None
+
+
+def _function(solver: Solver, *, vectorised: bool) -> Function:
+    return Function(call=solver, vectorised=vectorised, name=solver.name, version=solver.version)

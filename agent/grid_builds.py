@@ -1,0 +1,50 @@
+"""Builds grids for the prior and the readings so far, in the store or in an exported file."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+
+from adapters.grid_files import GridFile, read_grid, write_grid
+from adapters.solvers import obstacle
+from adapters.text_files import FileError
+from agent.grid_exchange import open_grid, stored_evidence
+from agent.grids import load_grid, save_grid, settle
+from agent.workers import Workers
+from betawatch import AnalysisError, Model, Monitor
+from betawatch.grid.grid import Grid
+from state.store import Store
+
+
+def build_stored(
+    store: Store, assets: Mapping[str, Model], workers: Workers, *, restart: bool = False
+) -> dict[str, Grid]:
+    if restart:  # all of them first, since assets with the same model share a grid
+        for grid in [_new_grid(name, model) for name, model in assets.items()]:
+            save_grid(store, grid)
+    grids = {}
+    for name, model in assets.items():
+        grids[name] = grid = load_grid(store, model)
+        monitor = Monitor(model, grid=grid, evidence=stored_evidence(store, name, model))
+        settle(monitor, workers, label=name, save=partial(save_grid, store))
+    return grids
+
+
+def build_file(
+    path: Path, name: str, model: Model, workers: Workers, *, restart: bool = False
+) -> Grid:
+    if restart:
+        content = GridFile(_new_grid(name, model), read_grid(path, model).evidence)
+    else:
+        content = open_grid(path, model)
+    if content.evidence is None:
+        raise FileError(f"{path}: its readings are for other channels. Use the same site file.")
+    write_grid(path, content)  # to learn now, not after the first node, if that is impossible
+    monitor = Monitor(model, grid=content.grid, evidence=content.evidence)
+    settle(monitor, workers, label=name, save=lambda _: write_grid(path, content))
+    return content.grid
+
+
+def _new_grid(name: str, model: Model) -> Grid:
+    if reason := obstacle(model):
+        raise AnalysisError(f"{name}: --restart needs the solver, but {reason}.")
+    return Grid(model)

@@ -1,0 +1,218 @@
+"""Shares worker processes among the assets that want nodes solved.
+
+The standard pools do not fit: they serve first come first, keep idle processes, and leave a
+solver's own children running after a time limit or a ``kill -9``.
+"""
+
+import math
+import os
+import pickle
+import threading
+import time
+from collections import deque
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Self
+
+from adapters.solvers.solver import SolverCrash
+from agent.worker_process import WorkerProcess
+from betawatch import Function, Model
+from betawatch.arrays import Array
+from betawatch.reliability.result import Reliability
+
+Solved = Future[tuple[Array, Reliability]]
+
+# Chunks that may crash in a row before the rest are given up. A model that has worked gets more.
+_PATIENCE_AT_FIRST = 2
+_PATIENCE = 10
+
+
+@dataclass(eq=False)
+class _Request:
+    """The nodes of one ``submit``."""
+
+    model: Model
+    pickled_model: bytes
+    waiting: deque[tuple[Array, Solved]]
+    running: int = 0
+    last_turn: float = 0
+    patience: int = _PATIENCE_AT_FIRST
+    last_crash: str = ""
+
+
+class _Seat:
+    """A thread's place for one process. Expressions share a process; a black box gets its own."""
+
+    def __init__(self) -> None:
+        self._process: WorkerProcess | None = None
+        self._black_box: bytes | None = None
+        self._lock = threading.Lock()
+        self._stopped = False
+
+    def solve(self, request: _Request, theta: Array) -> Reliability:
+        is_black_box = isinstance(request.model.limit_state, Function)
+        black_box = request.pickled_model if is_black_box else None
+        if black_box != self._black_box:
+            self.vacate()
+        with self._lock:
+            if self._stopped:
+                raise SolverCrash("stopped")
+            try:
+                self._process = process = self._process or WorkerProcess()
+            except OSError as error:
+                raise SolverCrash(f"no worker process could be started: {error}") from None
+            self._black_box = black_box
+        try:
+            return process.solve(request.pickled_model, theta)
+        except SolverCrash:
+            self.vacate()
+            raise
+
+    def vacate(self) -> None:
+        with self._lock:
+            if self._process:
+                self._process.close()
+            self._process = None
+
+    def stop(self) -> None:
+        with self._lock:
+            self._stopped = True
+            if self._process:
+                self._process.kill()
+
+
+class Workers:
+    """Solves nodes in up to ``processes`` processes, which exit after ``idle`` seconds unused.
+
+    One more process may serve a request that has none, so that it need not wait for another
+    asset's slow nodes.
+    """
+
+    def __init__(self, processes: int | None = None, *, idle: float = 5) -> None:
+        self._processes = processes or _usable_cores()
+        self._idle = idle
+        self._changed = threading.Condition()
+        self._requests: list[_Request] = []
+        self._seats: dict[_Seat, threading.Thread] = {}
+        self._running = 0
+        self._closed = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def submit(self, model: Model, theta: Array) -> list[Solved]:
+        """Return a future for each chunk of the nodes, giving that chunk's θ and its β.
+
+        A future never holds an exception: nodes that could not be solved have status "failed".
+        """
+        size = self._chunk_size(model, len(theta))
+        chunks = [(theta[at : at + size], Solved()) for at in range(0, len(theta), size)]
+        request = _Request(model, pickle.dumps(model), deque(chunks))
+        with self._changed:
+            if self._closed:
+                _cancel([future for _, future in chunks])
+            elif chunks:
+                self._requests.append(request)
+                self._add_seats()
+                self._changed.notify_all()
+        return [future for _, future in chunks]
+
+    def close(self) -> None:
+        """End every process now, and cancel the futures that are not done."""
+        with self._changed:
+            self._closed = True
+            requests, self._requests = self._requests, []
+            seats = dict(self._seats)
+            self._changed.notify_all()
+        for seat in seats:
+            seat.stop()
+        _cancel([future for request in requests for _, future in request.waiting])
+        for thread in seats.values():
+            thread.join()
+
+    def _chunk_size(self, model: Model, nodes: int) -> int:
+        if not isinstance(model.limit_state, Function):
+            return 200
+        if not model.limit_state.vectorised:
+            return 1
+        return min(8, math.ceil(nodes / self._processes) or 1)
+
+    def _add_seats(self) -> None:
+        waiting = sum(len(request.waiting) for request in self._requests)
+        wanted = min(self._running + waiting, self._processes)
+        if self._running >= self._processes:
+            wanted += 1
+        while len(self._seats) < wanted:
+            seat = _Seat()
+            self._seats[seat] = threading.Thread(
+                target=self._work, args=(seat,), name="worker", daemon=True
+            )
+            self._seats[seat].start()
+
+    def _work(self, seat: _Seat) -> None:
+        while turn := self._take_turn(seat):
+            request, theta, future = turn
+            result = None if future.cancelled() else self._solve(seat, request, theta)
+            with self._changed:
+                self._running -= 1
+                request.running -= 1
+            if result is None or self._closed:
+                _cancel([future])
+            elif future.set_running_or_notify_cancel():
+                future.set_result((theta, result))
+        seat.vacate()
+
+    def _take_turn(self, seat: _Seat) -> tuple[_Request, Array, Solved] | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._closed or self._next_request(), self._idle)
+            request = self._next_request()
+            if request is None:
+                del self._seats[seat]
+                return None
+            theta, future = request.waiting.popleft()
+            if not request.waiting:
+                self._requests.remove(request)
+            request.last_turn = time.monotonic()
+            request.running += 1
+            self._running += 1
+            if self._next_request():
+                self._add_seats()
+            return request, theta, future
+
+    def _next_request(self) -> _Request | None:
+        """Return the request with the fewest processes and the longest wait, if it may go."""
+        request = min(self._requests, key=lambda r: (r.running, r.last_turn), default=None)
+        if request and self._running < self._processes + (request.running == 0):
+            return request
+        return None
+
+    def _solve(self, seat: _Seat, request: _Request, theta: Array) -> Reliability:
+        if request.patience <= 0:
+            reason = f"not tried, since it keeps failing: {request.last_crash}"
+            return Reliability.failed(request.model, len(theta), reason)
+        for _attempt in range(2):
+            try:
+                result = seat.solve(request, theta)
+            except SolverCrash as crash:
+                request.last_crash = reason = str(crash)
+            else:
+                request.patience = _PATIENCE
+                return result
+        with self._changed:
+            request.patience -= 1
+        return Reliability.failed(request.model, len(theta), reason)
+
+
+def _cancel(futures: list[Solved]) -> None:
+    for future in futures:
+        future.cancel()
+        future.set_running_or_notify_cancel()  # or wait() would never see it
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
