@@ -125,7 +125,7 @@ def _coefficients(
 
 
 def _sum_products(basis: Array, terms: Indices, coefficients: Array) -> Array:
-    table = basis.reshape(-1, basis.shape[-1])
+    table = basis.reshape(basis.shape[0] * basis.shape[1], basis.shape[2])
     sums = np.empty((table.shape[1], coefficients.shape[1]))
     stride = max(_CHUNK // len(terms), 16)
     for start in range(0, len(sums), stride):
