@@ -83,10 +83,12 @@ def read_table(path: Path) -> CsvTable:
     width = max(index for index, name in enumerate(header, start=1) if name)
     for line, cells in rows:
         if len(cells) < width or any(cells[width:]):
-            hint = " Write decimals with a point." if len(cells) > width else ""
+            advice = "Remove any title above the header"
+            if delimiter == "," and len(cells) > width:
+                advice += ", and write decimals with a point"
             raise FileError(
-                f"{path}, line {line}: this row has {len(cells)} cells, "
-                f"but the header on line {first} names {width}.{hint if delimiter == ',' else ''}"
+                f"{path}, line {line}: this row has {len(cells)} cell(s), "
+                f"but the header on line {first} names {width}. {advice}."
             )
         del cells[width:]
     return CsvTable(path, delimiter, header[:width], rows)

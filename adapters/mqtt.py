@@ -103,8 +103,8 @@ class _Connection(paho.Client):
                 self.tls_set()
             self.connect(settings.host, settings.port, settings.keepalive, **options)
             self.loop_start()
-        except OSError as error:
-            self._end(error.strerror or str(error))
+        except Exception as error:  # Whatever it is, the link must go on trying.
+            self._end(getattr(error, "strerror", None) or str(error))
 
     def loop_forever(self, *args: Any, **keys: Any) -> MQTTErrorCode:
         # Left alone, paho's thread would die of an exception while still looking connected.
@@ -168,7 +168,8 @@ class _Connection(paho.Client):
             topic = message.topic
         except UnicodeDecodeError:
             topic = "(not UTF-8)"
-        packet, content = message.mid, hash((topic, message.payload))
+        packet, payload = message.mid, bytes(message.payload)
+        content = hash((topic, payload))
         if message.dup and self.owed.get(packet) == content:
             # NATS does this when a commit is slow. The first copy will be acknowledged.
             log.debug("Packet %d was sent again.", packet)
@@ -180,7 +181,7 @@ class _Connection(paho.Client):
         acknowledge = partial(self._acknowledge, packet, message.qos)
         try:
             self.subscription.on_message(
-                Message(topic, message.payload, acknowledge, message.retain, repeat)
+                Message(topic, payload, acknowledge, message.retain, repeat)
             )
         except Exception:
             self.owed.pop(packet, None)  # It was not handed over, so its return is no repeat.

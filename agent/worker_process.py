@@ -10,6 +10,7 @@ from functools import lru_cache
 from multiprocessing.connection import Connection, Pipe
 
 from adapters.solvers.solver import SolverCrash, describe_exit
+from betawatch import Model
 from betawatch.arrays import Array
 from betawatch.reliability.result import Reliability
 from betawatch.reliability.solve import solve
@@ -55,8 +56,9 @@ class WorkerProcess:
             self._guard.communicate()
             raise
 
-    def solve(self, pickled_model: bytes, theta: Array) -> Reliability:
+    def solve(self, model: Model, theta: Array) -> Reliability:
         """Return β at these nodes, or raise ``SolverCrash``, after which only ``close`` is left."""
+        pickled_model = pickle.dumps(model)
         try:
             self._connection.send((pickled_model, theta))
             # A crash does not close the connection if the model has forked.

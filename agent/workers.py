@@ -6,7 +6,6 @@ solver's own children running after a time limit or a ``kill -9``.
 
 import math
 import os
-import pickle
 import threading
 import time
 from collections import deque
@@ -22,8 +21,8 @@ from betawatch.reliability.result import Reliability
 
 Solved = Future[tuple[Array, Reliability]]
 
-# Chunks that may crash in a row before the rest are given up. A model that has worked gets more.
-_PATIENCE_AT_FIRST = 2
+# Chunks that may fail in a row before the rest are given up. A model that has worked gets more.
+_PATIENCE_AT_FIRST = 3
 _PATIENCE = 10
 
 
@@ -32,12 +31,11 @@ class _Request:
     """The nodes of one ``submit``."""
 
     model: Model
-    pickled_model: bytes
     waiting: deque[tuple[Array, Solved]]
     running: int = 0
     last_turn: float = 0
     patience: int = _PATIENCE_AT_FIRST
-    last_crash: str = ""
+    last_failure: str = ""
 
 
 class _Seat:
@@ -45,28 +43,25 @@ class _Seat:
 
     def __init__(self) -> None:
         self._process: WorkerProcess | None = None
-        self._black_box: bytes | None = None
+        self._black_box: Function | None = None
         self._lock = threading.Lock()
         self._stopped = False
 
-    def solve(self, request: _Request, theta: Array) -> Reliability:
-        is_black_box = isinstance(request.model.limit_state, Function)
-        black_box = request.pickled_model if is_black_box else None
-        if black_box != self._black_box:
+    def solve(self, model: Model, theta: Array) -> Reliability:
+        """Return β at the nodes, or why there is none after a second try in a new process."""
+        black_box = model.limit_state if isinstance(model.limit_state, Function) else None
+        if black_box is not self._black_box:
             self.vacate()
-        with self._lock:
-            if self._stopped:
-                raise SolverCrash("stopped")
-            try:
-                self._process = process = self._process or WorkerProcess()
-            except OSError as error:
-                raise SolverCrash(f"no worker process could be started: {error}") from None
             self._black_box = black_box
-        try:
-            return process.solve(request.pickled_model, theta)
-        except SolverCrash:
+        for _attempt in range(2):
+            try:
+                return self._occupant().solve(model, theta)
+            except SolverCrash as crash:
+                reason = str(crash)
+            except Exception as error:
+                reason = f"no worker process could take the model: {error}"
             self.vacate()
-            raise
+        return Reliability.failed(model, len(theta), reason)
 
     def vacate(self) -> None:
         with self._lock:
@@ -79,6 +74,13 @@ class _Seat:
             self._stopped = True
             if self._process:
                 self._process.kill()
+
+    def _occupant(self) -> WorkerProcess:
+        with self._lock:
+            if self._stopped:
+                raise SolverCrash("the workers were closed")
+            self._process = self._process or WorkerProcess()
+            return self._process
 
 
 class Workers:
@@ -110,7 +112,7 @@ class Workers:
         """
         size = self._chunk_size(model, len(theta))
         chunks = [(theta[at : at + size], Solved()) for at in range(0, len(theta), size)]
-        request = _Request(model, pickle.dumps(model), deque(chunks))
+        request = _Request(_bare(model), deque(chunks))
         with self._changed:
             if self._closed:
                 _cancel([future for _, future in chunks])
@@ -191,19 +193,23 @@ class Workers:
 
     def _solve(self, seat: _Seat, request: _Request, theta: Array) -> Reliability:
         if request.patience <= 0:
-            reason = f"not tried, since it keeps failing: {request.last_crash}"
+            reason = f"not tried, since it keeps failing: {request.last_failure}"
             return Reliability.failed(request.model, len(theta), reason)
-        for _attempt in range(2):
-            try:
-                result = seat.solve(request, theta)
-            except SolverCrash as crash:
-                request.last_crash = reason = str(crash)
+        result = seat.solve(request.model, theta)
+        with self._changed:
+            if (result.status == "failed").all():
+                request.patience -= 1
+                request.last_failure = result.reason[0]
+                # Try distant nodes next, so that one bad corner does not condemn them all.
+                request.waiting.rotate(len(request.waiting) // 3)
             else:
                 request.patience = _PATIENCE
-                return result
-        with self._changed:
-            request.patience -= 1
-        return Reliability.failed(request.model, len(theta), reason)
+        return result
+
+
+def _bare(model: Model) -> Model:
+    """Drop what the site file adds to a model, which a worker would have to import."""
+    return Model.model_construct(**{key: getattr(model, key) for key in Model.model_fields})
 
 
 def _cancel(futures: list[Solved]) -> None:

@@ -19,7 +19,7 @@ class AlreadyClaimed(StoreError):
 @contextmanager
 def claim(store: Path, *, patience: float = 1.0) -> Iterator[None]:
     try:
-        lock = sqlite3.connect(f"{store.resolve()}-claim", timeout=patience)
+        lock = sqlite3.connect(_lock_file(store), timeout=patience)
     except sqlite3.Error as error:
         raise StoreError(f"{store}: {error}. Does its folder exist, and allow writing?") from error
     with closing(lock):
@@ -37,8 +37,15 @@ def claim(store: Path, *, patience: float = 1.0) -> Iterator[None]:
 
 
 def is_claimed(store: Path) -> bool:
+    """Look without claiming, which needs no right to write."""
     try:
-        with claim(store, patience=0.1):
-            return False
-    except AlreadyClaimed:
-        return True
+        uri = f"{_lock_file(store).as_uri()}?mode=ro"
+        with closing(sqlite3.connect(uri, uri=True, timeout=0)) as lock:
+            lock.execute("select * from sqlite_master")
+    except sqlite3.Error as error:
+        return error.sqlite_errorcode == sqlite3.SQLITE_BUSY
+    return False
+
+
+def _lock_file(store: Path) -> Path:
+    return Path(f"{store.resolve()}-claim")

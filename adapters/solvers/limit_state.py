@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, StrictBool, StrictInt, field_validator
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, field_validator
 
 from adapters.solvers.command import Command
 from adapters.solvers.external import External
@@ -13,7 +13,14 @@ from adapters.solvers.solver import Solver
 from betawatch import Function, Model
 from betawatch.settings import Invalid, Number, Settings, suggest
 
-Text = Annotated[str, Field(pattern=r"^[^\x00]+$")]
+
+def _check_text(text: str) -> str:
+    if not text.strip() or "\0" in text:
+        raise ValueError("should be text that is not empty.")
+    return text
+
+
+Text = Annotated[str, AfterValidator(_check_text)]
 
 
 class _Program(Settings):

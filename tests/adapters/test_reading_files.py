@@ -55,7 +55,8 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, form):
     ("content", "message"),
     [
         ("", "the file is empty"),
-        ("b\n1\n\n38,8\n", "line 4: this row has 2 cells.*decimals with a point"),
+        ("b\n1\n\n38,8\n", "line 4: this row has 2 cell.*decimals with a point"),
+        ("Inspection\nb,height\n1,2\n", "line 2: .*Remove any title"),
         ("b,height\n1,2\n3\n", "line 3: this row has 1 cell"),
         ('b,height\n"1,234",2\n', 'line 2, column "b": "1,234" is not a plain number'),
         ("b;height\n1,234;2\n", 'line 2, column "b": "1,234" may be a decimal or thousands'),

@@ -1,0 +1,111 @@
+import io
+
+import pytest
+
+from adapters.grid_files import GridFile, write_grid
+from adapters.node_tables import write_nodes
+from adapters.text_files import FileError
+from agent.grid_exchange import export_grid, import_grid
+from agent.grids import StoredGrid, load_grid, save_grid
+from betawatch.grid.grid import Grid
+from betawatch.reliability.result import Reliability
+from betawatch.updating.evidence import Evidence
+from tests.black_boxes import MARGIN, bar, exact_beta
+
+
+def answer(grid, count=None, shift=0.0):
+    theta = grid.wanted()[:count]
+    grid.record(theta, Reliability.given(grid.model, exact_beta(*theta.T) + shift))
+    return grid
+
+
+def known(grid):
+    return grid.nodes()[1].ok.sum()
+
+
+def as_file(grid, path):
+    write_grid(path, GridFile(grid, Evidence(grid.model)))
+    return path
+
+
+@pytest.fixture
+def office(tmp_path):
+    return bar(tmp_path / "office", source=MARGIN)
+
+
+@pytest.fixture
+def gateway(tmp_path):
+    return bar(tmp_path / "gateway")
+
+
+def test_edited_solver_starts_afresh_and_a_gateway_takes_the_latest(
+    tmp_path, store, office, gateway
+):
+    save_grid(store, answer(Grid(office), 5))
+    edited = bar(tmp_path / "edited", source=MARGIN + "# edited")
+    assert known(load_grid(store, edited)) == 0
+    save_grid(store, answer(Grid(edited), 3))
+    assert known(load_grid(store, office)) == 5
+    assert known(load_grid(store, gateway)) == 3
+
+
+def test_damaged_stored_grid_is_started_again(store, office):
+    grid = answer(Grid(office))
+    store.grids.save(grid.fingerprint, grid.model_fingerprint, grid.dumps()[:-50])
+    assert known(load_grid(store, office)) == 0
+
+
+def test_running_agent_never_overwrites_an_import(tmp_path, store, office, gateway):
+    running = StoredGrid(store, gateway)
+    import_grid(store, gateway, as_file(answer(Grid(office), 5), tmp_path / "grid"))
+    answer(running.grid, 1)
+    running.save()
+    assert running.reload()
+    assert known(running.grid) == 5
+
+    answer(running.grid, 1)
+    running.save()
+    assert not running.reload()
+    assert known(load_grid(store, gateway)) == 6
+
+
+def test_older_file_does_not_undo_a_newer_one(tmp_path, store, office, gateway):
+    for count, new in [(5, 5), (2, 0), (0, 0)]:
+        path = as_file(answer(Grid(office), count), tmp_path / "grid")
+        assert import_grid(store, gateway, path) == new
+        assert known(load_grid(store, gateway)) == 5
+
+
+def test_table_corrects_one_beta_and_leaves_the_rest(tmp_path, store, gateway):
+    save_grid(store, grid := answer(Grid(gateway), 5))
+    write_nodes(out := io.StringIO(), grid, grid.nodes()[1].ok)
+    *kept, last = out.getvalue().splitlines()
+    (tmp_path / "nodes.csv").write_text("\n".join([*kept, last.rpartition(",")[0] + ",0.25"]))
+    assert import_grid(store, gateway, tmp_path / "nodes.csv") == 1
+    betas = load_grid(store, gateway).nodes()[1].beta
+    assert betas[:5].tolist() == [*grid.nodes()[1].beta[:4], 0.25]
+
+
+def test_nodes_that_failed_here_are_exported_as_needed(store, office):
+    theta = (grid := Grid(office)).wanted()
+    grid.record(theta, Reliability.failed(office, len(theta), "no licence"))
+    save_grid(store, grid)
+    assert export_grid(store, "bar", office).grid.wanted().tolist() == theta.tolist()
+
+
+def test_grid_of_another_model_or_solver_is_refused(tmp_path, store, office):
+    path = as_file(answer(Grid(office)), tmp_path / "grid")
+    with pytest.raises(FileError, match="grid: this grid was computed for another model"):
+        import_grid(store, bar(tmp_path / "office", analysis="level = 2"), path)
+    edited = bar(tmp_path / "office", source=MARGIN + "# edited")
+    with pytest.raises(FileError, match="not computed by the solver's files as they are here"):
+        import_grid(store, edited, path)
+    assert known(load_grid(store, edited)) == 0
+
+
+@pytest.mark.parametrize("damage", [lambda text: text[:-40], lambda _: '{"asset": "bar"}'])
+def test_damaged_file_is_refused(tmp_path, store, office, damage):
+    path = as_file(answer(Grid(office)), tmp_path / "grid")
+    path.write_text(damage(path.read_text()))
+    with pytest.raises(FileError, match="this is not a whole grid file"):
+        import_grid(store, office, path)
