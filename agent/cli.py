@@ -1,0 +1,54 @@
+"""The ``betawatch`` command."""
+
+import io
+import os
+import sys
+from typing import Any
+
+import click
+
+from agent.commands.assess import assess
+from agent.commands.check import check
+from agent.commands.demo import demo
+from agent.commands.export import export
+from agent.commands.grid import grid
+from agent.commands.init import init
+from agent.commands.run import run
+from agent.commands.status import status
+
+
+class _Commands(click.Group):
+    def main(self, *args: Any, **keys: Any) -> Any:
+        # The arrays are small: a pool of BLAS threads would only spin, on a gateway's few cores.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Windows would redirect output in a code page that has no β.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
+        return super().main(*args, **keys)
+
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except Exception as error:
+            from betawatch.errors import BetawatchError
+
+            if isinstance(error, BetawatchError):
+                click.echo(error, err=True)
+            elif isinstance(error, OSError) and error.filename:
+                click.echo(f"{error.filename}: {error.strerror}.", err=True)
+            else:
+                raise
+            context.exit(2)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[demo, init, check, assess, run, status, export, grid],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(package_name="betawatch", prog_name="betawatch")
+def main() -> None:
+    """Turn a structure's sensor readings into its failure probability, and alert on it.
+
+    Start with "betawatch demo" to see it work, then "betawatch init" for a site file to edit.
+    """

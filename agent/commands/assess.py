@@ -1,0 +1,65 @@
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from agent.commands.options import asset_option, json_option, site_argument
+
+if TYPE_CHECKING:
+    from agent.workers import Workers
+    from betawatch import Assessment, Model
+    from state.store import Store
+
+
+@click.command(short_help="Assess files of readings, with no broker and no store.")
+@site_argument
+@click.argument("files", metavar="[FILE]...", nargs=-1, type=click.Path(path_type=Path))
+@asset_option
+@json_option
+@click.option("--distribution", is_flag=True, help="Also print the PDF and CDF of Pf as a table.")
+def assess(
+    site_file: Path, files: tuple[Path, ...], asset: str | None, as_json: bool, distribution: bool
+) -> None:
+    """Assess the readings in CSV files, or with no FILE the prior, and wait for the final answer.
+
+    A file has a column for each channel and, optionally, "time" and "id". A row is one joint
+    observation. A reading that an earlier file had too counts once.
+    """
+    if as_json and distribution:
+        raise click.UsageError("--distribution is a table, so it does not go with --json.")
+
+    from agent.display import console, show_details, show_distribution, show_summary, show_verdicts
+    from agent.replay import load_files
+    from agent.site import load_site
+    from agent.workers import Workers
+    from state.store import Store
+
+    assets, out = load_site(site_file).select(asset), console()
+    with Store(None) as store, Workers() as workers:
+        for note in load_files(store, assets, files):
+            click.echo(note, err=True)
+        for name, model in assets.items():
+            assessment = _assess(store, workers, name, model)
+            if as_json:
+                click.echo(assessment.model_dump_json())
+                continue
+            show_summary(out, assessment)
+            show_verdicts(out, assessment, model.alerts)
+            show_details(out, assessment)
+            if distribution:
+                show_distribution(out, assessment)
+
+
+def _assess(store: "Store", workers: "Workers", name: str, model: "Model") -> "Assessment":
+    from agent.evidence import feed
+    from agent.grids import load_grid, save_grid, settle
+    from betawatch import Monitor
+
+    # The store is in memory, and lets assets with the same model share their grid.
+    monitor = Monitor(model, name=name, grid=load_grid(store, model))
+    for _ in feed(monitor, model, store, name):
+        pass
+    assessment = settle(monitor, workers, label=name, time=datetime.now(UTC))
+    save_grid(store, monitor.grid)
+    return assessment

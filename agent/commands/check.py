@@ -1,0 +1,75 @@
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from agent.commands.options import site_argument
+
+if TYPE_CHECKING:
+    from agent.site import Asset, Site
+
+
+@click.command(short_help="Validate a site file, and say what it means.")
+@site_argument
+def check(site_file: Path) -> None:
+    """Validate SITE and say what was understood. It connects to nothing and writes nothing."""
+    from agent.site import load_site
+
+    site = load_site(site_file)
+    click.echo(f"{site_file} is valid.\n")
+    click.echo("\n".join(_describe_site(site)))
+    for name, asset in site.assets.items():
+        click.secho(f"\nAsset {name}", bold=True)
+        for line in _describe_asset(name, asset):
+            click.echo(f"  {line}")
+
+
+def _describe_site(site: "Site") -> Iterator[str]:
+    from adapters import topics
+
+    yield f"Agent:  {site.name}, with its status on {topics.status(site.name)}"
+    if site.mqtt:
+        user = f', as "{site.mqtt.login[0]}"' if site.mqtt.login else ""
+        yield f"Broker: {site.mqtt.address}{user}"
+    else:
+        yield f"Broker: embedded, at {site.broker.mqtt.address}, for this machine only"
+    missing = "" if site.store.path.parent.is_dir() else " (create its folder before running)"
+    yield f"Store:  {site.store.path}{missing}"
+    if site.web:
+        yield f"Web:    no page is served yet, so nothing will listen on {site.web.listen}"
+
+
+def _describe_asset(name: str, asset: "Asset") -> Iterator[str]:
+    from adapters import topics
+    from adapters.solvers import obstacle
+
+    if isinstance(asset.limit_state, str):
+        yield f"Fails when {' '.join(asset.limit_state.split())} <= 0"
+    channels = {
+        key: f"each reading is a fresh draw of {channel.samples}"
+        + (
+            f", and counts from {channel.valid[0]:g} to {channel.valid[1]:g}"
+            if channel.valid
+            else ""
+        )
+        for key, channel in asset.channels.items()
+    }
+    sections: dict[str, Mapping[str, object]] = {
+        "Failure modes": asset.modes,
+        "Parameters": asset.parameters,
+        "Variables": asset.variables,
+        "Correlations": {f"{first}, {second}": rho for first, second, rho in asset.correlation},
+        f"Channels, on {topics.readings(name)}": channels,
+        "Alerts": asset.alerts,
+    }
+    for title, entries in sections.items():
+        if entries:
+            yield title
+            width = max(map(len, entries))
+            yield from (f"  {key:{width}}  {value}" for key, value in entries.items())
+    yield from asset.describe()
+    if reason := obstacle(asset):
+        yield f"β cannot be computed here, so it needs an imported grid: {reason}"
+    if not asset.alerts:
+        yield "It has no alerts."

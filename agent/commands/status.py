@@ -1,0 +1,78 @@
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from agent.commands.options import asset_option, json_option, site_argument
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from agent.site import Asset
+    from state.store import Store
+
+
+@click.command(short_help="Show the latest stored assessments and the alerts.")
+@site_argument
+@asset_option
+@json_option
+def status(site_file: Path, asset: str | None, as_json: bool) -> None:
+    """Show each asset's latest stored assessment and its alerts, and any rejected messages.
+
+    It computes nothing, and is safe beside a running agent. With --json, each assessment has
+    its alerts in a list under "alerts".
+    """
+    from agent.display import console
+    from agent.site import load_site
+    from state.claim import is_claimed
+    from state.store import Store
+
+    site = load_site(site_file)
+    assets, out = site.select(asset), console(stderr=as_json)
+    with Store.existing(site.store.path) as store:
+        if not is_claimed(site.store.path):
+            out.print("The agent is NOT RUNNING, so this may be out of date.", style="bold red")
+        elif not as_json:
+            out.print("The agent is running.")
+        for name in assets:
+            if not (texts := store.assessments.latest(name)):
+                out.print(f"{name}: not assessed yet.")
+            elif as_json:
+                alerts = [json.loads(text) for text in store.alerts.current(name).values()]
+                click.echo(json.dumps(json.loads(texts[0]) | {"alerts": alerts}))
+            else:
+                _show_asset(out, store, assets[name], texts[0])
+        _show_messages(out, store)
+
+
+def _show_asset(out: "Console", store: "Store", asset: "Asset", text: str) -> None:
+    from agent.display import describe_alert, moment, show_summary
+    from agent.recorder import current_alerts
+    from betawatch import Assessment
+
+    assessment = Assessment.model_validate_json(text)
+    out.print()
+    show_summary(out, assessment)
+    if assessment.time:
+        out.print(f"  Assessed at {moment(assessment.time)}")
+    if received := store.readings.last_received(assessment.asset):
+        out.print(f"  Last reading received at {moment(received)}")
+    alerts = current_alerts(store, assessment.asset)
+    for name in asset.alerts:
+        if alert := alerts.get(name):
+            style = "bold red" if alert.state == "firing" else None
+            out.print(f"  The {describe_alert(alert)}", style=style)
+        else:
+            out.print(f"  The alert {name} is undecided, until an assessment is ok.")
+
+
+def _show_messages(out: "Console", store: "Store") -> None:
+    from agent.display import moment
+
+    if waiting := store.outbox.count():
+        out.print(f"\nMessages waiting to be published: {waiting:,}")
+    if count := store.rejected.count():
+        out.print(f"\nMessages rejected, wholly or in part: {count:,}. The latest:")
+        for each in store.rejected.latest(5):
+            out.print(f"  {moment(each.received)}  {repr(each.topic)[1:-1]}\n    {each.reason}")
