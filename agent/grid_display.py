@@ -63,15 +63,15 @@ def census(grid: Grid) -> str:
     return sentence + (f", and needed at {wanted:,}." if wanted else ".")
 
 
-def shortfall(grid: Grid) -> Iterator[str]:
+def shortfall(grid: Grid, *, in_full: bool = False) -> Iterator[str]:
     """Yield indented lines on the nodes that have no β, and list the first that are needed."""
     for reason, count in grid.troubles().most_common(_LISTED):
         yield f"  There is no β at {count:,} of them: {reason.rstrip('.')}."
     if len(theta := grid.wanted()) and (cause := obstacle(grid.model)):
         yield f"  These nodes cannot be computed here, as {cause}:"
-        for node in theta[:_LISTED]:
+        for node in theta if in_full else theta[:_LISTED]:
             pairs = zip(grid.model.parameters, node, strict=True)
             values = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
             yield f"    {values or 'the only one, since the model has no parameters'}"
-        if len(theta) > _LISTED:
+        if len(theta) > _LISTED and not in_full:
             yield f'    and {len(theta) - _LISTED:,} more; "betawatch grid export --csv" lists all.'

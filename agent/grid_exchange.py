@@ -6,12 +6,11 @@ import numpy as np
 
 from adapters.grid_files import GridFile, is_grid_file, read_grid
 from adapters.node_tables import read_nodes
-from adapters.solvers import External, can_solve, obstacle, solver_of
+from adapters.solvers import can_solve
 from adapters.text_files import FileError
 from agent.evidence import feed, restore
 from agent.grids import StoredGrid, load_grid, save_grid
-from agent.site import Site
-from betawatch import Model, ModelError, Monitor
+from betawatch import Model, Monitor
 from betawatch.arrays import Array
 from betawatch.grid.grid import Grid
 from betawatch.updating.evidence import Evidence
@@ -71,27 +70,6 @@ def import_grid(store: Store, model: Model, path: Path) -> int:
         stored.save()
         if not stored.reload():
             return int(new.sum())
-
-
-def check_solvers(site: Site) -> None:
-    """Refuse a solver that is not here, unless an imported grid shows that to be intended."""
-    mistakes = [
-        f"assets.{name}.limit_state: {reason}. Correct that or, on a gateway that is to run "
-        'without the solver, bring a grid with "betawatch grid import".'
-        for name, model in site.assets.items()
-        if (reason := obstacle(model))
-        and not isinstance(solver_of(model), External)
-        and not _has_grid(site.store.path, model)
-    ]
-    if mistakes:
-        raise ModelError("\n".join(mistakes))
-
-
-def _has_grid(path: Path, model: Model) -> bool:
-    if not path.exists():
-        return False
-    with Store(path) as store:
-        return bool(load_grid(store, model).nodes()[1].ok.any())
 
 
 def _import_file(store: Store, grid: Grid) -> int:

@@ -9,6 +9,7 @@ from agent.commands.options import asset_option, json_option, site_argument
 if TYPE_CHECKING:
     from agent.workers import Workers
     from betawatch import Assessment, Model
+    from betawatch.grid.grid import Grid
     from state.store import Store
 
 
@@ -18,29 +19,51 @@ if TYPE_CHECKING:
 @asset_option
 @json_option
 @click.option("--distribution", is_flag=True, help="Also print the PDF and CDF of Pf as a table.")
+@click.option(
+    "--grid",
+    "grid_file",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help='Take β from this file of "grid export". Its readings are not used, nor is it changed.',
+)
 def assess(
-    site_file: Path, files: tuple[Path, ...], asset: str | None, as_json: bool, distribution: bool
+    site_file: Path,
+    files: tuple[Path, ...],
+    asset: str | None,
+    as_json: bool,
+    distribution: bool,
+    grid_file: Path | None,
 ) -> None:
     """Assess the readings in CSV files, or with no FILE the prior, and wait for the final answer.
 
     A file has a column for each channel and, optionally, "time" and "id". A row is one joint
     observation. A reading that an earlier file had too counts once.
+
+    If an asset's solver is not here, β comes from --grid or else from the grid in the store.
     """
     if as_json and distribution:
         raise click.UsageError("--distribution is a table, so it does not go with --json.")
 
+    from agent.absent_solvers import imported_grids
     from agent.display import console, show_details, show_distribution, show_summary, show_verdicts
+    from agent.grid_exchange import open_grid
     from agent.replay import load_files
     from agent.site import load_site
     from agent.workers import Workers
     from state.store import Store
 
-    assets, out = load_site(site_file).select(asset), console()
+    site = load_site(site_file)
+    assets, out = site.select(asset), console()
+    if grid_file:
+        name, model = site.one(asset)
+        grids = {name: open_grid(grid_file, model).grid}
+    else:
+        grids = imported_grids(site.store.path, assets)
     with Store(None) as store, Workers() as workers:
         for note in load_files(store, assets, files):
             click.echo(note, err=True)
         for name, model in assets.items():
-            assessment = _assess(store, workers, name, model)
+            assessment = _assess(store, workers, name, model, grids.get(name))
             if as_json:
                 click.echo(assessment.model_dump_json())
                 continue
@@ -51,15 +74,22 @@ def assess(
                 show_distribution(out, assessment)
 
 
-def _assess(store: "Store", workers: "Workers", name: str, model: "Model") -> "Assessment":
+def _assess(
+    store: "Store", workers: "Workers", name: str, model: "Model", grid: "Grid | None"
+) -> "Assessment":
     from agent.evidence import feed
+    from agent.grid_display import shortfall
     from agent.grids import load_grid, save_grid, settle
     from betawatch import Monitor
 
     # The store is in memory, and lets assets with the same model share their grid.
-    monitor = Monitor(model, name=name, grid=load_grid(store, model))
+    monitor = Monitor(model, name=name, grid=grid or load_grid(store, model))
     for _ in feed(monitor, model, store, name):
         pass
     assessment = settle(monitor, workers, label=name, time=datetime.now(UTC))
     save_grid(store, monitor.grid)
+    if len(monitor.grid.wanted()):
+        # "grid export" can list the prior's nodes, but knows nothing of these files' readings.
+        lines = shortfall(monitor.grid, in_full=bool(monitor.grid.nodes()[1].ok.any()))
+        click.echo("\n".join([f"{name}: the grid is incomplete.", *lines]), err=True)
     return assessment

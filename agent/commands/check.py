@@ -14,15 +14,20 @@ if TYPE_CHECKING:
 @site_argument
 def check(site_file: Path) -> None:
     """Validate SITE and say what was understood. It connects to nothing and writes nothing."""
+    from agent.absent_solvers import imported_grids
+    from agent.grid_display import census
     from agent.site import load_site
 
     site = load_site(site_file)
+    grids = imported_grids(site.store.path, site.assets)
     click.echo(f"{site_file} is valid.\n")
     click.echo("\n".join(_describe_site(site)))
     for name, asset in site.assets.items():
         click.secho(f"\nAsset {name}", bold=True)
         for line in _describe_asset(name, asset):
             click.echo(f"  {line}")
+        if name in grids:
+            click.echo(f"  In the store, {census(grids[name])}")
 
 
 def _describe_site(site: "Site") -> Iterator[str]:
@@ -69,7 +74,7 @@ def _describe_asset(name: str, asset: "Asset") -> Iterator[str]:
             width = max(map(len, entries))
             yield from (f"  {key:{width}}  {value}" for key, value in entries.items())
     yield from asset.describe()
-    if reason := obstacle(asset):
-        yield f"β cannot be computed here, so it needs an imported grid: {reason}"
     if not asset.alerts:
         yield "It has no alerts."
+    if reason := obstacle(asset):
+        yield f"β cannot be computed here, so it needs an imported grid: {reason}"

@@ -192,6 +192,26 @@ def test_check_refuses_a_missing_solver_until_there_is_a_grid(tmp_path, write_si
     assert "cannot be computed here" in betawatch("check", site).stdout
 
 
+def test_assess_without_the_solver_uses_the_stored_grid_and_lists_what_it_lacks(
+    tmp_path, write_site, betawatch
+):
+    site = write_site(site_text(PYTHON, FORM))
+    assert "--grid" in betawatch("assess", site, status=2).stderr
+    (tmp_path / "bar.py").write_text(MARGIN)
+    betawatch("grid", "build", site)
+    (tmp_path / "bar.py").unlink()
+
+    (tmp_path / "loads.csv").write_text("S\n38\n41\n")
+    result = json.loads(betawatch("assess", site, "loads.csv", "--json").stdout)
+    assert (result["readings"], result["quality"]) == (2, "ok")
+    assert beta_gap(result["pf"]["mean"], exact_mean_pf([38, 41])) < 0.01
+
+    (tmp_path / "loads.csv").write_text("\n".join(["S", *map(str, OVERLOADS)]))
+    overloaded = betawatch("assess", site, "loads.csv", "--json")
+    assert json.loads(overloaded.stdout)["quality"] == "unreliable"
+    assert ", mu_S = " in overloaded.stderr
+
+
 def test_file_of_an_edited_solver_is_built_again_only_on_request(tmp_path, write_site, betawatch):
     site, path = write_site(site_text(PYTHON, FORM)), tmp_path / "bar.grid"
     (tmp_path / "bar.py").write_text(MARGIN)
