@@ -35,7 +35,7 @@ from state.store import Store
 
 log = logging.getLogger(__name__)
 
-CATCH_UP, HEARTBEAT, THINNING = 5, 60, 300  # Seconds.
+IMPORTS, CATCH_UP, HEARTBEAT, THINNING = 1, 5, 60, 300  # Seconds.
 
 
 class Pipeline:
@@ -90,6 +90,7 @@ class Pipeline:
         self._ingest = Ingest(store, channels, self._coalescer.request)
         self._link = Link(mqtt, self._subscription(mqtt))
         self._schedule = Schedule()
+        self._schedule.every(IMPORTS, self._look_for_imports)
         self._schedule.every(CATCH_UP, self._catch_up)
         self._schedule.every(HEARTBEAT, self._beat)
         self._schedule.every(THINNING, self._thin)
@@ -143,9 +144,11 @@ class Pipeline:
     def _publish(self, topic: str, payload: str) -> Future[str | None]:
         return self._link.publish(topic, payload)
 
-    def _catch_up(self) -> None:
+    def _look_for_imports(self) -> None:
         for grid in self._grids.values():
             grid.look_for_import()
+
+    def _catch_up(self) -> None:
         for name, assessor in self._assessors.items():
             if assessor.failed:
                 self._coalescer.request(name)
