@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
 
+# Byte-code is written on first use. Without it, every agent and worker compiles SciPy again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: help demo test lint format
 
 help: ## List the targets
@@ -11,7 +14,7 @@ demo: .venv/.runtime ## Watch a simulated structure until its alert fires
 	@$(BIN)/betawatch demo
 
 test: .venv/.dev ## Run the tests
-	$(BIN)/python -m pytest --numprocesses auto -ra
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist worksteal -ra
 
 lint: .venv/.dev ## Check style and types
 	$(BIN)/ruff check

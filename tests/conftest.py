@@ -1,8 +1,11 @@
 import subprocess
+from contextlib import chdir
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
+from agent.cli import main
 from state.store import Store
 from tests.rig import COMMAND, ENVIRONMENT, ROOT, AgentProcess, Client, Mosquitto
 
@@ -37,15 +40,25 @@ def write_site(tmp_path):
 def betawatch(tmp_path):
     """Run a command in ``tmp_path``, and check its exit status and that it has no traceback."""
 
-    def run(*arguments, status=0):
-        result = subprocess.run(
-            [*COMMAND, *map(str, arguments)],
+    def in_this_process(words):
+        with chdir(tmp_path):
+            result = CliRunner().invoke(main, words, env={"COLUMNS": "100"}, catch_exceptions=False)
+        return subprocess.CompletedProcess(words, result.exit_code, result.stdout, result.stderr)
+
+    def in_its_own_process(words):
+        return subprocess.run(
+            [*COMMAND, *words],
             cwd=tmp_path,
             env=ENVIRONMENT,
             capture_output=True,
             encoding="utf-8",
             timeout=300,
         )
+
+    def run(*arguments, status=0):
+        # These two take over their process's signals and logging.
+        invoke = in_its_own_process if arguments[0] in ("run", "demo") else in_this_process
+        result = invoke(list(map(str, arguments)))
         assert "Traceback" not in result.stderr, result.stderr
         assert result.returncode == status, result.stderr
         return result
