@@ -6,7 +6,6 @@ import tomllib
 from pathlib import Path
 from typing import Any, Self
 
-from betawatch.updating.assessment import metrics
 from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from adapters.broker import BrokerSettings
@@ -19,6 +18,7 @@ from agent.alerts import Rule
 from betawatch import Model
 from betawatch.errors import ModelError
 from betawatch.settings import Invalid, Settings, explain, suggest
+from betawatch.updating.assessment import metrics
 from state.store import StoreSettings
 
 
