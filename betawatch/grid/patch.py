@@ -93,7 +93,7 @@ class Patch:
         rows, points = self._support
         halves, parts = (points**2).sum(axis=1) / 2, len(t) * len(rows) // 2**19 + 1
         nearest = [(part @ points.T - halves).argmax(axis=1) for part in np.array_split(t, parts)]
-        return rows[np.concatenate(nearest)]
+        return np.asarray(rows[np.concatenate(nearest)])
 
     def _closure(self) -> list[Index]:
         """Return the indices with all below them, lowest first."""
@@ -117,7 +117,7 @@ class Patch:
     def refit(self) -> bool:
         """Lay the surface through the nodes that are known; return whether it changed."""
         results = self.nodes.results
-        # No polynomial joins a finite β to an infinite one, so the patch keeps to its centre's kind.
+        # No polynomial joins a finite β to an infinite one, so a patch keeps to its centre's kind.
         kinds = np.where(results.ok, np.trunc(np.nan_to_num(results.beta) / BETA_LIMIT), np.nan)
         lowest = next(iter(self.tensors.values()))
         good = kinds == kinds[lowest[len(lowest) // 2]]

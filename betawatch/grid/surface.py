@@ -2,7 +2,7 @@
 
 The polynomial is kept in an orthonormal basis, so a term's size is its coefficient. Terms are
 grouped in shells, one for each index. How fast the shells shrink predicts the size of those that
-the grid lacks, and these predictions are both the error and the guide to where the grid should grow.
+the grid lacks, and these predictions are both the error and the guide to where it should grow.
 """
 
 from collections import defaultdict

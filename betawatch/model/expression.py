@@ -168,7 +168,7 @@ def check_formula(source: object) -> str | float:
         parse(source)
         return source
     if isinstance(source, int | float | np.number) and not isinstance(source, bool):
-        if not abs(source) < 1e308:
+        if not -1e308 < source < 1e308:
             raise ValueError("should be a finite number.")
         return float(source)
     raise ValueError("should be a number, or an expression in quotes.")

@@ -55,13 +55,13 @@ class Model(Settings):
     """One asset's model. It takes the keys of an ``[assets.NAME]`` table, apart from alerts."""
 
     limit_state: Annotated[str | Function | None, PlainValidator(_check_limit_state)] = None
-    modes: dict[str, Annotated[str, PlainValidator(_check_margin)]] = {}
+    modes: dict[str, Annotated[str, PlainValidator(_check_margin)]] = Field(default_factory=dict)
     system: Annotated[System, PlainValidator(_check_system)] = "series"
-    expressions: dict[Name, Formula] = {}
-    parameters: dict[Name, AnyDistribution] = {}
+    expressions: dict[Name, Formula] = Field(default_factory=dict)
+    parameters: dict[Name, AnyDistribution] = Field(default_factory=dict)
     variables: dict[Name, AnyDistribution]
     correlation: tuple[tuple[str, str, Annotated[Number, Field(gt=-1, lt=1)]], ...] = ()
-    channels: dict[str, Channel] = {}
+    channels: dict[str, Channel] = Field(default_factory=dict)
     analysis: Analysis = Analysis()
 
     @cached_property

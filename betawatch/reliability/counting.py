@@ -60,7 +60,8 @@ class Node:
         samples, rng = self.problem.model.analysis.samples, self.problem.rng(5)
         target = 0.005 if self.problem.is_black_box else 0.0015
         size = min((samples or most) // (REPLICATES if samples else 4 * REPLICATES), 4096)
-        logs, points = [], []
+        logs: list[float] = []
+        points: list[Array] = []
         for replicate in range(1, (samples or most) // size + 1):
             u, log_weights = self.weigh(proposal, size, rng)
             logs.append(float(log_sum(log_weights)))

@@ -17,7 +17,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from betawatch.arrays import Array, Indices
 from betawatch.reliability.crossing import find_crossings
 from betawatch.reliability.problem import Problem
-from betawatch.reliability.regions import Regions
+from betawatch.reliability.regions import NEGLIGIBLE, Regions
 from betawatch.reliability.result import Reliability, beta_error, beta_of
 from betawatch.sampling.lattice import normal_points
 
@@ -86,10 +86,10 @@ def _estimate(problem: Problem, regions: Regions, nodes: Indices, design: _Desig
     with np.errstate(all="ignore"):
         log_probability = np.log(total) + log_ndtr(-regions.beta[nodes].min(axis=1))
         contradicted = by_node(bundles.contradicted(32 if problem.is_black_box else 256))
-        relative_error = (error + contradicted) / total
+        relative_error = (error + contradicted) / total + NEGLIGIBLE
         beta, side, plain = beta_of(log_probability), regions.side[nodes], by_node(by_plane)
         undefined = by_node((mass * bundles.undefined).mean(axis=1)) / plain
-        # Where the origin fails, undefined points lie between it and survival, which they could join.
+        # Where the origin fails, undefined points lie between it and survival, and could join that.
         without = np.where(side > 0, log_probability + np.log1p(-np.minimum(undefined, 1)), 0)
         doubt = np.where(side > 0, beta_of(without) - beta, undefined * (beta + 1))
         importance = by_node(by_plane[:, None] * problem.importance(bundles.alpha, bundles.nodes))

@@ -5,7 +5,7 @@ Throughout this package, points have shape (rows, points, dimension), and an arr
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -46,9 +46,9 @@ class Problem:
     def __call__(self, u: Array, nodes: Indices) -> Array:
         modes = self.modes(u, nodes)
         if len(modes) == 1:
-            return modes[0]
+            return np.asarray(modes[0])
         modes = modes / self._scales[:, nodes, None]
-        return reduce(np.minimum, (modes[cut].max(axis=0) for cut in self.model.cut_sets))
+        return np.asarray(np.min([modes[cut].max(axis=0) for cut in self.model.cut_sets], axis=0))
 
     def modes(self, u: Array, nodes: Indices) -> Array:
         """Return each mode's margin, shape (modes, rows, points)."""
@@ -87,7 +87,7 @@ class Problem:
         """Return the weight of the failed points that each mode governs, shape (rows, modes)."""
         count = len(self.model.modes)
         if count <= 1:
-            return weights.sum(axis=1, keepdims=True)[:, :count]
+            return np.asarray(weights.sum(axis=1, keepdims=True)[:, :count])
         modes = self.modes(u, nodes) / self._scales[:, nodes, None]
         cuts = self.model.cut_sets
         last_to_fail = np.array([np.array(cut)[modes[cut].argmax(axis=0)] for cut in cuts])

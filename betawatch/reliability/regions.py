@@ -14,6 +14,7 @@ from betawatch.reliability.design_point import find_design_points
 from betawatch.reliability.problem import Margin, Problem, bisect, gradient, turned
 from betawatch.sampling.lattice import normal_points
 
+NEGLIGIBLE = 1e-3  # the share of the probability that a region may have and yet be left out
 _MOST_PLANES = 12
 _SAME_DIRECTION = 0.9  # a cosine
 _BLIND_REACHES = (4.0, 6.0, 9.0, 14.0, 24.0, 48.0)
@@ -34,8 +35,8 @@ class Regions:
     complete: Mask  # (nodes,), false if there are more regions than planes
 
     def reach(self, nodes: Indices) -> Array:
-        """Return the distance beyond which a region adds under a thousandth of the probability."""
-        return np.asarray(np.sqrt(self.beta[nodes].min(axis=1) ** 2 + 2 * np.log(1000)))
+        """Return the distance beyond which a region is negligible."""
+        return np.asarray(np.sqrt(self.beta[nodes].min(axis=1) ** 2 - 2 * np.log(NEGLIGIBLE)))
 
 
 def find_regions(problem: Problem) -> Regions:
@@ -148,4 +149,4 @@ def _add_planes(regions: Regions, nodes: Indices, beta: Array, alpha: Array, slo
     where = nodes[kept], slots[kept]
     regions.beta[where], regions.alpha[where] = beta[kept], alpha[kept]
     regions.slope[where] = slope[kept]
-    return kept
+    return np.asarray(kept)

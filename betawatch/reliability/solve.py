@@ -63,7 +63,7 @@ def _find_undefined(problem: Problem) -> tuple[Reliability, Mask]:
         missing = defined & ~np.isfinite(medians[name][:, 0])
         reason = f'the parameters give "{name}" no valid distribution or correlation'
         result, defined = result.changed(missing, reason=reason), defined & ~missing
-    undefined = np.isnan(problem.margins_at(medians)).any(axis=0)[:, 0] & defined
+    undefined = np.isnan(problem.margins_at(medians)).any(axis=(0, 2)) & defined
     if isinstance(function := model.limit_state, Function):
         for node in nodes[undefined].tolist():
             if complaint := function.complaint({v: medians[v][node] for v in model.variables}):

@@ -22,7 +22,7 @@ def _curved_beta(problem: Problem, margin: Margin, points: DesignPoints) -> Arra
     side = np.where(beta < 0, -1.0, 1.0)  # the formula is for the side away from the origin
     values = margin(points.u[nodes, None] + step * stencil(problem.dimension), nodes)
     defined = np.isfinite(values).all(axis=1)
-    _, hessian = derivatives(np.where(defined[:, None], values, 0), problem.dimension)
+    _, hessian = derivatives(np.where(np.isfinite(values), values, 0), problem.dimension)
     tangent = np.eye(problem.dimension) - alpha[:, :, None] * alpha[:, None, :]
     scale = side / (points.slope[nodes] * step**2)
     curvatures = np.linalg.eigvalsh(tangent @ hessian @ tangent) * scale[:, None]

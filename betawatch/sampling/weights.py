@@ -31,4 +31,4 @@ def effective_size(weights: Array) -> float:
 def resample(weights: Array, count: int, offset: float = 0.5) -> Indices:
     """Return indices in proportion to normalised weights (systematic resampling)."""
     totals = np.cumsum(weights)
-    return np.searchsorted(totals, (np.arange(count) + offset) / count * totals[-1])
+    return np.asarray(totals.searchsorted((np.arange(count) + offset) / count * totals[-1]))

@@ -128,7 +128,7 @@ class Adaptive:
 
 def smoothed(estimate: Estimate, fit: Fit, quantiles: tuple[float, ...]) -> Estimate:
     """Take the quantiles from a fit: the one asked for, or else one that agrees with the points."""
-    if fit == "points" or estimate.infinite > 1e-9:
+    if fit == "points" or estimate.infinite > 1e-9 or not estimate.moments.std:
         return estimate
     scores: Array = -ndtri(np.array(quantiles))
     checked = np.concatenate([scores, _LANDMARKS])

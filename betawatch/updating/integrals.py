@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from betawatch.arrays import Array
+from betawatch.arrays import Array, Indices
 from betawatch.grid.grid import Heights
 from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, leeway
 from betawatch.sampling.weights import normalise
@@ -95,8 +95,8 @@ class Integrals:
         mean = float(beta_of(log_mean))
         quantiles = curve(ndtri(self._levels))
 
-        totals = np.bincount(self._replicate, weights, REPLICATES)
-        mean_scatter = _scatter(np.bincount(self._replicate, risk, REPLICATES) - totals)
+        totals = _by_replicate(self._replicate, weights)
+        mean_scatter = _scatter(_by_replicate(self._replicate, risk) - totals)
         mean_error = float(beta_error(log_mean, mean_scatter) / leeway(mean))
         quantile_error = self._quantile_error(weights, totals, quantiles, curve, moments.std)
         worst_mean = beta_of(self._worst_tail.log_mean(weights))
@@ -128,7 +128,7 @@ class Integrals:
             return 0.0
         ordered, replicate = weights[self._ranking.order], self._ranked_replicate
         ends = np.searchsorted(self._ranking.values, quantiles)
-        below = np.array([np.bincount(replicate[:n], ordered[:n], REPLICATES) for n in ends])
+        below = np.array([_by_replicate(replicate[:n], ordered[:n]) for n in ends])
         z = ndtri(self._levels)
         dz = _scatter(below - below.sum(axis=1, keepdims=True) * totals) * np.exp(z * z / 2) * 2.5
         spans = (squeezed(curve(z + dz)) - squeezed(curve(z - dz))) / 2
@@ -138,6 +138,10 @@ class Integrals:
 
 def _read_off(levels: Array, values: Array, z: Array) -> Array:
     return np.asarray(np.interp(ndtr(z), levels, values))
+
+
+def _by_replicate(replicate: Indices, weights: Array) -> Array:
+    return np.bincount(replicate, weights, REPLICATES).astype(float)
 
 
 def _scatter(residuals: Array) -> Array:

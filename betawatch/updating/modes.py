@@ -33,7 +33,8 @@ def find_modes(log_density: LogDensity, dimension: int) -> Modes:
     height = log_density(u)
     u, height = u[np.isfinite(height)], height[np.isfinite(height)]
     factors = np.tile(0.01 * np.eye(dimension), (len(u), 1, 1))
-    climbing, on_top = np.arange(len(u)), np.zeros(len(u), dtype=bool)
+    climbing: Indices = np.arange(len(u))
+    on_top = np.zeros(len(u), dtype=bool)
 
     for _ in range(100):
         if not len(climbing):

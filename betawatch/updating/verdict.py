@@ -24,6 +24,27 @@ WORTHLESS = 0.25  # beyond this error, the figures are withheld
 Remark = tuple[Quality, str]
 _WORST_FIRST: tuple[Quality, ...] = ("unreliable", "provisional", "ok")
 
+_IMPOSSIBLE = (
+    '{} reading(s) on "{}" are impossible for the distribution of "{}", and were left out. If the '
+    'sensor is at fault, give the channel a "valid" range; otherwise change the distribution.'
+)
+_NO_SOLVER = (
+    "β is needed at {} more node(s), which cannot be computed here. "
+    'List them with "betawatch grid export".'
+)
+_UNDEFINED_MARGIN = (
+    "The limit state is undefined (NaN) for some likely values of the variables. They count as "
+    "failures, so Pf may be too high. Say what happens there, with where()."
+)
+_UNDEFINED_VARIABLE = (
+    "With probability {:.1%} the parameters give a variable no valid distribution, and that part "
+    "was left out. Use a prior that rules it out."
+)
+_INFINITE = (
+    "With probability {:.0%} β is infinite: no search found a point on the other side of the "
+    "limit state. Check that this is what the model means."
+)
+
 
 def surface_tolerance(estimate: Estimate) -> float:
     """Return the error beyond which new nodes are worth it; noisy nodes would not help sooner."""
@@ -53,18 +74,19 @@ class Verdict:
                 moments = zip(model.parameters, estimate.means, estimate.stds, strict=True)
                 for name, mean, std in moments:
                     fields["parameters"][name] = {"mean": _figure(mean), "std": _figure(std)}
-            fields["error"] = {
-                "total": _figure(self._total + estimate.doubt),
-                "reliability": _figure(estimate.reliability_error + estimate.doubt),
-                "surface": _figure(estimate.surface_error),
-                "integration": _figure(estimate.integration_error),
+            errors = {
+                "total": self._total + estimate.doubt,
+                "reliability": estimate.reliability_error + estimate.doubt,
+                "surface": estimate.surface_error,
+                "integration": estimate.integration_error,
             }
+            fields["error"] = {key: float(error) for key, error in errors.items() if error < 1}
         is_adaptive = model.analysis.updating == "adaptive"
         fields["method"] = {
             "updating": model.analysis.updating,
             "integration": estimate.method if estimate else None,
             "reliability": self.grid.methods or None,
-            "fit": estimate.curve.name if estimate else None,
+            "fit": estimate.curve.name if estimate and "beta" in fields else None,
             "nodes": len(self.grid.nodes()[0] if is_adaptive else self.grid.quadrature[0]),
         }
         assessment = Assessment(
@@ -88,26 +110,14 @@ class Verdict:
 
     def _remarks(self) -> Iterator[Remark]:
         for channel, count in self.evidence.impossible.items():
-            yield (
-                "unreliable",
-                (
-                    f'{count} reading(s) on "{channel}" are impossible for the distribution of '
-                    f'"{self.grid.model.channels[channel].samples}", and were left out. If the sensor '
-                    'is at fault, give the channel a "valid" range; otherwise change the distribution.'
-                ),
-            )
+            variable = self.grid.model.channels[channel].samples
+            yield "unreliable", _IMPOSSIBLE.format(count, channel, variable)
         estimate, wanted = self.estimate, len(self.grid.wanted())
         if wanted and (not estimate or estimate.surface_error > surface_tolerance(estimate)):
             if self.can_compute:
                 yield "provisional", f"β is being computed at {wanted} more node(s)."
             else:
-                yield (
-                    "ok" if self._total <= ACCEPTABLE else "unreliable",
-                    (
-                        f"β is needed at {wanted} more node(s), which cannot be computed here. "
-                        'List them with "betawatch grid export".'
-                    ),
-                )
+                yield _unless(self._total > ACCEPTABLE), _NO_SOLVER.format(wanted)
         elif not estimate:
             yield "unreliable", self.failure
             yield from self._troubles()
@@ -141,31 +151,17 @@ class Verdict:
     def _caveats(self, estimate: Estimate) -> Iterator[Remark]:
         yield from (("ok", note) for note in estimate.notes)
         if estimate.doubt > 0.002:
-            yield (
-                "ok" if self._total + estimate.doubt <= ACCEPTABLE else "unreliable",
-                (
-                    "The limit state is undefined (NaN) for some likely values of the variables. They "
-                    "count as failures, so Pf may be too high. Say what happens there, with where()."
-                ),
-            )
+            yield _unless(self._total + estimate.doubt > ACCEPTABLE), _UNDEFINED_MARGIN
         if estimate.undefined > 1e-3:
-            yield (
-                "ok" if estimate.undefined < 0.01 else "unreliable",
-                (
-                    f"With probability {estimate.undefined:.1%} the parameters give a variable no valid "
-                    "distribution, and that part was left out. Use a prior that rules it out."
-                ),
-            )
+            yield _unless(estimate.undefined > 0.01), _UNDEFINED_VARIABLE.format(estimate.undefined)
         if estimate.infinite > 1e-3:
-            yield (
-                "ok",
-                (
-                    f"With probability {estimate.infinite:.0%} β is infinite: no search found a point "
-                    "on the other side of the limit state. Check that this is what the model means."
-                ),
-            )
+            yield "ok", _INFINITE.format(estimate.infinite)
         if isnan(estimate.reliability_error):
             yield "ok", f"The stated error leaves out that of β itself ({self.grid.methods})."
+
+
+def _unless(serious: bool) -> Quality:
+    return "unreliable" if serious else "ok"
 
 
 def _figure(number: float) -> Figure:
@@ -181,6 +177,8 @@ def _shares(names: Iterable[str], shares: Array, *, of_whole: bool = True) -> di
 
 def _figures(model: Model, estimate: Estimate) -> dict[str, Any]:
     beta = estimate.moments._asdict() if estimate.infinite < 1e-4 else {}
+    if not estimate.moments.std:
+        beta |= {"skewness": np.nan, "kurtosis": np.nan}
     if abs(estimate.figures[0]) < BETA_LIMIT - 1:
         beta["predictive"] = estimate.figures[0]
     importance, modes = np.split(estimate.details, [len(model.variables)])
