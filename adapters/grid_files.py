@@ -13,7 +13,7 @@ from adapters.text_files import FileError, read_text
 from betawatch import Model
 from betawatch.errors import ModelError
 from betawatch.grid.grid import Grid
-from betawatch.updating.evidence import Evidence
+from betawatch.evidence.evidence import Evidence
 
 _KIND = "betawatch grid"
 _FORMAT = 1

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from betawatch import Model, Monitor
-from betawatch.updating.evidence import Evidence
+from betawatch.evidence.evidence import Evidence
 from state.store import Store
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from agent.grids import StoredGrid, load_grid, save_grid
 from betawatch import Model, Monitor
 from betawatch.arrays import Array
 from betawatch.grid.grid import Grid
-from betawatch.updating.evidence import Evidence
+from betawatch.evidence.evidence import Evidence
 from state.store import Store
 
 

@@ -13,7 +13,7 @@ from betawatch.reliability.solve import solve
 from betawatch.updating.adaptive import Adaptive, smoothed
 from betawatch.updating.assessment import Assessment
 from betawatch.updating.estimate import Estimate
-from betawatch.updating.evidence import Evidence
+from betawatch.evidence.evidence import Evidence
 from betawatch.updating.published import on_nodes
 from betawatch.updating.verdict import Verdict, surface_tolerance
 
@@ -43,7 +43,9 @@ class Monitor:
         Values at one position are one joint observation; None or NaN marks a gap. If this raises
         ``ReadingError``, nothing was added.
         """
-        self.evidence.add(readings, also=self._news)
+        batch = Evidence.of(self.model, readings)
+        self.evidence.absorb(batch)
+        self._news.absorb(batch)
 
     def assess(
         self, *, time: datetime | None = None, compute: Literal["now", "later", "never"] = "now"

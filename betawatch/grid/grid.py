@@ -39,7 +39,7 @@ class Grid:
         analysis = model.analysis
         layout = (analysis.updating, analysis.level)
         self.model_fingerprint = model.digest(
-            ("limit_state", "modes", "system", "expressions", "parameters", "variables"),
+            ("limit_state", "modes", "system", "places", "expressions", "parameters", "variables"),
             model.correlation,
             (analysis.reliability, analysis.samples, analysis.seed, *layout),
         )

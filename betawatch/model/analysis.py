@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from betawatch.settings import Invalid, Number, Settings
 
 ReliabilityMethod = Literal["auto", "form", "sorm", "importance", "monte_carlo", "subset"]
-UpdatingMethod = Literal["adaptive", "grid", "univariate", "bivariate"]
+UpdatingMethod = Literal["adaptive", "grid", "univariate", "bivariate", "augmented", "nested"]
 Fit = Literal["auto", "points", "shifted_lognormal", "cubic_normal"]
 
 

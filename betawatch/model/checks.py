@@ -1,14 +1,16 @@
 """The mistakes that show only when a model's tables are read together."""
 
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from betawatch.arrays import Array
 from betawatch.model.expression import parse
 from betawatch.model.joint import Joint, copula_correlation
+from betawatch.model.places import by_coordinate, find_place
+from betawatch.model.scope import Scope
 from betawatch.settings import Invalid, suggest
 
 if TYPE_CHECKING:
@@ -18,14 +20,37 @@ if TYPE_CHECKING:
 def check(model: "Model") -> None:
     """Raise ``Invalid`` for the first mistake."""
     _check_system(model)
+    _check_places(model)
     _check_names(model)
     _check_distributions(model)
     _check_correlation(model)
-    for name, channel in model.channels.items():
-        _require(channel.samples, model.variables, "a variable", "channels", name, "samples")
+    _check_shapes(model)
+    for name in model.channels:
+        _check_channel(model, name)
     if not model.acting_variables:
         place = "modes" if model.modes else "limit_state"
         raise Invalid("uses no variable, so nothing about it is random.", place)
+    _check_methods(model)
+
+
+@contextmanager
+def _blaming(*path: str) -> Iterator[None]:
+    try:
+        yield
+    except Invalid:
+        raise
+    except ValueError as error:
+        mismatch = "broadcast" in str(error)
+        raise Invalid("it mixes vectors of different lengths." if mismatch else str(error), *path) from None
+
+
+def _check_places(model: "Model") -> None:
+    with _blaming("places"):
+        places = model.coordinates
+    for name, variable in model.variables.items():
+        if variable.correlation_length:
+            with _blaming("variables", name, "correlation_length"):
+                by_coordinate(variable.correlation_length, places)
 
 
 def _require(name: str, known: Collection[str], kind: str, *path: str | int) -> None:
@@ -54,11 +79,14 @@ def _formulas(model: "Model") -> Iterator[tuple[tuple[str, ...], str | float]]:
         yield ("expressions", name), formula
     for name, margin in model.margins.items():
         yield ("modes", name) if model.modes else ("limit_state",), margin
+    for name, channel in model.channels.items():
+        if isinstance(channel.quantity, str):
+            yield ("channels", name, "detects" if channel.detects else "measures"), channel.quantity
 
 
 def _check_names(model: "Model") -> None:
     tables: dict[str, str] = {}
-    for table in ("parameters", "variables", "expressions"):
+    for table in ("parameters", "variables", "expressions", "places"):
         for name in getattr(model, table):
             if tables.setdefault(name, table) != table:
                 raise Invalid(f'this name is also used under "{tables[name]}".', table, name)
@@ -75,22 +103,103 @@ def _check_names(model: "Model") -> None:
 
 def _check_distributions(model: "Model") -> None:
     for name, prior in model.parameters.items():
+        if prior.is_vector:
+            raise Invalid("a parameter is a single number.", "parameters", name)
         for key, formula in prior.formulas.items():
-            if parse(formula).names:
+            if parse(formula).names or parse(formula)({}).ndim:
                 raise Invalid("a prior takes numbers, not names.", "parameters", name, key)
-    fixed = [*model.parameters]
-    fixed += [n for n in model.expressions if not model.names_in([n]) & model.variables.keys()]
     scope = _at_medians(model)
     for name, variable in model.variables.items():
         for key, formula in variable.formulas.items():
-            for used in parse(formula).names:
-                _require(used, fixed, "a parameter", "variables", name, key)
+            _check_fixed(model, formula, model.entries(name), "variables", name, key)
         if not variable.exists_at(scope):
             message = f"this distribution needs {variable.needs}, also at the priors' medians."
             raise Invalid(message, "variables", name)
 
 
-def _at_medians(model: "Model") -> dict[str, Array]:
+def _check_fixed(model: "Model", formula: str | float, entries: int, *path: str) -> None:
+    """Check a formula that may use the parameters but no variable."""
+    fixed = [*model.parameters, *model.places]
+    fixed += [name for name in model.expressions if not model.variables_in([name])]
+    for used in parse(formula).names:
+        _require(used, fixed, "a parameter", *path)
+    with _blaming(*path):
+        shape = parse(formula)(_at_medians(model)).shape
+    if shape and shape != (entries,):
+        wanted = f"one, or {entries}" if entries else "one"
+        raise Invalid(f"this is {shape[0]} numbers, but should be {wanted}.", *path)
+
+
+def _with_variables(model: "Model") -> Scope:
+    """Return a scope in which every name has its shape."""
+    scope = _at_medians(model)
+    for name in model.variables:
+        scope[name] = np.ones(model.entries(name) or ())
+    return scope
+
+
+def margin_entries(model: "Model") -> int:
+    """Return how many entries the limit state has, or 0 if it is a single number."""
+    scope = _with_variables(model)
+    return sum(np.broadcast_shapes(*(parse(m)(scope).shape for m in model.margins.values())))
+
+
+def _check_shapes(model: "Model") -> None:
+    scope = _with_variables(model)
+    for path, formula in _formulas(model):
+        with _blaming(*path):
+            parse(formula)(scope)
+    with _blaming("modes"):
+        margin_entries(model)
+
+
+def _check_channel(model: "Model", name: str) -> None:
+    channel, path = model.channels[name], ("channels", name)
+    scalars = [each for each in model.variables if not model.entries(each)]
+    for variable in channel.sampled:
+        _require(variable, scalars, "a variable with a single value", *path, "samples")
+    if channel.noise:
+        _check_fixed(model, channel.noise.std, 0, *path, "noise")
+    if isinstance(channel.model, str):
+        for variable in set(channel.sampled) - set(parse(channel.model).names):
+            raise Invalid(f'should use "{variable}", since the channel samples it.', *path, "model")
+    entries = 0
+    if isinstance(channel.quantity, str):
+        entries = sum(parse(channel.quantity)(_with_variables(model)).shape)
+    if channel.at is not None:
+        with _blaming(*path, "at"):
+            find_place(channel.at, model.coordinates)
+        if entries != len(next(iter(model.coordinates.values()))):
+            raise Invalid("the channel's expression has no value for each place.", *path, "at")
+    elif entries:
+        message = 'it reads a vector. Choose a place with "at", or an entry as in "X[0]".'
+        raise Invalid(message, *path)
+    if isinstance(channel.samples, str) and channel.noise:
+        tied = model.correlated_with([channel.samples])
+        read = {each.samples for each in model.channels.values()} & tied
+        normal = all(model.variables[str(each)].distribution == "normal" for each in read)
+        if len(read) > 1 and (not normal or channel.noise.relative or channel.noise.freedom):
+            message = "with correlated channels, the variables and the noise must be plain normal."
+            raise Invalid(message, *path, "noise")
+
+
+def _check_methods(model: "Model") -> None:
+    if not (reason := model.simulated_because):
+        return
+    analysis = model.analysis
+    unusable = {
+        "updating": analysis.updating in ("grid", "univariate", "bivariate"),
+        "reliability": analysis.reliability in ("form", "sorm"),
+        "level": analysis.level is not None,
+        "fit": analysis.fit != "auto",
+    }
+    for key, given in unusable.items():
+        if given:
+            message = f"this is for a grid, but the asset is simulated, since {reason}."
+            raise Invalid(message, "analysis", key)
+
+
+def _at_medians(model: "Model") -> Scope:
     medians = [m.from_standard(np.zeros(1))[0] for m in model.prior.marginals.values()]
     return model.scope(np.array(medians))
 
@@ -98,13 +207,14 @@ def _at_medians(model: "Model") -> dict[str, Array]:
 def _check_correlation(model: "Model") -> None:
     if not model.correlation:
         return
-    scope, both = _at_medians(model), model.parameters | model.variables
+    scope = _at_medians(model)
+    both = {k: d for k, d in (model.parameters | model.variables).items() if not d.is_vector}
     marginals = {name: distribution.marginal(scope) for name, distribution in both.items()}
     seen = set()
     for i, (a, b, rho) in enumerate(model.correlation):
-        _require(a, both, "a variable or parameter", "correlation", i)
+        _require(a, both, "a single variable or parameter", "correlation", i)
         kind = "parameter" if a in model.parameters else "variable"
-        _require(b, getattr(model, f"{kind}s"), f'a {kind}, as "{a}" is', "correlation", i)
+        _require(b, both.keys() & getattr(model, f"{kind}s"), f'a {kind}, as "{a}" is', "correlation", i)
         if a == b or frozenset((a, b)) in seen:
             raise Invalid("each pair has two different names, and is given once.", "correlation", i)
         seen.add(frozenset((a, b)))

@@ -7,25 +7,34 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
-from pydantic import BeforeValidator, PlainValidator, SerializeAsAny, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, SerializeAsAny, model_validator
 from scipy.special import digamma, gammaln
 
 from betawatch.arrays import Array, Mask
 from betawatch.model import marginals
 from betawatch.model.expression import check_formula, parse
 from betawatch.model.marginals import Marginal
-from betawatch.settings import Invalid, Settings, suggest
+from betawatch.model.places import Kernel
+from betawatch.settings import Invalid, Number, Settings, suggest
 
 Formula = Annotated[str | float, PlainValidator(check_formula)]
+Length = Annotated[Number, Field(gt=0)]
 Numbers = Mapping[str, Array]
 ZERO, ONE = np.asarray(0.0), np.asarray(1.0)
 _legendre_rule = cache(leggauss)
 
 
 class Distribution(Settings):
-    """A family and its numbers, each of which may be an expression of the parameters."""
+    """A family and its numbers, each of which may be an expression of the parameters.
+
+    With ``size`` it is a vector of independent entries. With ``correlation_length`` it is a field
+    over the asset's places, whose normal scores are correlated by the ``kernel``.
+    """
 
     distribution: str
+    size: Annotated[int, Field(strict=True, ge=1, le=100_000)] | None = None
+    correlation_length: Length | dict[str, Length] | None = None
+    kernel: Kernel = "exponential"
     needs: ClassVar[str] = "std > 0"
 
     @abstractmethod
@@ -38,7 +47,11 @@ class Distribution(Settings):
 
     @property
     def formulas(self) -> dict[str, str | float]:
-        return {key: f for key, f in self if key != "distribution" and f is not None}
+        return {k: f for k, f in self if k not in Distribution.model_fields and f is not None}
+
+    @property
+    def is_vector(self) -> bool:
+        return bool(self.size or self.correlation_length)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -60,13 +73,20 @@ class Distribution(Settings):
 
     @model_validator(mode="after")
     def _check_numbers(self) -> Self:
+        if self.size and self.correlation_length:
+            raise Invalid("a field has an entry for each place. Remove this key.", "size")
+        if "kernel" in self.model_fields_set and not self.correlation_length:
+            raise Invalid('only a field has one. Give "correlation_length" too.', "kernel")
         if not any(parse(f).names for f in self.formulas.values()) and not self.exists_at({}):
             raise ValueError(f"this distribution needs {self.needs}.")
         return self
 
     def __str__(self) -> str:
         shown = (f"{k} {f if isinstance(f, str) else f'{f:g}'}" for k, f in self.formulas.items())
-        return f"{self.distribution.replace('_', ' ')} ({', '.join(shown)})"
+        text = f"{self.distribution.replace('_', ' ')} ({', '.join(shown)})"
+        if self.correlation_length:
+            return f"{text}, a field with {self.kernel} correlation over {self.correlation_length}"
+        return f"{text}, {self.size} independent entries" if self.size else text
 
 
 def _positive(number: Array) -> Array:

@@ -2,6 +2,9 @@
 
 Python's parser supplies the grammar, but nothing is executed: the only operations that exist are
 those in the tables below.
+
+A scalar has up to ``depth`` axes, over the points at which it is evaluated. A vector has one more,
+in front, so that NumPy combines the two kinds as an engineer would.
 """
 
 import ast
@@ -15,12 +18,13 @@ from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from betawatch.arrays import Array
 from betawatch.settings import suggest
 
 Operation = Callable[..., Any]
-Step = str | np.float64 | tuple[Operation, int]  # a name, a number, or a call and its arity
+Step = str | np.float64 | tuple["Operation | _OnVectors", int]  # a name, a number, or a call and its arity
 
 
 def _where(condition: Array, yes: Array, no: Array) -> Array:
@@ -36,6 +40,32 @@ def _chain(tests: list[np.ufunc]) -> Operation:
         return np.asarray(holds)
 
     return compare
+
+
+@dataclass(frozen=True)
+class _OnVectors:
+    """An operation that must be told the depth, before its operands."""
+
+    apply: Operation
+
+
+def _over_entries(total: Operation) -> _OnVectors:
+    return _OnVectors(lambda depth, x: total(x, axis=0) if np.ndim(x) > depth else x)
+
+
+def _vector(depth: int, *entries: Array) -> Array:
+    if any(np.ndim(entry) > depth for entry in entries):
+        raise ValueError("the entries of a list are single numbers.")
+    return np.stack(np.broadcast_arrays(np.zeros((1,) * depth), *entries)[1:])
+
+
+def _entry(index: int) -> _OnVectors:
+    def take(depth: int, x: Array) -> Array:
+        if np.ndim(x) <= depth or index >= len(x):
+            raise ValueError(f"there is no entry [{index}]. A vector's entries count from 0.")
+        return np.asarray(x[index])
+
+    return _OnVectors(take)
 
 
 _CONSTANTS = {"pi": np.float64(np.pi)}
@@ -56,7 +86,7 @@ _COMPARISONS: dict[type, np.ufunc] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
-_FUNCTIONS: dict[str, tuple[Operation, int | None]] = {
+_FUNCTIONS: dict[str, tuple[Operation | _OnVectors, int | None]] = {
     "sqrt": (np.sqrt, 1),
     "exp": (np.exp, 1),
     "log": (np.log, 1),
@@ -67,7 +97,10 @@ _FUNCTIONS: dict[str, tuple[Operation, int | None]] = {
     "atan": (np.arctan, 1),
     "tanh": (np.tanh, 1),
     "abs": (np.abs, 1),
+    "Phi": (ndtr, 1),
     "where": (_where, 3),
+    "sum": (_over_entries(np.sum), 1),
+    "mean": (_over_entries(np.mean), 1),
     "min": (lambda *terms: reduce(np.minimum, terms), None),
     "max": (lambda *terms: reduce(np.maximum, terms), None),
 }
@@ -80,14 +113,19 @@ class Expression:
     names: tuple[str, ...]
     is_comparison: bool
     steps: tuple[Step, ...]
+    branches: tuple[str, ...]  # if the whole is a min or a max of several: its name, then them
 
     def __call__(self, scope: Mapping[str, Array]) -> Array:
         stack: list[Any] = []
+        depth = getattr(scope, "depth", 0)
         with np.errstate(all="ignore"):
             for step in self.steps:
                 if isinstance(step, tuple):
                     operation, arity = step
-                    stack[-arity:] = [operation(*stack[-arity:])]
+                    if isinstance(operation, _OnVectors):
+                        stack[-arity:] = [operation.apply(depth, *stack[-arity:])]
+                    else:
+                        stack[-arity:] = [operation(*stack[-arity:])]
                 else:
                     stack.append(scope[step] if isinstance(step, str) else step)
         return np.asarray(stack[0])
@@ -117,7 +155,15 @@ def parse(source: str | float) -> Expression:
         waiting.extend(operands)
     steps.reverse()
     names = tuple(dict.fromkeys(step for step in steps if isinstance(step, str)))
-    return Expression(names, isinstance(root, ast.Compare), tuple(steps))
+    return Expression(names, isinstance(root, ast.Compare), tuple(steps), _branches(text, root))
+
+
+def _branches(text: str, root: ast.expr) -> tuple[str, ...]:
+    match root:
+        case ast.Call(ast.Name(id="min" | "max" as name), [_, _, *_] as terms):
+            source = text.encode()  # offsets are in bytes
+            return name, *(source[term.col_offset : term.end_col_offset].decode() for term in terms)
+    return ()
 
 
 def _translate(node: ast.expr) -> tuple[Step, list[ast.expr]]:
@@ -137,6 +183,12 @@ def _translate(node: ast.expr) -> tuple[Step, list[ast.expr]]:
         case ast.Compare(left, tests, rest) if all(type(test) in _COMPARISONS for test in tests):
             compare = _chain([_COMPARISONS[type(test)] for test in tests])
             return (compare, len(rest) + 1), [left, *rest]
+        case ast.List([_, *_] as entries):
+            return (_OnVectors(_vector), len(entries)), entries
+        case ast.Subscript(vector, ast.Constant(value=int() as index)):
+            return (_entry(index), 1), [vector]
+        case ast.Call(ast.Name(id="min" | "max" as name), [only], []):
+            return (_over_entries(np.min if name == "min" else np.max), 1), [only]
         case ast.Call(ast.Name(id=name), arguments, []):
             if name not in _FUNCTIONS:
                 raise ValueError(f'"{name}" is not a function.{suggest(name, _FUNCTIONS)}')
@@ -164,6 +216,8 @@ def check_name(name: str) -> str:
 
 def check_formula(source: object) -> str | float:
     """Return a finite number or a formula that parses, or raise ``ValueError``."""
+    if isinstance(source, list | tuple | np.ndarray):
+        source = f"[{', '.join(str(check_formula(entry)) for entry in source)}]"
     if isinstance(source, str):
         parse(source)
         return source

@@ -1,4 +1,4 @@
-"""A limit state that is a black box, such as a finite-element model."""
+"""A limit state or a response that is a black box, such as a finite-element model."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,14 +10,16 @@ from betawatch.arrays import Array
 from betawatch.errors import AnalysisError
 from betawatch.settings import Settings
 
+Points = Mapping[str, Array]  # a row for each point; a vector's entries are its columns
+
 
 class Function(Settings):
-    """``call(**variables)`` returns the margin, which fails at or below zero.
+    """``call(**variables)`` returns a number. As a limit state, it fails at or below zero.
 
-    It gets floats or, if ``vectorised``, one-dimensional arrays of equal length. The methods try
+    It gets floats or, if ``vectorised``, arrays with a row for each point. The methods try
     extreme values on purpose, so NaN or an exception marks a point as undefined. Only
     ``AnalysisError`` stops the computation. ``name`` and ``version`` stand for the function in
-    a grid's fingerprint.
+    a fingerprint.
     """
 
     call: Callable[..., Any] = Field(exclude=True)
@@ -25,46 +27,52 @@ class Function(Settings):
     name: str = ""
     version: str = ""
 
-    def margins(self, variables: Mapping[str, Array]) -> Array:
-        """Evaluate at arrays of one shape."""
-        arrays = np.broadcast_arrays(*variables.values())
-        points = np.stack([array.ravel() for array in arrays], axis=1)
-        defined = np.isfinite(points).all(axis=1)
-        margins = np.full(len(points), np.nan)
-        if defined.any():
-            batches = [points[defined]] if self.vectorised else points[defined, None]
-            margins[defined] = np.concatenate([self._try(list(variables), b) for b in batches])
-        return margins.reshape(arrays[0].shape)
+    def at(self, variables: Mapping[str, Array], depth: int) -> Array:
+        """Evaluate at the values of a scope, where a vector has more than ``depth`` axes."""
+        shape = np.broadcast_shapes(*(x.shape[-depth:] for x in variables.values()))
+        points = {
+            name: x.reshape(len(x), -1).T if x.ndim > depth else np.broadcast_to(x, shape).ravel()
+            for name, x in variables.items()
+        }
+        return self.outputs(points, 1).reshape(shape)
 
-    def complaint(self, variables: Mapping[str, Array]) -> str:
+    def outputs(self, points: Points, size: int, inputs: Points | None = None) -> Array:
+        """Return ``size`` numbers for each point. ``inputs`` are the same for all."""
+        finite = [np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in points.values()]
+        rows = np.flatnonzero(np.all(finite, axis=0))
+        found = np.full((len(finite[0]), size), np.nan)
+        waiting = [rows] if self.vectorised and len(rows) else list(rows[:, None])
+        while waiting:
+            part = waiting.pop()
+            try:
+                found[part] = self._evaluate({k: x[part] for k, x in points.items()}, size, inputs)
+            except AnalysisError:
+                raise
+            except Exception:  # one bad point must not cost the others
+                waiting += np.array_split(part, 2) if len(part) > 1 else []
+        return found
+
+    def complaint(self, point: Points, size: int = 1, inputs: Points | None = None) -> str:
         """Return what the function raises at one point, if anything."""
         try:
-            self._evaluate(list(variables), np.stack(list(variables.values()), axis=1))
+            self._evaluate(point, size, inputs)
         except Exception as error:
-            return f"the limit state raised {type(error).__name__}: {error}"
+            return f"{self.name or 'the function'} raised {type(error).__name__}: {error}"
         return ""
 
-    def _try(self, names: list[str], points: Array) -> Array:
-        try:
-            return self._evaluate(names, points)
-        except AnalysisError:
-            raise
-        except Exception:
-            if len(points) == 1:
-                return np.full(1, np.nan)
-        # One bad point must not cost the others.
-        return np.concatenate([self._try(names, half) for half in np.array_split(points, 2)])
-
-    def _evaluate(self, names: list[str], points: Array) -> Array:
-        values = points.T.copy() if self.vectorised else points[0].tolist()
+    def _evaluate(self, points: Points, size: int, inputs: Points | None) -> Array:
+        count = len(next(iter(points.values())))
+        given: Mapping[str, Any] = points
+        if not self.vectorised:
+            given = {name: x[0] if x.ndim > 1 else float(x[0]) for name, x in points.items()}
         with np.errstate(all="ignore"):
-            returned = self.call(**dict(zip(names, values, strict=True)))
-        margins = np.ravel(returned)
-        if margins.dtype.kind == "c":  # Python's own root of a negative number
-            margins = np.where(margins.imag == 0, margins.real, np.nan)
-        if margins.dtype.kind not in "fiu" or len(margins) != len(points):
+            returned = self.call(**given, **(inputs or {}))
+        found = np.ravel(returned)
+        if found.dtype.kind == "c":  # Python's own root of a negative number
+            found = np.where(found.imag == 0, found.real, np.nan)
+        if found.dtype.kind not in "fiu" or len(found) != count * size:
             raise AnalysisError(
-                f"the limit state should return one number for each of {len(points)} point(s), "
-                f"but returned {repr(returned)[:60]}"
+                f"{self.name or 'the function'} should return {size} number(s) for each of "
+                f"{count} point(s), but returned {repr(returned)[:60]}"
             )
-        return margins.astype(float)
+        return found.astype(float).reshape(count, size)

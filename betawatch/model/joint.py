@@ -14,7 +14,7 @@ from numpy.polynomial.hermite_e import hermegauss, hermevander
 from betawatch.arrays import Array, Indices
 from betawatch.model.marginals import LognormalMarginal, Marginal, NormalMarginal
 
-Correlation = tuple[str, str, float]
+Correlation = tuple[str, str, float | Array]
 
 
 class Joint:
@@ -52,6 +52,21 @@ class Joint:
                 for (name, marginal), score in zip(self.marginals.items(), z, strict=True)
             }
 
+    def log_density(self, values: Array) -> Array:
+        """Take an array for each quantity, whose last axis is the nodes' or has length 1."""
+        marginals = list(self.marginals.values())
+        total: Array = np.asarray(sum(m.log_density(x) for m, x in zip(marginals, values, strict=True)))
+        independent: list[Array] = []
+        for row, column in enumerate(self.correlated):
+            score = marginals[column].to_standard(values[column])
+            # A value on the very edge of a bounded quantity has an infinite score.
+            score = np.nan_to_num(score, nan=np.nan, posinf=37, neginf=-37)
+            factor = self.factor[..., row, :]
+            explained = sum(factor[..., k] * u for k, u in enumerate(independent))
+            independent.append((score - explained) / factor[..., row])
+            total = total + (score**2 - independent[-1] ** 2) / 2 - np.log(factor[..., row])
+        return total
+
     def importance(self, directions: Array, nodes: Indices) -> Array:
         """Return each quantity's share of gradients in standard space, shape (nodes, quantities).
 
@@ -68,7 +83,7 @@ class Joint:
             return np.asarray(slopes**2 / (slopes**2).sum(-1, keepdims=True))
 
 
-def copula_correlation(first: Marginal, second: Marginal, pearson: float) -> Array:
+def copula_correlation(first: Marginal, second: Marginal, pearson: float | Array) -> Array:
     """Return the copula's coefficient at each node, or NaN where none gives ``pearson``.
 
     In Hermite polynomials of the two scores, the Pearson correlation is the power series

@@ -6,6 +6,7 @@ Constants that describe no distribution are NaN, and so is all that follows from
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -32,6 +33,17 @@ class Marginal(ABC):
     def log_density(self, x: Array) -> Array:
         """Return the log density; outside the support it is -inf or NaN."""
 
+    def log_chance(self, low: Array, high: Array | None) -> Array:
+        """Return the log probability of a range or, with no ``high``, the log density."""
+        if high is None:
+            return self.log_density(low)
+        median = self.from_standard(np.zeros(()))
+        a, b = (
+            np.where(self.log_density(x) > -np.inf, self.to_standard(x), (x - median) * np.inf)
+            for x in (low, high)
+        )
+        return log_mass(a, b)
+
     def at(self, nodes: Indices) -> Self:
         """Return the marginal with its constants taken from the given nodes, in their shape."""
         return type(self)(*(c[nodes] if np.ndim(c) else c for c in vars(self).values()))
@@ -45,14 +57,11 @@ def _from_tails(below: Array, above: Array) -> Array:
     return np.where(below < above, ndtri(below), -ndtri(above))
 
 
-def _log_difference(larger: Array, smaller: Array) -> Array:
-    return np.asarray(larger + np.log(-np.expm1(smaller - larger)))
-
-
-def _log_normal_mass(a: Array, b: Array) -> Array:
-    """Return log(Φ(b) − Φ(a)), working in the tail where Φ is small."""
-    a, b = np.where(a > 0, -b, a), np.where(a > 0, -a, b)
-    return _log_difference(log_ndtr(b), log_ndtr(a))
+def log_mass(a: Array, b: Array, log_below: Callable[[Array], Array] = log_ndtr) -> Array:
+    """Return log(F(b) − F(a)) for a symmetric distribution, from the tail where F is small."""
+    upper = a > -b
+    smaller, larger = log_below(np.where(upper, -b, a)), log_below(np.where(upper, -a, b))
+    return np.where(larger == -np.inf, larger, larger + np.log(-np.expm1(smaller - larger)))
 
 
 @dataclass(frozen=True)
@@ -210,11 +219,11 @@ class TruncatedMarginal(Marginal):
 
     def to_standard(self, x: Array) -> Array:
         a, y, b = self._reduced(self.lower), self._reduced(x), self._reduced(self.upper)
-        below, above, whole = _log_normal_mass(a, y), _log_normal_mass(y, b), _log_normal_mass(a, b)
+        below, above, whole = log_mass(a, y), log_mass(y, b), log_mass(a, b)
         return np.where(below < above, ndtri_exp(below - whole), -ndtri_exp(above - whole))
 
     def log_density(self, x: Array) -> Array:
-        whole = _log_normal_mass(self._reduced(self.lower), self._reduced(self.upper))
+        whole = log_mass(self._reduced(self.lower), self._reduced(self.upper))
         inside = -0.5 * self._reduced(x) ** 2 - (np.log(self.scale) + LOG_ROOT_TWO_PI + whole)
         return np.where((x < self.lower) | (x > self.upper), -np.inf, inside)
 

@@ -13,12 +13,14 @@ from pydantic import AfterValidator, Field, PlainValidator, model_validator
 from betawatch.arrays import Array
 from betawatch.model.analysis import Analysis
 from betawatch.model.channel import Channel
-from betawatch.model.checks import check
+from betawatch.model.checks import check, margin_entries
 from betawatch.model.description import describe
 from betawatch.model.distributions import AnyDistribution, Distribution, Formula
 from betawatch.model.expression import check_name, parse
 from betawatch.model.function import Function
 from betawatch.model.joint import Joint
+from betawatch.model.places import Coordinates, by_coordinate, field_factor, find_place, lay_out
+from betawatch.model.scope import Scope
 from betawatch.settings import Number, Settings
 
 System = Literal["series", "parallel"] | tuple[tuple[str, ...], ...]
@@ -57,6 +59,7 @@ class Model(Settings):
     limit_state: Annotated[str | Function | None, PlainValidator(_check_limit_state)] = None
     modes: dict[str, Annotated[str, PlainValidator(_check_margin)]] = Field(default_factory=dict)
     system: Annotated[System, PlainValidator(_check_system)] = "series"
+    places: dict[Name, Coordinates] = Field(default_factory=dict)
     expressions: dict[Name, Formula] = Field(default_factory=dict)
     parameters: dict[Name, AnyDistribution] = Field(default_factory=dict)
     variables: dict[Name, AnyDistribution]
@@ -77,7 +80,82 @@ class Model(Settings):
     def scope(self, theta: Array) -> "Scope":
         """Return the parameters and expressions by name, for ``theta`` of shape (..., count)."""
         columns = np.moveaxis(theta, -1, 0)
-        return Scope(self.expressions, zip(self.parameters, columns, strict=True))
+        scope = Scope(self.expressions, theta.ndim - 1, zip(self.parameters, columns, strict=True))
+        scope.update((k, x.reshape(-1, *[1] * scope.depth)) for k, x in self.coordinates.items())
+        return scope
+
+    @cached_property
+    def coordinates(self) -> dict[str, Array]:
+        return lay_out(self.places)
+
+    def entries(self, name: str) -> int:
+        """Return how many entries a vector or a field has, or 0 for a scalar."""
+        if self.variables[name].correlation_length:
+            return len(next(iter(self.coordinates.values())))
+        return self.variables[name].size or 0
+
+    @cached_property
+    def field_factors(self) -> dict[str, Array]:
+        """For each field, the matrix that turns independent scores into its own."""
+        return {
+            name: field_factor(self.coordinates, by_coordinate(lengths, self.coordinates), v.kernel)
+            for name, v in self.variables.items()
+            if (lengths := v.correlation_length)
+        }
+
+    def evaluate(self, quantity: str | Function, scope: Scope) -> Array:
+        if isinstance(quantity, Function):
+            return quantity.at({name: scope[name] for name in self.variables}, scope.depth)
+        return parse(quantity)(scope)
+
+    def response(self, channel: str, scope: Scope) -> Array:
+        """Return what the channel measures, or its probability of detection."""
+        quantity = self.channels[channel].quantity
+        assert quantity is not None
+        values = self.evaluate(quantity, scope)
+        return values[self._places_read[channel]] if channel in self._places_read else values
+
+    @cached_property
+    def _places_read(self) -> dict[str, int]:
+        spots = {name: each.at for name, each in self.channels.items() if each.at is not None}
+        return {name: find_place(at, self.coordinates) for name, at in spots.items()}
+
+    @cached_property
+    def functions(self) -> list[Function]:
+        channels = self.channels.values()
+        parts = [self.limit_state, *(c.quantity for c in channels), *(c.model for c in channels)]
+        return [part for part in parts if isinstance(part, Function)]
+
+    @property
+    def versions(self) -> list[str]:
+        """Those of the channels' functions; the limit state's does not bear on the readings."""
+        return [each.version for each in self.functions if each is not self.limit_state]
+
+    def variables_in(self, quantities: Iterable[str | Function | None]) -> list[str]:
+        quantities = list(quantities)
+        if any(isinstance(quantity, Function) for quantity in quantities):
+            return list(self.variables)
+        used = self.names_in(each for each in quantities if isinstance(each, str))
+        return [name for name in self.variables if name in used]
+
+    @cached_property
+    def structure_channels(self) -> list[str]:
+        """The channels that see the same draw of a variable as the limit state does."""
+        return [name for name, each in self.channels.items() if self.variables_in([each.quantity])]
+
+    @cached_property
+    def simulated_because(self) -> str | None:
+        """Why a stored grid cannot serve this model, if it cannot."""
+        if self.structure_channels:
+            name = self.structure_channels[0]
+            return f'channel "{name}" reads variables of this very structure'
+        if vectors := [name for name in self.variables if self.entries(name)]:
+            return f'"{vectors[0]}" is a vector or a field'
+        if not isinstance(self.limit_state, Function) and margin_entries(self):
+            return "the limit state is a vector"
+        if self.analysis.updating in ("augmented", "nested"):
+            return "the analysis table says so"
+        return None
 
     def joint(self, names: Iterable[str], scope: Mapping[str, Array]) -> Joint:
         """Return the distribution of some variables at each parameter value in the scope."""
@@ -101,10 +179,7 @@ class Model(Settings):
     @cached_property
     def acting_variables(self) -> list[str]:
         """The variables that reach the limit state; only they span its standard space."""
-        if isinstance(self.limit_state, Function):
-            return list(self.variables)
-        used = self.names_in(self.margins.values())
-        return [name for name in self.variables if name in used]
+        return self.variables_in([self.limit_state, *self.modes.values()])
 
     @cached_property
     def acting_parameters(self) -> list[str]:
@@ -132,8 +207,8 @@ class Model(Settings):
 
     def digest(self, keys: Iterable[str], *more: object) -> str:
         """Return a fingerprint of some of the model's keys, and of anything more."""
-        parts = [_plain(getattr(self, key)) for key in keys]
-        return hashlib.sha256(json.dumps([parts, more]).encode()).hexdigest()[:24]
+        parts = [_plain(part) for part in (*(getattr(self, key) for key in keys), *more)]
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:24]
 
     def describe(self) -> list[str]:
         """Say in sentences which methods will be used, and what looks like an oversight."""
@@ -150,26 +225,15 @@ class Model(Settings):
         return self
 
 
-class Scope(dict[str, Array]):
-    """Values by name; a named expression is computed when it is first asked for."""
-
-    def __init__(self, expressions: Mapping[str, str | float], values: Iterable[tuple[str, Array]]):
-        super().__init__(values)
-        self.expressions = expressions
-
-    def __missing__(self, name: str) -> Array:
-        self[name] = parse(self.expressions[name])(self)
-        return self[name]
-
-
 def _plain(value: Any) -> Any:
     """Return a form in which spacing, and keys left at their defaults, make no difference."""
     if isinstance(value, Function):
         return ["function", value.name]
     if isinstance(value, Distribution):
-        return [value.distribution, _plain(value.formulas)]
+        return [value.distribution, _plain({key: item for key, item in value if item is not None})]
     if isinstance(value, Settings):
-        return value.model_dump(exclude_defaults=True)
+        fields = type(value).model_fields
+        return _plain({key: item for key, item in value if item != fields[key].default})
     if isinstance(value, dict):
         return [[key, _plain(item)] for key, item in value.items()]
     return "".join(re.sub(r"#.*", "", value).split()) if isinstance(value, str) else value

@@ -12,7 +12,8 @@ import numpy as np
 from betawatch.arrays import Array, Indices
 from betawatch.model.expression import parse
 from betawatch.model.function import Function
-from betawatch.model.model import Model, Scope
+from betawatch.model.model import Model
+from betawatch.model.scope import Scope
 from betawatch.reliability.result import Reliability
 from betawatch.sampling.lattice import normal_points
 
@@ -70,7 +71,7 @@ class Problem:
 
     def margins_at(self, scope: Scope) -> Sequence[Array]:
         if isinstance(function := self.model.limit_state, Function):
-            return [function.margins({name: scope[name] for name in self.model.variables})]
+            return [self.model.evaluate(function, scope)]
         return np.broadcast_arrays(*(parse(text)(scope) for text in self.model.margins.values()))
 
     @cached_property

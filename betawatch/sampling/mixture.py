@@ -50,6 +50,9 @@ class Mixture:
         drawn = np.array([len(part) for part in parts]) / len(points)
         return points, log_sum(self._log_components(points) + np.log(drawn)[:, None], axis=0)
 
+    def log_density(self, points: Array) -> Array:
+        return log_sum(self._log_components(points) + np.log(self.shares)[:, None], axis=0)
+
     def _standard_points(self, about: int, rng: np.random.Generator) -> Array:
         dimension = self.means.shape[1]
         if np.isinf(self.freedom):

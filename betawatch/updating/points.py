@@ -9,15 +9,16 @@ from betawatch.arrays import Array, Indices, Mask
 from betawatch.model.model import Model
 from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.weights import normalise
-from betawatch.updating.evidence import Evidence, Joints
+from betawatch.evidence.evidence import Evidence
+from betawatch.evidence.hypotheses import Hypotheses
 
 REPLICATES = 8
 
 
 def log_posterior(evidence: Evidence, u: Array) -> Array:
     """Return the log density in standard space, up to a constant."""
-    joints = Joints(evidence.model, evidence.model.theta(u))
-    return log_standard_normal(u) + evidence.log_likelihood(joints)
+    hypotheses = Hypotheses(evidence.model, evidence.model.theta(u))
+    return log_standard_normal(u) + evidence.log_likelihood(hypotheses)
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Points:
     replicate: Indices
     log_weights: Array
     defined: Mask  # whether every variable of the limit state has a distribution there
-    joints: Joints
+    hypotheses: Hypotheses
 
     @classmethod
     def lay(cls, evidence: Evidence, proposal: Mixture, count: int) -> Self:
@@ -40,10 +41,10 @@ class Points:
         kept = np.flatnonzero(log_weights > log_weights.max() - 200)
         theta, replicate = model.theta(u[kept]), kept // len(draws[0][0])
         defined = _defined(model, theta)
-        return cls(u[kept], theta, replicate, log_weights[kept], defined, Joints(model, theta))
+        return cls(u[kept], theta, replicate, log_weights[kept], defined, Hypotheses(model, theta))
 
     def reweight(self, news: Evidence) -> None:
-        self.log_weights = self.log_weights + news.log_likelihood(self.joints)
+        self.log_weights = self.log_weights + news.log_likelihood(self.hypotheses)
 
     def weights(self) -> tuple[Array, float]:
         """Return the defined points' weights, which sum to 1, and the share left out."""

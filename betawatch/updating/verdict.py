@@ -15,7 +15,7 @@ from betawatch.model.model import Model
 from betawatch.reliability.result import BETA_LIMIT
 from betawatch.updating.assessment import Assessment, Figure, Quality, pf_keys
 from betawatch.updating.estimate import Estimate
-from betawatch.updating.evidence import Evidence
+from betawatch.evidence.evidence import Evidence
 from betawatch.updating.published import TOO_COARSE
 
 ACCEPTABLE = 0.03  # the largest error, on the β scale, of an assessment that is "ok"

@@ -9,7 +9,7 @@ from agent.grid_exchange import export_grid, import_grid
 from agent.grids import StoredGrid, load_grid, save_grid
 from betawatch.grid.grid import Grid
 from betawatch.reliability.result import Reliability
-from betawatch.updating.evidence import Evidence
+from betawatch.evidence.evidence import Evidence
 from tests.black_boxes import MARGIN, bar, exact_beta
 
 

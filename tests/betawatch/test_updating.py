@@ -10,7 +10,8 @@ from benchmarks.brute_force import Truth, lognormal, miss
 from benchmarks.calibration import trials
 from benchmarks.subjects import SUBJECTS, bar, glass, wall
 from betawatch.grid.grid import Grid
-from betawatch.updating.evidence import Evidence, Joints
+from betawatch.evidence.evidence import Evidence
+from betawatch.evidence.hypotheses import Hypotheses
 from tests.reference import normal
 
 WALL = wall()
@@ -167,10 +168,10 @@ def test_order_batching_and_restarts_do_not_change_the_likelihood(random, cuts):
     theta = np.array([[1.6, 0.25], [1.62, 0.26], [1.61, 0.24]])
     evidence = Evidence(model)
     for part in np.split(values[random.sample(range(3000), 3000)], sorted(set(cuts))):
-        evidence.add({"level": part})
+        evidence.absorb(Evidence.of(model, {"level": part}))
         evidence = Evidence.loads(model, evidence.dumps())
     expected = WALL.truth.log_likelihood({"level": values}, *theta.T)
-    assert np.diff(evidence.log_likelihood(Joints(model, theta))) == pytest.approx(
+    assert np.diff(evidence.log_likelihood(Hypotheses(model, theta))) == pytest.approx(
         np.diff(expected), abs=1e-3
     )
 

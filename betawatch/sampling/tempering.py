@@ -9,12 +9,12 @@ import numpy as np
 from betawatch.arrays import Array
 from betawatch.sampling.mixture import log_standard_normal
 from betawatch.sampling.weights import effective_size, normalise, resample
-from betawatch.updating.modes import LogDensity
+from betawatch.sampling.modes import LogDensity
 
 _MOST_STAGES = 200
 
 
-def temper(log_density: LogDensity, dimension: int, size: int = 2048) -> Array:
+def temper(log_density: LogDensity, dimension: int, size: int = 2048, *, moves: int) -> Array:
     """Return equally weighted points of the density, or none if it cannot be reached."""
     rng = np.random.default_rng(0)
     for width in (1.5, 4.0, 10.0):  # readings may rule out all of the prior's bulk
@@ -32,7 +32,7 @@ def temper(log_density: LogDensity, dimension: int, size: int = 2048) -> Array:
         power += step
         chosen = resample(normalise(step * gain), size, rng.random())
         u, target = u[chosen], target[chosen]
-        for _ in range(10 + dimension if power < 1 else 30 + 3 * dimension):
+        for _ in range(moves if power < 1 else 3 * moves):
             trial = u + _differences(u, rng)
             found = log_density(trial)
             start = log_standard_normal(trial / width) - log_standard_normal(u / width)

@@ -6,8 +6,8 @@ import numpy as np
 
 from betawatch.sampling.mixture import Mixture, cluster
 from betawatch.sampling.weights import effective_size, log_sum, normalise
-from betawatch.updating.modes import LogDensity, find_modes
-from betawatch.updating.tempering import temper
+from betawatch.sampling.modes import LogDensity, find_modes
+from betawatch.sampling.tempering import temper
 
 _PILOT = 2048
 
@@ -32,7 +32,7 @@ def propose(log_density: LogDensity, dimension: int) -> Proposal | None:
         if effective_size(normalise(log_weights)) > 0.3 * len(u) and -0.25 < surprise < 0.5:
             return Proposal(mixture, "mode and curvature")
 
-    particles = temper(log_density, dimension)
+    particles = temper(log_density, dimension, moves=10 + dimension)
     if not len(particles):
         return None
     equal = np.full(len(particles), 1 / len(particles))

@@ -1,0 +1,174 @@
+"""The running statistics of an asset's readings, and the likelihood that they give."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Self
+
+import numpy as np
+
+from betawatch.arrays import Array, Mask
+from betawatch.evidence.columns import Column, Readings, read_columns
+from betawatch.evidence.draws import Draws
+from betawatch.evidence.first_stage import FirstStage, Stage, closed_form
+from betawatch.evidence.hypotheses import Hypotheses
+from betawatch.evidence.population import Population
+from betawatch.evidence.responses import Responses
+from betawatch.evidence.term import Relation, Term
+from betawatch.model.model import Model
+from betawatch.model.values import DataSet
+
+_FORMAT = 1
+
+
+class Evidence:
+    """The result does not depend on the order or batching of the readings."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.readings = 0
+        self.impossible: Counter[str] = Counter()  # by channel: values that the model rules out
+        self.terms: dict[tuple[Relation, tuple[str, ...]], Term] = {}
+        self.populations: dict[str, Population] = {}
+        self.waiting: list[FirstStage] = []  # data sets that are not in the likelihood yet
+
+    @property
+    def fingerprint(self) -> str:
+        """Covers all that the summaries depend on; only first stages depend on the priors."""
+        model, keys = self.model, ["channels", "variables", "correlation"]
+        if any(channel.model for channel in model.channels.values()):
+            keys += ["parameters", "expressions"]
+        return model.digest(keys, model.versions, _FORMAT)
+
+    @classmethod
+    def of(cls, model: Model, readings: Readings) -> Self:
+        evidence, columns = cls(model), read_columns(model, readings)
+        exact = {name: evidence._take(name, column) for name, column in columns.items()}
+        evidence._take_numbers(columns, exact)
+        return evidence
+
+    def absorb(self, other: "Evidence") -> None:
+        """Add other readings of the same model."""
+        self.readings += other.readings
+        self.impossible += other.impossible
+        self.waiting = self.waiting + other.waiting
+        for key, term in other.terms.items():
+            self._term(*key).summary.add(term.summary.rows, term.summary.weights)
+        for name, population in other.populations.items():
+            self.add_stages(name, *population.stages)
+
+    def copy(self) -> Self:
+        (copy := type(self)(self.model)).absorb(self)
+        return copy
+
+    def add_stages(self, channel: str, *stages: Stage) -> None:
+        earlier = self.populations[channel].stages if channel in self.populations else ()
+        self.populations[channel] = Population(earlier + stages)
+
+    def _take(self, name: str, column: Column) -> Mask:
+        """Count a channel's readings and take all but the numbers; return where those are."""
+        channel, (low, high, data_sets) = self.model.channels[name], column
+        for given in data_sets:
+            if stage := closed_form(channel, given):
+                self.add_stages(name, stage)
+            else:
+                self.waiting.append(FirstStage(self.model, name, given))
+        accepted = (channel.accepts(low) | np.isinf(low)) & (channel.accepts(high) | np.isinf(high))
+        counted = accepted & self._is_possible(name, low, high)
+        self.readings += int(np.count_nonzero(counted)) + len(data_sets)
+        self.impossible += Counter({name: int(np.count_nonzero(accepted & ~counted))})
+        if (bounded := counted & (low < high)).any():
+            self._add("above", (name,), low[bounded & np.isinf(high), None])
+            self._add("below", (name,), high[bounded & np.isinf(low), None])
+            self._add("between", (name,), np.column_stack([low, high])[bounded & np.isfinite(high - low)])
+        return counted & ~bounded
+
+    def _is_possible(self, name: str, low: Array, high: Array) -> Mask:
+        channel = self.model.channels[name]
+        if channel.noise or channel.detects:
+            return np.ones(len(low), dtype=bool)
+        if not isinstance(channel.samples, str):
+            return low < high
+        variable = self.model.variables[channel.samples]
+        lower, upper = variable.support
+        return np.where(low < high, (low < upper) & (high > lower), variable.allows(low))
+
+    def _take_numbers(self, columns: Mapping[str, Column], exact: Mapping[str, Mask]) -> None:
+        present = np.array(list(exact.values()), ndmin=2).T
+        patterns = present[:1] if (present == present[:1]).all() else np.unique(present, axis=0)
+        for pattern in patterns:
+            rows = (present == pattern).all(axis=1)
+            names = [name for name, is_read in zip(columns, pattern, strict=True) if is_read]
+            for group in self._groups(names):
+                self._add("equal", group, np.column_stack([columns[k].low[rows] for k in group]))
+
+    def _groups(self, names: list[str]) -> Iterator[tuple[str, ...]]:
+        """Split a row's channels into independent readings.
+
+        A second channel on a variable in the same row is another draw of it.
+        """
+        channels, correlation = self.model.channels, self.model.correlation
+        yield from ((name,) for name in names if not channels[name].samples)
+        names = [name for name in names if channels[name].samples]
+        while names:
+            tied = self.model.correlated_with(channels[names[0]].sampled)
+            draw: dict[str, str] = {}
+            for name in names:
+                if (variable := channels[name].sampled[0]) in tied:
+                    draw.setdefault(variable, name)
+            names = [name for name in names if name not in draw.values()]
+            # A variable that is correlated only with unread ones is independent of the rest.
+            paired = {v for a, b, _ in correlation if a in draw and b in draw for v in (a, b)}
+            if paired:
+                yield tuple(name for variable, name in draw.items() if variable in paired)
+            yield from ((name,) for variable, name in draw.items() if variable not in paired)
+
+    def _add(self, relation: Relation, channels: tuple[str, ...], rows: Array) -> None:
+        if len(rows):
+            self._term(relation, channels).summary.add(rows, np.ones(len(rows)))
+
+    def _term(self, relation: Relation, channels: tuple[str, ...]) -> Term:
+        if (relation, channels) not in self.terms:
+            kind = Draws if self.model.channels[channels[0]].samples else Responses
+            self.terms[relation, channels] = kind(self.model, relation, channels)
+        return self.terms[relation, channels]
+
+    def log_likelihood(self, at: Hypotheses, *, on_structure: bool = False) -> Array:
+        """Return it at each point, up to a constant; -inf where the readings are impossible.
+
+        It is that of the channels that read this very structure, or that of all the others.
+        """
+        total = np.zeros(at.count)
+        with np.errstate(all="ignore"):
+            for term in self.terms.values():
+                if term.on_structure == on_structure:
+                    total += term.log_likelihood(at)
+            for name, population in {} if on_structure else self.populations.items():
+                total += population.log_likelihood(at.joint(self.model.channels[name].sampled), at.count)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def dumps(self) -> str:
+        return json.dumps(
+            {
+                "readings": self.readings,
+                "impossible": self.impossible,
+                "terms": [
+                    [*key, term.summary.rows.tolist(), term.summary.weights.tolist()]
+                    for key, term in self.terms.items()
+                ],
+                "stages": {k: [s.dumps() for s in p.stages] for k, p in self.populations.items()},
+                "waiting": [[job.channel, job.given.model_dump()] for job in self.waiting],
+            }
+        )
+
+    @classmethod
+    def loads(cls, model: Model, text: str) -> Self:
+        """Read what ``dumps`` wrote for a model with the same fingerprint."""
+        evidence, stored = cls(model), json.loads(text)
+        evidence.readings, evidence.impossible = stored["readings"], Counter(stored["impossible"])
+        for relation, channels, rows, weights in stored["terms"]:
+            evidence._term(relation, tuple(channels)).summary.add(np.array(rows), np.array(weights))
+        for name, stages in stored["stages"].items():
+            evidence.add_stages(name, *map(Stage.loads, stages))
+        evidence.waiting = [FirstStage(model, k, DataSet(**given)) for k, given in stored["waiting"]]
+        return evidence

@@ -1,0 +1,43 @@
+"""One factor of the likelihood: readings of one kind, on one channel or on correlated ones."""
+
+from abc import ABC, abstractmethod
+from typing import Literal
+
+import numpy as np
+
+from betawatch.arrays import Array
+from betawatch.evidence.hypotheses import Hypotheses
+from betawatch.evidence.summaries import Summary
+from betawatch.model.model import Model
+
+Relation = Literal["equal", "above", "below", "between"]
+
+
+class Term(ABC):
+    """Its rows have a column for each channel or, for "between", the two ends."""
+
+    def __init__(self, model: Model, relation: Relation, channels: tuple[str, ...]) -> None:
+        self.relation, self.channels = relation, channels
+        self.channel = model.channels[channels[0]]
+        self.on_structure = channels[0] in model.structure_channels
+        self.summary = self._new_summary(model)
+
+    @abstractmethod
+    def _new_summary(self, model: Model) -> Summary: ...
+
+    @abstractmethod
+    def _log_densities(self, at: Hypotheses, columns: Array) -> Array:
+        """Take columns of shape (columns, rows, 1); return what broadcasts to (rows, points)."""
+
+    def log_likelihood(self, at: Hypotheses) -> Array:
+        total = np.zeros(at.count)
+        for columns, weights in self.summary.parts(at.count):
+            total += weights @ self._log_densities(at, columns)
+        return total
+
+    def _ends(self, columns: Array) -> tuple[Array, Array | None]:
+        """Return the range that each reading lies in, or the reading and None."""
+        if self.relation == "equal":
+            return columns[0], None
+        low = np.asarray(-np.inf) if self.relation == "below" else columns[0]
+        return low, np.asarray(np.inf) if self.relation == "above" else columns[-1]
