@@ -12,8 +12,8 @@ from pathlib import Path
 from adapters.text_files import FileError, read_text
 from betawatch import Model
 from betawatch.errors import ModelError
-from betawatch.grid.grid import Grid
 from betawatch.evidence.evidence import Evidence
+from betawatch.grid.grid import Grid
 
 _KIND = "betawatch grid"
 _FORMAT = 1

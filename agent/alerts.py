@@ -1,13 +1,15 @@
 """Alert rules with hysteresis. The decision is pure: it is given the state and the time."""
 
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Literal, Self
 from uuid import uuid4
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from betawatch import Assessment
-from betawatch.settings import Invalid, Number, Settings
+from betawatch import Assessment, Model
+from betawatch.settings import Invalid, Number, Settings, suggest
+from betawatch.updating.assessment import Threshold, metrics
 
 Severity = Literal["info", "warning", "critical"]
 
@@ -105,3 +107,26 @@ def step(
         threshold=rule.threshold,
         time=now,
     )
+
+
+def check_rules(model: Model, rules: Mapping[str, Rule]) -> None:
+    known = metrics(model)
+    for name, rule in rules.items():
+        if rule.metric not in known:
+            hint = suggest(rule.metric, known)
+            if rule.metric.startswith("pf.q"):
+                hint = " Add that quantile to analysis.quantiles, or choose from: "
+                hint += ", ".join(each for each in known if each.startswith("pf.")) + "."
+            raise Invalid(
+                f'"{rule.metric}" is not in the assessment.{hint}', "alerts", name, "metric"
+            )
+
+
+def forecast_thresholds(rules: Mapping[str, Rule]) -> dict[str, Threshold]:
+    """Return the thresholds for which a date can be forecast."""
+    return {
+        name: Threshold(rule.metric, rule.threshold)
+        for name, rule in rules.items()
+        if (rule.metric.startswith("pf.") and rule.side == "above")
+        or (rule.metric == "beta.predictive" and rule.side == "below")
+    }

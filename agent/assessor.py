@@ -5,10 +5,9 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from threading import Event
 
-from agent.display import describe_alert, headline
+from agent.display import headline
 from agent.evidence import feed, restore
 from agent.live_grid import LiveGrid
-from agent.recorder import record
 from agent.site import Asset
 from betawatch import Assessment, Monitor
 from betawatch.errors import BetawatchError
@@ -31,11 +30,11 @@ class Assessor:
         store: Store,
         grid: LiveGrid,
         *,
-        on_recorded: Callable[[], object],
+        record: Callable[[Assessment], object],
         closing: Event,
     ) -> None:
         self._name, self._asset, self._store, self._grid = name, asset, store, grid
-        self._on_recorded, self._closing = on_recorded, closing
+        self._commit, self._closing = record, closing
         self._monitor: Monitor | None = None
         self._last_reading = self._since_checkpoint = 0
         self._failure: str | None = None
@@ -120,12 +119,8 @@ class Assessor:
         last = self.latest
         if last and last.model_copy(update={"time": assessment.time}) == assessment:
             return
-        alerts = record(self._store, assessment, self._asset.alerts, datetime.now(UTC))
+        self._commit(assessment)
         self.latest = assessment
-        self._on_recorded()
         level = logging.WARNING if assessment.quality == "unreliable" else logging.INFO
         is_news = last is None or last.quality != assessment.quality
         log.log(level if is_news else logging.DEBUG, "%s: %s", self._name, headline(assessment))
-        for alert in alerts:
-            level = logging.WARNING if alert.state == "firing" else logging.INFO
-            log.log(level, "%s: %s", self._name, describe_alert(alert))

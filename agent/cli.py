@@ -1,20 +1,22 @@
 """The ``betawatch`` command."""
 
+import importlib
 import io
 import os
+import pkgutil
 import sys
 from typing import Any
 
 import click
 
-from agent.commands.assess import assess
-from agent.commands.check import check
-from agent.commands.demo import demo
-from agent.commands.export import export
-from agent.commands.grid import grid
-from agent.commands.init import init
-from agent.commands.run import run
-from agent.commands.status import status
+import agent.commands
+
+_FOUND = [
+    each
+    for module in pkgutil.iter_modules(agent.commands.__path__)
+    for each in vars(importlib.import_module(f"agent.commands.{module.name}")).values()
+    if isinstance(each, click.Command) and each.name == module.name.rstrip("_")
+]
 
 
 class _Commands(click.Group):
@@ -43,7 +45,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, init, check, assess, run, status, export, grid],
+    commands=_FOUND,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="betawatch", prog_name="betawatch")

@@ -1,4 +1,4 @@
-"""Assessments and alerts as a person reads them."""
+"""Assessments as a person reads them."""
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
@@ -8,7 +8,6 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from agent.alerts import Alert, Rule
 from betawatch import Assessment
 
 _QUALITY_STYLES = {"ok": "green", "provisional": "yellow", "unreliable": "bold red"}
@@ -45,14 +44,6 @@ def headline(assessment: Assessment) -> str:
     return " ".join([f"mean Pf {mean} from {count}, {assessment.quality}.", *assessment.notes])
 
 
-def describe_alert(alert: Alert) -> str:
-    state = f"FIRING ({alert.severity})" if alert.state == "firing" else "clear"
-    return (
-        f"alert {alert.alert} is {state} since {moment(alert.time)}, "
-        f"when {alert.metric} was {figure(alert.value)} against {alert.threshold:g}."
-    )
-
-
 def show_summary(out: Console, assessment: Assessment) -> None:
     """Print how far the assessment can be trusted, and then Pf and β."""
     quality = (assessment.quality, _QUALITY_STYLES[assessment.quality])
@@ -68,18 +59,6 @@ def show_summary(out: Console, assessment: Assessment) -> None:
         f"  β: predictive {figure(beta.predictive)}, mean {figure(beta.mean)}, "
         f"standard deviation {figure(beta.std)}"
     )
-
-
-def show_verdicts(out: Console, assessment: Assessment, rules: Mapping[str, Rule]) -> None:
-    """Print what each rule makes of this assessment alone."""
-    for name, rule in rules.items():
-        value = assessment.metric(rule.metric)
-        if value is not None and rule.fires_at(value):
-            verdict, style = "would FIRE", "bold red"
-        else:
-            known = value is not None and assessment.quality == "ok"
-            verdict, style = "would not fire" if known else "is undecided", None
-        out.print(f"  The alert {name} {verdict}: {rule}.", style=style)
 
 
 def show_details(out: Console, assessment: Assessment) -> None:

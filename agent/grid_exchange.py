@@ -12,8 +12,8 @@ from agent.evidence import feed, restore
 from agent.grids import StoredGrid, load_grid, save_grid
 from betawatch import Model, Monitor
 from betawatch.arrays import Array
-from betawatch.grid.grid import Grid
 from betawatch.evidence.evidence import Evidence
+from betawatch.grid.grid import Grid
 from state.store import Store
 
 

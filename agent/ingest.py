@@ -7,16 +7,21 @@ import hashlib
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from queue import Empty, Full, Queue
 from threading import Event, Thread
 from typing import NamedTuple, Self
 
+from paho.mqtt.client import topic_matches_sub
+
 from adapters import payloads, topics
 from adapters.mqtt import Message
 from adapters.observations import Decoded, quote
+from agent.schedule import Schedule
+from agent.site import Site
+from betawatch.errors import ReadingError
 from betawatch.settings import suggest
 from state.database import StoreError
 from state.rejected import Rejection
@@ -39,12 +44,19 @@ class _Arrival(NamedTuple):
 class Ingest:
     def __init__(
         self,
+        site: Site,
         store: Store,
-        channels: Mapping[str, Collection[str]],
+        schedule: Schedule,
         on_change: Callable[[str], object],
+        commands: Mapping[str, Callable[[Message], object]],
     ) -> None:
-        """``channels`` are by asset. ``on_change`` hears of each asset that has new readings."""
-        self._store, self._channels, self._on_change = store, channels, on_change
+        """``on_change`` hears of each asset that has new readings. ``commands`` are by filter."""
+        self._store, self._on_change, self._commands = store, on_change, commands
+        self._channels = {name: asset.channels for name, asset in site.assets.items()}
+        # On a shared broker, other assets are other agents' business. On our own they are
+        # misspellings, worth keeping; and NATS would allow only 31 filters.
+        assets = site.assets if site.mqtt else ["+"]
+        self.filters = [*map(topics.readings_filter, assets), *commands]
         self._queue: Queue[tuple[Message, datetime] | None] = Queue(BACKLOG)
         self._closing = Event()
         self._thread = Thread(target=self._run, name="ingest", daemon=True)
@@ -105,7 +117,11 @@ class Ingest:
         try:
             with self._store.transaction():
                 for arrival in batch:
-                    if not arrival.message.repeat and self._write(arrival, counts):
+                    if arrival.message.repeat:
+                        continue
+                    if command := self._command(arrival.message.topic):
+                        changed.add(self._obey(command, arrival))
+                    elif self._write(arrival, counts):
                         changed.add(arrival.asset)
         except Exception as error:
             if self.trouble != str(error):
@@ -122,9 +138,24 @@ class Ingest:
         self.counts.update(counts)
         for arrival in batch:
             arrival.message.acknowledge()
-        for asset in changed:
+        for asset in changed - {""}:
             self._on_change(asset)
         return True
+
+    def _command(self, topic: str) -> Callable[[Message], object] | None:
+        found = (run for each, run in self._commands.items() if topic_matches_sub(each, topic))
+        return next(found, None)
+
+    def _obey(self, command: Callable[[Message], object], arrival: _Arrival) -> str:
+        """Carry out a command, and return the asset that it says has changed, if any."""
+        try:
+            if arrival.message.retained:
+                raise ReadingError("a retained command may be stale, so it is not obeyed.")
+            with self._store.transaction():
+                return str(command(arrival.message) or "")
+        except ReadingError as error:
+            self._reject(arrival, str(error))
+            return ""
 
     def _write(self, arrival: _Arrival, counts: Counter[str]) -> bool:
         """Store one message, and say whether it brought new readings."""

@@ -51,18 +51,14 @@ class LiveGrid:
         self._stored.save()
 
     def look_for_import(self) -> None:
-        """Take up a grid that a command has stored. If the grid is in use, wait for next time."""
-        if not self.lock.acquire(blocking=False):
-            return
-        try:
+        """Take up a grid that a command has stored."""
+        with self.lock:
             if self._stored.reload():
                 log.info("Using a grid that has been put in the store.")
                 abandoned, self._solving = self._solving, []
                 for future in abandoned:
                     future.cancel()
                 self._notify()
-        finally:
-            self.lock.release()
 
     def _notify(self, _future: Solved | None = None) -> None:
         for listener in self.listeners:

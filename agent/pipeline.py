@@ -12,19 +12,20 @@ from contextlib import ExitStack
 from datetime import UTC, datetime
 from functools import partial
 from threading import Event
-from typing import Self
+from typing import Any, Self
 
 from adapters import topics
 from adapters.broker import EmbeddedBroker
 from adapters.mqtt import Link, Subscription
 from adapters.mqtt_settings import MqttSettings
 from adapters.observations import format_time
+from agent.alerting import Alerting
 from agent.assessor import Assessor
 from agent.coalescer import Coalescer
+from agent.dashboard import Dashboard
 from agent.ingest import Ingest
 from agent.live_grid import LiveGrid
 from agent.publisher import Publisher
-from agent.recorder import retire_removed
 from agent.schedule import Schedule
 from agent.site import Site
 from agent.workers import Workers
@@ -75,33 +76,39 @@ class Pipeline:
         site, path = self._site, self._site.store.path
         stack.enter_context(claim(path))
         self._store = store = stack.enter_context(Store(path))
-        retire_removed(store, site.assets)
         if (mqtt := site.mqtt) is None:
             folder = path.with_name(f"{path.name}-broker")
             self._broker = stack.enter_context(EmbeddedBroker(site.broker, folder))
             mqtt = self._broker.mqtt
         log.info("Agent %s is watching %s.", site.name, ", ".join(site.assets))
 
-        workers = Workers()
+        workers, self._schedule = Workers(), Schedule()
         self._publisher = Publisher(store, self._publish)
+        self._alerting = Alerting(site, store, self._schedule, self._recorded)
         self._coalescer = Coalescer(lambda name: self._assessors[name].run())
         self._assessors = self._make_assessors(workers)
-        channels = {name: asset.channels for name, asset in site.assets.items()}
-        self._ingest = Ingest(store, channels, self._coalescer.request)
+        self._ingest = Ingest(
+            site, store, self._schedule, self._coalescer.request, self._alerting.commands
+        )
         self._link = Link(mqtt, self._subscription(mqtt))
-        self._schedule = Schedule()
-        self._schedule.every(IMPORTS, self._look_for_imports)
+        self._dashboard = Dashboard(
+            site,
+            store,
+            workers=workers,
+            alerting=self._alerting,
+            reassess=self._coalescer.request,
+            health=self._health,
+        )
+        self._outside_writes = store.outside_writes()
+        self._schedule.every(IMPORTS, self._look_for_outside_writes)
         self._schedule.every(CATCH_UP, self._catch_up)
         self._schedule.every(HEARTBEAT, self._beat)
         self._schedule.every(THINNING, self._thin)
 
         # They stop in reverse, so the link carries the last acknowledgements and messages.
-        stack.enter_context(self._link)
-        stack.enter_context(self._publisher)
-        stack.enter_context(workers)
-        stack.enter_context(self._coalescer)
-        stack.enter_context(self._ingest)
-        stack.enter_context(self._schedule)
+        parts = (self._link, self._publisher, self._alerting, workers, self._coalescer)
+        for part in (*parts, self._dashboard, self._ingest, self._schedule):
+            stack.enter_context(part)
         for name in site.assets:
             self._coalescer.request(name)
 
@@ -117,16 +124,13 @@ class Pipeline:
                 asset,
                 self._store,
                 grids[key],
-                on_recorded=self._publisher.wake,
+                record=self._alerting.record,
                 closing=self._closing,
             )
         return assessors
 
     def _subscription(self, mqtt: MqttSettings) -> Subscription:
-        # On a shared broker, other assets are other agents' business. On our own they are
-        # misspellings, worth keeping; and NATS would allow only 31 filters.
-        assets = ["+"] if self._broker else self._site.assets
-        filters = [topics.readings_filter(name) for name in assets]
+        filters = self._ingest.filters
         return Subscription(
             client_id=mqtt.client_id or self._store.session.client_id(),
             status_topic=topics.status(self._site.name),
@@ -144,9 +148,24 @@ class Pipeline:
     def _publish(self, topic: str, payload: str) -> Future[str | None]:
         return self._link.publish(topic, payload)
 
-    def _look_for_imports(self) -> None:
+    def _recorded(self, asset: str) -> None:
+        self._publisher.wake()
+        self._dashboard.changed(asset)
+
+    def _look_for_outside_writes(self) -> None:
+        """Take up what a command has stored: readings, corrections, grids or acknowledgements."""
+        if (count := self._store.outside_writes()) == self._outside_writes:
+            return
         for grid in self._grids.values():
             grid.look_for_import()
+        self._alerting.look_again()
+        self._publisher.wake()
+        for name in self._assessors:
+            self._coalescer.request(name)
+        self._outside_writes = count
+
+    def _health(self) -> dict[str, Any]:
+        return {"online": self.online, **self._ingest.counts, "trouble": self._ingest.trouble}
 
     def _catch_up(self) -> None:
         for name, assessor in self._assessors.items():

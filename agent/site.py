@@ -14,17 +14,26 @@ from adapters.reading_files import RESERVED
 from adapters.solvers import read_limit_state
 from adapters.text_files import read_text
 from adapters.topics import Level
-from agent.alerts import Rule
-from betawatch import Model
+from adapters.web.settings import WebSettings
+from adapters.wiring import Wiring
+from agent.alerting_tables import AlertingTables
+from agent.alerts import Rule, check_rules
+from agent.intake_tables import IntakeTables
+from betawatch import Channel, Model
 from betawatch.errors import ModelError
 from betawatch.settings import Invalid, Settings, explain, suggest
-from betawatch.updating.assessment import metrics
+from betawatch.zones import Zone
 from state.store import StoreSettings
+
+
+class WiredChannel(Channel, Wiring):
+    """One ``[assets.NAME.channels.NAME]`` table: what its readings are, and their source."""
 
 
 class Asset(Model):
     """One ``[assets.NAME]`` table: a model and its alert rules."""
 
+    channels: dict[str, WiredChannel] = Field(default_factory=dict)  # type: ignore[assignment]
     alerts: dict[Level, Rule] = Field(default_factory=dict)
 
     @field_validator("limit_state", mode="before")
@@ -43,40 +52,21 @@ class Asset(Model):
                     'and neither "time" nor "id".',
                     *("channels", name),
                 )
-        known = metrics(self)
-        for name, rule in self.alerts.items():
-            if rule.metric not in known:
-                hint = suggest(rule.metric, known)
-                if rule.metric.startswith("pf.q"):
-                    hint = " Add that quantile to analysis.quantiles, or choose from: "
-                    hint += ", ".join(each for each in known if each.startswith("pf.")) + "."
-                raise Invalid(
-                    f'"{rule.metric}" is not in the assessment.{hint}', "alerts", name, "metric"
-                )
+        check_rules(self, self.alerts)
         return self
 
 
 class AgentSettings(Settings):
     name: Level | None = None
+    timezone: Zone = "UTC"
 
 
-class WebSettings(Settings):
-    listen: str = "127.0.0.1:8080"
-
-    @field_validator("listen")
-    @classmethod
-    def _check_address(cls, listen: str) -> str:
-        if not (match := re.fullmatch(r".+:([0-9]{1,5})", listen)) or int(match[1]) > 65535:
-            raise ValueError('should look like "127.0.0.1:8080".')
-        return listen
-
-
-class Site(Settings):
+class Site(IntakeTables, AlertingTables):
     agent: AgentSettings = Field(AgentSettings(), validate_default=True)
     mqtt: MqttSettings | None = None
     broker: BrokerSettings = BrokerSettings()
     store: StoreSettings = Field(StoreSettings(), validate_default=True)
-    web: WebSettings | None = None
+    web: WebSettings = WebSettings()
     assets: dict[Level, Asset]
 
     @field_validator("agent")
@@ -84,7 +74,7 @@ class Site(Settings):
     def _name_the_agent(cls, agent: AgentSettings, info: ValidationInfo) -> AgentSettings:
         # Neither the host nor the file is enough alone to tell the agents on one broker apart.
         words = re.findall(r"[^\W_]+", f"{socket.gethostname()} {_site_file(info).stem}")
-        return agent if agent.name else AgentSettings(name="-".join(words))
+        return agent if agent.name else agent.model_copy(update={"name": "-".join(words)})
 
     @field_validator("store")
     @classmethod

@@ -7,13 +7,13 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from betawatch.errors import AnalysisError
+from betawatch.evidence.evidence import Evidence
 from betawatch.grid.grid import Grid
 from betawatch.model.model import Model
 from betawatch.reliability.solve import solve
 from betawatch.updating.adaptive import Adaptive, smoothed
 from betawatch.updating.assessment import Assessment
 from betawatch.updating.estimate import Estimate
-from betawatch.evidence.evidence import Evidence
 from betawatch.updating.published import on_nodes
 from betawatch.updating.verdict import Verdict, surface_tolerance
 

@@ -81,6 +81,10 @@ class Database:
         with self._turn():
             self._connection.executemany(sql, rows)
 
+    def outside_writes(self) -> int:
+        """Return a number that changes whenever another process has written."""
+        return int(self.value("pragma data_version"))
+
     def close(self) -> None:
         with self._turn():
             self._db.close()

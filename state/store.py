@@ -9,12 +9,17 @@ from betawatch.settings import Settings
 from state.alerts import Alerts
 from state.assessments import Assessments
 from state.checkpoints import Checkpoints
+from state.corrections import Corrections
 from state.database import Database, StoreError
+from state.derived import Portraits, Stages
 from state.grids import Grids
+from state.notifications import Notifications
 from state.outbox import Outbox
+from state.overview import Overview
 from state.readings import Readings
 from state.rejected import Rejected
 from state.session import Session
+from state.sources import Sources
 
 
 class StoreSettings(Settings):
@@ -39,6 +44,7 @@ class Store:
         database = Database(path, patience=patience)
         self.transaction = database.transaction
         self.close = database.close
+        self.outside_writes = database.outside_writes
         self.readings = Readings(database)
         self.rejected = Rejected(database)
         self.checkpoints = Checkpoints(database)
@@ -46,6 +52,12 @@ class Store:
         self.assessments = Assessments(database)
         self.alerts = Alerts(database)
         self.outbox = Outbox(database)
+        self.corrections = Corrections(database)
+        self.stages = Stages(database)
+        self.portraits = Portraits(database)
+        self.sources = Sources(database)
+        self.notifications = Notifications(database)
+        self.overview = Overview(database)
         self.session = Session(database)
 
     @classmethod

@@ -45,7 +45,8 @@ def assess(
         raise click.UsageError("--distribution is a table, so it does not go with --json.")
 
     from agent.absent_solvers import imported_grids
-    from agent.display import console, show_details, show_distribution, show_summary, show_verdicts
+    from agent.alert_display import show_verdicts
+    from agent.display import console, show_details, show_distribution, show_summary
     from agent.grid_exchange import open_grid
     from agent.replay import load_files
     from agent.site import load_site

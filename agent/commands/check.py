@@ -41,8 +41,7 @@ def _describe_site(site: "Site") -> Iterator[str]:
         yield f"Broker: embedded, at {site.broker.mqtt.address}, for this machine only"
     missing = "" if site.store.path.parent.is_dir() else " (create its folder before running)"
     yield f"Store:  {site.store.path}{missing}"
-    if site.web:
-        yield f"Web:    no page is served yet, so nothing will listen on {site.web.listen}"
+    yield f"Web:    {site.web.listen}"
 
 
 def _describe_asset(name: str, asset: "Asset") -> Iterator[str]:

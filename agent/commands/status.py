@@ -47,7 +47,8 @@ def status(site_file: Path, asset: str | None, as_json: bool) -> None:
 
 
 def _show_asset(out: "Console", store: "Store", asset: "Asset", text: str) -> None:
-    from agent.display import describe_alert, moment, show_summary
+    from agent.alert_display import describe_alert
+    from agent.display import moment, show_summary
     from agent.recorder import current_alerts
     from betawatch import Assessment
 

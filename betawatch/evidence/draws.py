@@ -65,7 +65,10 @@ class Draws(Term):
         for (name, marginal), noise in zip(joint.marginals.items(), self.noises, strict=True):
             assert isinstance(marginal, NormalMarginal)
             scale = np.hypot(marginal.scale, noise.scale(at.scope) if noise else 0)
-            blurred[name], kept[name] = NormalMarginal(marginal.location, scale), marginal.scale / scale
+            blurred[name], kept[name] = (
+                NormalMarginal(marginal.location, scale),
+                marginal.scale / scale,
+            )
         pairs = [(a, b, rho) for a, b, rho in at.model.correlation if a in kept and b in kept]
         return Joint(blurred, [(a, b, rho * kept[a] * kept[b]) for a, b, rho in pairs])
 

@@ -80,7 +80,9 @@ class Evidence:
         if (bounded := counted & (low < high)).any():
             self._add("above", (name,), low[bounded & np.isinf(high), None])
             self._add("below", (name,), high[bounded & np.isinf(low), None])
-            self._add("between", (name,), np.column_stack([low, high])[bounded & np.isfinite(high - low)])
+            self._add(
+                "between", (name,), np.column_stack([low, high])[bounded & np.isfinite(high - low)]
+            )
         return counted & ~bounded
 
     def _is_possible(self, name: str, low: Array, high: Array) -> Mask:
@@ -144,7 +146,9 @@ class Evidence:
                 if term.on_structure == on_structure:
                     total += term.log_likelihood(at)
             for name, population in {} if on_structure else self.populations.items():
-                total += population.log_likelihood(at.joint(self.model.channels[name].sampled), at.count)
+                total += population.log_likelihood(
+                    at.joint(self.model.channels[name].sampled), at.count
+                )
         return np.where(np.isfinite(total), total, -np.inf)
 
     def dumps(self) -> str:
@@ -170,5 +174,7 @@ class Evidence:
             evidence._term(relation, tuple(channels)).summary.add(np.array(rows), np.array(weights))
         for name, stages in stored["stages"].items():
             evidence.add_stages(name, *map(Stage.loads, stages))
-        evidence.waiting = [FirstStage(model, k, DataSet(**given)) for k, given in stored["waiting"]]
+        evidence.waiting = [
+            FirstStage(model, k, DataSet(**given)) for k, given in stored["waiting"]
+        ]
         return evidence

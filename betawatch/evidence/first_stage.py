@@ -135,12 +135,14 @@ class FirstStage:
                 predicted = parse(str(predict))(inputs | {k: x[:, None] for k, x in values.items()})
             with np.errstate(all="ignore"):
                 sums.append(((predicted - data) ** 2).sum(axis=1))
-        return np.nan_to_num(np.concatenate(sums), nan=np.inf, posinf=np.inf)
+        return np.asarray(np.nan_to_num(np.concatenate(sums), nan=np.inf, posinf=np.inf))
 
     def _log_likelihood(self, cube: Array) -> Array:
         squares, noise = self._squares(cube), _noise(self.model.channels[self.channel])
         with np.errstate(all="ignore"):  # an unknown noise is integrated out, under Jeffreys' prior
-            return -squares / (2 * noise**2) if noise else -len(self._arrays[0]) / 2 * np.log(squares)
+            return (
+                -squares / (2 * noise**2) if noise else -len(self._arrays[0]) / 2 * np.log(squares)
+            )
 
     def _log_posterior(self, u: Array) -> Array:
         return log_standard_normal(u) + self._log_likelihood(ndtr(u))

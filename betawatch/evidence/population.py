@@ -24,7 +24,11 @@ class Population:
     @cached_property
     def _components(self) -> tuple[Array, Array, Array]:
         shares, means, covariances = (np.concatenate([s[i] for s in self.stages]) for i in range(3))
-        return np.log(shares)[:, None], means.T[..., None], np.moveaxis(covariances, 0, 2)[..., None]
+        return (
+            np.log(shares)[:, None],
+            means.T[..., None],
+            np.moveaxis(covariances, 0, 2)[..., None],
+        )
 
     def log_likelihood(self, joint: Joint, points: int) -> Array:
         """Integrate each data set's own draw out (Jia, Hou and Papadimitriou, eqs. 12 and 21)."""

@@ -35,7 +35,7 @@ class Summary:
         return rows, weights
 
     def parts(self, points: int) -> Iterator[tuple[Array, Array]]:
-        """Yield columns of shape (columns, rows, 1) with their weights, in pieces that fit a cache."""
+        """Yield arrays of shape (columns, rows, 1) and weights, in pieces of a cache's size."""
         stride = max(_CHUNK // max(points, 1), 1)
         for start in range(0, len(self.weights), stride):
             part = slice(start, start + stride)
@@ -55,7 +55,7 @@ class Moments(Summary):
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         y, total, size = np.where(self.in_logs, np.log(rows), rows), weights.sum(), rows.shape[1]
         mean = y[0] + weights @ (y - y[0]) / total
-        root = np.linalg.qr((y - mean) * np.sqrt(size * weights / total)[:, None], mode="r")
+        root = np.linalg.qr((y - mean) * np.sqrt(size * weights / total)[:, None]).R
         y = mean + np.concatenate([root, -root])
         return np.where(self.in_logs, np.exp(y), y), np.full(len(y), total / len(y))
 

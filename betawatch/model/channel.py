@@ -33,9 +33,9 @@ def _check_quantity(source: object) -> str | Function | None:
 def _check_samples(source: Any) -> str | tuple[str, ...] | None:
     if source is None or isinstance(source, str):
         return source
-    if isinstance(source, list | tuple) and all(isinstance(name, str) for name in source):
-        if source and len(set(source)) == len(source):
-            return tuple(source)
+    names = tuple(source) if isinstance(source, list | tuple) else ()
+    if names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names):
+        return names
     raise ValueError("should name a variable or, for data sets, list different variables.")
 
 
@@ -92,7 +92,11 @@ class Channel(Settings):
         if self.matrix:
             as_matrix(self.matrix, (len(self.matrix), len(self.sampled)), "matrix")
         noise = self.noise
-        if self.takes_data_sets and noise and (noise.relative or noise.freedom or parse(noise.std).names):
+        if (
+            self.takes_data_sets
+            and noise
+            and (noise.relative or noise.freedom or parse(noise.std).names)
+        ):
             raise Invalid("should be a number. Leave it out to estimate it from the data.", "noise")
         return self
 
@@ -123,7 +127,9 @@ class Channel(Settings):
     def _data_set(self, value: object) -> DataSet:
         given, size = DataSet.model_validate(value), len(self.sampled)
         if given.estimate and len(given.estimate) != size:
-            raise Invalid(f"should have a number for each of {', '.join(self.sampled)}.", "estimate")
+            raise Invalid(
+                f"should have a number for each of {', '.join(self.sampled)}.", "estimate"
+            )
         if not given.data:
             return given
         if not self.noise and len(given.data) < size + 5:
@@ -142,7 +148,11 @@ class Channel(Settings):
         return given
 
     def __str__(self) -> str:
-        what = self.quantity.name or "a function" if isinstance(self.quantity, Function) else self.quantity
+        what = (
+            self.quantity.name or "a function"
+            if isinstance(self.quantity, Function)
+            else self.quantity
+        )
         if self.takes_data_sets:
             text = f"a data set, with its own draw of {', '.join(self.sampled)}"
         elif self.samples:

@@ -41,7 +41,9 @@ def _blaming(*path: str) -> Iterator[None]:
         raise
     except ValueError as error:
         mismatch = "broadcast" in str(error)
-        raise Invalid("it mixes vectors of different lengths." if mismatch else str(error), *path) from None
+        raise Invalid(
+            "it mixes vectors of different lengths." if mismatch else str(error), *path
+        ) from None
 
 
 def _check_places(model: "Model") -> None:
@@ -214,7 +216,9 @@ def _check_correlation(model: "Model") -> None:
     for i, (a, b, rho) in enumerate(model.correlation):
         _require(a, both, "a single variable or parameter", "correlation", i)
         kind = "parameter" if a in model.parameters else "variable"
-        _require(b, both.keys() & getattr(model, f"{kind}s"), f'a {kind}, as "{a}" is', "correlation", i)
+        _require(
+            b, both.keys() & getattr(model, f"{kind}s"), f'a {kind}, as "{a}" is', "correlation", i
+        )
         if a == b or frozenset((a, b)) in seen:
             raise Invalid("each pair has two different names, and is given once.", "correlation", i)
         seen.add(frozenset((a, b)))

@@ -24,7 +24,9 @@ from betawatch.arrays import Array
 from betawatch.settings import suggest
 
 Operation = Callable[..., Any]
-Step = str | np.float64 | tuple["Operation | _OnVectors", int]  # a name, a number, or a call and its arity
+Step = (
+    str | np.float64 | tuple["Operation | _OnVectors", int]
+)  # a name, a number, or a call and its arity
 
 
 def _where(condition: Array, yes: Array, no: Array) -> Array:

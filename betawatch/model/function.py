@@ -40,7 +40,7 @@ class Function(Settings):
         """Return ``size`` numbers for each point. ``inputs`` are the same for all."""
         finite = [np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in points.values()]
         rows = np.flatnonzero(np.all(finite, axis=0))
-        found = np.full((len(finite[0]), size), np.nan)
+        found = np.full((np.size(finite[0]), size), np.nan)
         waiting = [rows] if self.vectorised and len(rows) else list(rows[:, None])
         while waiting:
             part = waiting.pop()

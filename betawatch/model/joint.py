@@ -55,7 +55,9 @@ class Joint:
     def log_density(self, values: Array) -> Array:
         """Take an array for each quantity, whose last axis is the nodes' or has length 1."""
         marginals = list(self.marginals.values())
-        total: Array = np.asarray(sum(m.log_density(x) for m, x in zip(marginals, values, strict=True)))
+        total: Array = np.asarray(
+            sum(m.log_density(x) for m, x in zip(marginals, values, strict=True))
+        )
         independent: list[Array] = []
         for row, column in enumerate(self.correlated):
             score = marginals[column].to_standard(values[column])

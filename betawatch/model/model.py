@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from betawatch.arrays import Array
+from betawatch.durations import Duration
 from betawatch.model.analysis import Analysis
 from betawatch.model.channel import Channel
 from betawatch.model.checks import check, margin_entries
@@ -22,6 +23,7 @@ from betawatch.model.joint import Joint
 from betawatch.model.places import Coordinates, by_coordinate, field_factor, find_place, lay_out
 from betawatch.model.scope import Scope
 from betawatch.settings import Number, Settings
+from betawatch.zones import Zone
 
 System = Literal["series", "parallel"] | tuple[tuple[str, ...], ...]
 
@@ -66,6 +68,8 @@ class Model(Settings):
     correlation: tuple[tuple[str, str, Annotated[Number, Field(gt=-1, lt=1)]], ...] = ()
     channels: dict[str, Channel] = Field(default_factory=dict)
     analysis: Analysis = Analysis()
+    reference_period: Duration | None = None
+    timezone: Zone = "UTC"
 
     @cached_property
     def prior(self) -> Joint:
@@ -232,8 +236,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Distribution):
         return [value.distribution, _plain({key: item for key, item in value if item is not None})]
     if isinstance(value, Settings):
-        fields = type(value).model_fields
-        return _plain({key: item for key, item in value if item != fields[key].default})
+        # The site file adds keys to a channel that do not bear on what its readings mean.
+        fields = (Channel if isinstance(value, Channel) else type(value)).model_fields
+        return _plain({k: v for k, v in value if k in fields and v != fields[k].default})
     if isinstance(value, dict):
         return [[key, _plain(item)] for key, item in value.items()]
     return "".join(re.sub(r"#.*", "", value).split()) if isinstance(value, str) else value

@@ -13,7 +13,10 @@ class Scope(dict[str, Array]):
     """
 
     def __init__(
-        self, expressions: Mapping[str, str | float], depth: int, values: Iterable[tuple[str, Array]]
+        self,
+        expressions: Mapping[str, str | float],
+        depth: int,
+        values: Iterable[tuple[str, Array]],
     ) -> None:
         super().__init__(values)
         self.expressions, self.depth = expressions, depth

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from betawatch.sampling.mixture import Mixture, cluster
-from betawatch.sampling.weights import effective_size, log_sum, normalise
 from betawatch.sampling.modes import LogDensity, find_modes
 from betawatch.sampling.tempering import temper
+from betawatch.sampling.weights import effective_size, log_sum, normalise
 
 _PILOT = 2048
 

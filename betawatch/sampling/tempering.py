@@ -8,8 +8,8 @@ import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.sampling.mixture import log_standard_normal
-from betawatch.sampling.weights import effective_size, normalise, resample
 from betawatch.sampling.modes import LogDensity
+from betawatch.sampling.weights import effective_size, normalise, resample
 
 _MOST_STAGES = 200
 

@@ -11,16 +11,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from betawatch.arrays import Array
+from betawatch.evidence.evidence import Evidence
 from betawatch.grid.grid import Grid
 from betawatch.model.analysis import Fit
 from betawatch.sampling.mixture import Mixture
+from betawatch.sampling.proposal import Proposal, propose
 from betawatch.sampling.weights import effective_size
 from betawatch.updating.estimate import Estimate, difference
-from betawatch.evidence.evidence import Evidence
 from betawatch.updating.fits import NO_CUBIC, cubic_normal, shifted_lognormal
 from betawatch.updating.integrals import Integrals
 from betawatch.updating.points import Points, log_posterior
-from betawatch.sampling.proposal import Proposal, propose
 
 _COUNTS = (4096, 16384, 65536)
 _TARGET = 0.004  # for the integration error

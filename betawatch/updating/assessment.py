@@ -1,7 +1,7 @@
 """The published result: the distribution of Pf, how it was found and how far to trust it."""
 
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, PrivateAttr
@@ -57,12 +57,66 @@ class NumericalError(_Part):
     reliability: Figure = None
     surface: Figure = None
     integration: Figure = None
+    sampling: Figure = None  # one standard error of β, by which two simulations may differ
 
 
 class Importance(_Part):
     variables: dict[str, float] = {}
     parameters: dict[str, float] = {}
     modes: dict[str, float] = {}
+
+
+class Place(_Part):
+    at: dict[str, float]
+    beta: Figure = None
+    error: Figure = None
+
+
+class Sensor(_Part):
+    """What one channel has sent, and what is wrong with it now."""
+
+    readings: int = 0
+    excluded: int = 0
+    effective: Figure = None  # how many independent observations its readings are worth
+    last_time: datetime | None = None
+    last_value: Figure = None
+    fault: Literal["silent", "frozen", "invalid", "sentinel"] | None = None
+    changed: datetime | None = None  # since when its readings have not fitted the earlier ones
+
+
+class Threshold(NamedTuple):
+    """A value that a figure of Pf rises to, or that "beta.predictive" falls to."""
+
+    metric: str
+    value: float
+
+
+class Remaining(_Part):
+    """When an alert's threshold will be reached. Beyond the horizon a date is None."""
+
+    years: float  # at most the horizon
+    date: datetime | None
+    earliest: datetime | None
+    latest: datetime | None
+
+
+class Forecast(_Part):
+    times: list[datetime]
+    pf: dict[str, list[Figure]]
+    alerts: dict[str, Remaining] = {}
+
+
+class Spread(_Part):
+    """Quantiles at ``Portrait.levels``."""
+
+    beta: list[float] = []
+    parameters: dict[str, list[float]] = {}
+
+
+class Portrait(_Part):
+    levels: list[float]
+    prior: Spread
+    posterior: Spread
 
 
 class Assessment(_Part):
@@ -79,6 +133,12 @@ class Assessment(_Part):
     method: Method = Method()
     error: NumericalError = NumericalError()
     importance: Importance = Importance()
+    reference_period: str | None = None
+    age: Figure = None
+    channels: dict[str, Sensor] = {}
+    forecast: Forecast | None = None
+    places: list[Place] = []
+    plug_in: Figure = None  # Pf with the parameters fixed at their posterior means
     _curve: Curve | None = PrivateAttr(None)
 
     @classmethod

@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from betawatch.arrays import Array, Indices, Mask
+from betawatch.evidence.evidence import Evidence
+from betawatch.evidence.hypotheses import Hypotheses
 from betawatch.model.model import Model
 from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.weights import normalise
-from betawatch.evidence.evidence import Evidence
-from betawatch.evidence.hypotheses import Hypotheses
 
 REPLICATES = 8
 

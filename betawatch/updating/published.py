@@ -11,11 +11,11 @@ from scipy.special import ndtr, ndtri
 
 from betawatch.arrays import Array
 from betawatch.errors import AnalysisError
+from betawatch.evidence.evidence import Evidence
+from betawatch.evidence.hypotheses import Hypotheses
 from betawatch.grid.grid import Grid
 from betawatch.reliability.result import BETA_LIMIT
 from betawatch.updating.estimate import Estimate, difference
-from betawatch.evidence.evidence import Evidence
-from betawatch.evidence.hypotheses import Hypotheses
 from betawatch.updating.fits import NO_CUBIC, central_moments, cubic_normal, shifted_lognormal
 
 TOO_COARSE = (
@@ -39,7 +39,9 @@ def on_nodes(grid: Grid, evidence: Evidence, check: Estimate) -> Estimate:
     """Return the published method's estimate, or raise ``AnalysisError`` if it has none."""
     analysis, (rows, weights) = grid.model.analysis, grid.quadrature
     theta, beta = grid.nodes()[0][rows], grid.nodes()[1].beta[rows]
-    weights = weights * updating_factor(evidence.log_likelihood(Hypotheses(grid.model, theta)), weights)
+    weights = weights * updating_factor(
+        evidence.log_likelihood(Hypotheses(grid.model, theta)), weights
+    )
     known = np.isfinite(beta)
     if np.abs(weights[~known]).sum() > 1e-5:
         raise AnalysisError("β is missing at nodes that the readings give weight to.")

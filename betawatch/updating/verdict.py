@@ -10,12 +10,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from betawatch.arrays import Array
+from betawatch.evidence.evidence import Evidence
 from betawatch.grid.grid import Grid
 from betawatch.model.model import Model
 from betawatch.reliability.result import BETA_LIMIT
 from betawatch.updating.assessment import Assessment, Figure, Quality, pf_keys
 from betawatch.updating.estimate import Estimate
-from betawatch.evidence.evidence import Evidence
 from betawatch.updating.published import TOO_COARSE
 
 ACCEPTABLE = 0.03  # the largest error, on the β scale, of an assessment that is "ok"

@@ -7,7 +7,7 @@ import pytest
 from adapters.observations import Observation
 from agent.assessor import CHECKPOINT_EVERY, Assessor
 from agent.live_grid import LiveGrid
-from agent.recorder import current_alerts, retire_removed
+from agent.recorder import current_alerts, record, retire_removed
 from agent.site import load_site
 from agent.workers import Workers
 from betawatch import Monitor
@@ -30,7 +30,11 @@ def start(store, workers, write_site):
     def new_assessor(text=BAR + RISK):
         asset = load_site(write_site(text)).assets["bar"]
         grid = LiveGrid(store, asset, workers)
-        return Assessor("bar", asset, store, grid, on_recorded=lambda: None, closing=Event())
+
+        def commit(assessment):
+            record(store, assessment, asset.alerts, datetime.now(UTC))
+
+        return Assessor("bar", asset, store, grid, record=commit, closing=Event())
 
     return new_assessor
 

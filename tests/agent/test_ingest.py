@@ -1,4 +1,5 @@
 import sqlite3
+import tomllib
 from contextlib import closing
 
 import pytest
@@ -6,8 +7,10 @@ import pytest
 from adapters.mqtt import Message
 from adapters.payloads import MAX_BYTES
 from agent.ingest import Ingest
+from agent.schedule import Schedule
+from agent.site import Site
 from state.store import Store
-from tests.rig import wait_for
+from tests.rig import BAR, wait_for
 
 TOPIC = "betawatch/assets/bar/readings"
 
@@ -17,7 +20,8 @@ class Sender:
 
     def __init__(self, store, path):
         self.store, self.path, self.acknowledged, self.changed = store, path, [], []
-        self.ingest = Ingest(store, {"bar": ["S"]}, self.changed.append)
+        site = Site.model_validate(tomllib.loads(BAR))
+        self.ingest = Ingest(site, store, Schedule(), self.changed.append, {})
         self.sent = 0
 
     def queue(self, payload, topic=f"{TOPIC}/S", **flags):

@@ -9,9 +9,9 @@ import betawatch as bw
 from benchmarks.brute_force import Truth, lognormal, miss
 from benchmarks.calibration import trials
 from benchmarks.subjects import SUBJECTS, bar, glass, wall
-from betawatch.grid.grid import Grid
 from betawatch.evidence.evidence import Evidence
 from betawatch.evidence.hypotheses import Hypotheses
+from betawatch.grid.grid import Grid
 from tests.reference import normal
 
 WALL = wall()

@@ -1,0 +1,5 @@
+from betawatch.settings import Settings
+
+
+class IntakeTables(Settings):
+    pass
