@@ -15,6 +15,8 @@ from adapters.observations import quote
 from adapters.payloads import DECIMAL
 from adapters.text_files import FileError, read_text
 
+csv.field_size_limit(2**24)  # A cell may hold a data set.
+
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null"}
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 

@@ -1,11 +1,14 @@
 """What every message format and every file format is decoded to."""
 
 import re
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from betawatch.errors import ReadingError
+from betawatch.model.channel import Channel
+from betawatch.model.values import Value
 
 # fromisoformat() alone would read some epoch times as dates without hyphens.
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
@@ -13,9 +16,9 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
 
 @dataclass(frozen=True, slots=True)
 class Observation:
-    """Finite values, by channel, that were measured together."""
+    """Values, by channel, that were measured together."""
 
-    values: Mapping[str, float]
+    values: Mapping[str, Value]
     time: datetime | None = None
     id: str | None = None
 
@@ -26,6 +29,21 @@ class Decoded:
 
     observations: list[Observation] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+
+
+def check_value(channel: Channel, given: object) -> Value:
+    """Return a reading in its one plain form, so that equal readings compare equal."""
+    if not isinstance(given, dict) and not channel.detects:
+        if isinstance(given, bool) or not isinstance(given, int | float):
+            raise ReadingError(f"{'null' if given is None else quote(given)} is not a number.")
+        if not abs(given) <= sys.float_info.max:
+            raise ReadingError(f"{quote(given)} is not a finite number.")
+    try:
+        value = channel.read(given)
+    except ReadingError as error:
+        # The reason may repeat a key of the sender's.
+        raise ReadingError(repr(str(error)[:200])[1:-1]) from None
+    return value if isinstance(value, float) else value.model_dump(exclude_defaults=True)
 
 
 def parse_time(text: object) -> datetime:

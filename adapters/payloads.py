@@ -4,12 +4,12 @@ A bad value costs only itself, and a bad time or id only its own observation.
 """
 
 import json
-import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
-from adapters.observations import Decoded, Observation, parse_time, quote
+from adapters.observations import Decoded, Observation, check_value, parse_time, quote
 from betawatch.errors import ReadingError
+from betawatch.model.channel import Channel
 from betawatch.settings import suggest
 
 MAX_BYTES = 4 * 2**20
@@ -19,13 +19,15 @@ _KEYS = ("id", "time", "values")
 DECIMAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
-def decode(payload: bytes, channels: Collection[str], *, channel: str | None = None) -> Decoded:
+def decode(
+    payload: bytes, channels: Mapping[str, Channel], *, channel: str | None = None
+) -> Decoded:
     """Decode JSON, or a bare number if the topic named a ``channel``."""
     decoded = Decoded()
     try:
         text = _text(payload)
         if channel is None:
-            _read_json(text, channels, decoded)
+            read_json(text, channels, decoded)
         else:
             bare = float(text) if DECIMAL.fullmatch(text) else text
             _read_observation({"values": {channel: bare}}, channels, decoded, "")
@@ -49,7 +51,7 @@ def _text(payload: bytes) -> str:
     return text
 
 
-def _read_json(text: str, channels: Collection[str], decoded: Decoded) -> None:
+def read_json(text: str, channels: Mapping[str, Channel], decoded: Decoded) -> None:
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -65,7 +67,7 @@ def _read_json(text: str, channels: Collection[str], decoded: Decoded) -> None:
 
 
 def _read_observation(
-    item: object, channels: Collection[str], decoded: Decoded, place: str
+    item: object, channels: Mapping[str, Channel], decoded: Decoded, place: str
 ) -> None:
     if not isinstance(item, dict) or not isinstance(item.get("values"), dict) or not item["values"]:
         raise ReadingError('expected an object like {"values": {"channel": 1.5}}.')
@@ -87,7 +89,7 @@ def _read_observation(
             unknown(channel, "a channel of this asset", channels)
             continue
         try:
-            values[channel] = _number(value)
+            values[channel] = check_value(channels[channel], value)
         except ReadingError as error:
             decoded.problems.append(f"{place}{channel}: {error}")
     if values:
@@ -100,16 +102,3 @@ def _id(value: object) -> str | None:
     if type(value) in (str, int) and str(value).isprintable():
         return str(value).strip() or None
     raise ReadingError(f"the id must be printable text or a whole number, not {quote(value)}.")
-
-
-def _number(value: object) -> float:
-    if isinstance(value, dict) and value and value.keys() <= {"above", "below"}:
-        raise ReadingError('this version cannot use a bound ("above" or "below").')
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise ReadingError(f"{'null' if value is None else quote(value)} is not a number.")
-    try:
-        if math.isfinite(value):
-            return float(value)
-    except OverflowError:
-        pass
-    raise ReadingError(f"{quote(value)} is not a finite number.")

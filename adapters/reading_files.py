@@ -1,16 +1,20 @@
 """Files of readings: a column for each channel and, optionally, ``time`` and ``id``."""
 
 import csv
+import json
 import math
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import TextIO
 
 from adapters.csv_tables import CsvTable
-from adapters.observations import Decoded, Observation, format_time, parse_time, quote
+from adapters.observations import Decoded, Observation, check_value, format_time, parse_time, quote
 from adapters.text_files import FileError
 from betawatch.errors import ReadingError
+from betawatch.model.channel import Channel
+from betawatch.model.values import Value
 
 RESERVED = ("time", "id")
 # A spreadsheet runs a cell that begins like this, unless an apostrophe comes first. Some are
@@ -53,14 +57,24 @@ def unused_columns(table: CsvTable, channels: Collection[str]) -> list[str]:
     return unused
 
 
-def read_observations(table: CsvTable, channels: Collection[str]) -> Decoded:
+def read_observations(table: CsvTable, channels: Mapping[str, Channel]) -> Decoded:
     """Return an observation for each row that has a value of one of the channels."""
     columns = find_columns(table, [*channels, *RESERVED])
     time_column, id_column = columns.pop("time", None), columns.pop("id", None)
     decoded = Decoded()
     gaps = []
-    for (line, cells), row in zip(table.rows, table.numbers(list(columns.values())), strict=True):
-        values = {name: x for name, x in zip(columns, row, strict=True) if not math.isnan(x)}
+    plain = [(line, ["" if _is_special(x) else x for x in cells]) for line, cells in table.rows]
+    numbers = replace(table, rows=plain).numbers(list(columns.values()))
+    for (line, cells), row in zip(table.rows, numbers, strict=True):
+        values = {}
+        for (name, column), number in zip(columns.items(), row, strict=True):
+            try:
+                if _is_special(cells[column]):
+                    values[name] = check_value(channels[name], _special(cells[column]))
+                elif not math.isnan(number):
+                    values[name] = check_value(channels[name], number)
+            except ValueError as error:
+                raise table.error(line, column, str(error)) from None
         gaps += [line for name, column in columns.items() if cells[column] and name not in values]
         if not values:
             continue
@@ -80,6 +94,25 @@ def read_observations(table: CsvTable, channels: Collection[str]) -> Decoded:
     return decoded
 
 
+def _is_special(cell: str) -> bool:
+    return cell.startswith(("<", ">", "{")) or cell.lower() in ("true", "false")
+
+
+def _special(cell: str) -> object:
+    if ends := re.fullmatch(r"(?:>(?P<above>[^<]+))?(?:<(?P<below>.+))?", cell):
+        return {key: float(end) for key, end in ends.groupdict().items() if end}
+    return json.loads(cell if cell.startswith("{") else cell.lower())
+
+
+def _cell(value: Value | str) -> object:
+    if not isinstance(value, Mapping):
+        return value
+    signs = {"above": ">", "below": "<"}
+    return " ".join(f"{signs[key]}{value[key]}" for key in signs if key in value) or json.dumps(
+        value
+    )
+
+
 def write_observations(
     file: TextIO, channels: Sequence[str], observations: Iterable[Observation]
 ) -> None:
@@ -90,7 +123,7 @@ def write_observations(
         writer.writerow(
             [
                 format_time(each.time) if each.time else "",
-                *(each.values.get(channel, "") for channel in channels),
+                *(_cell(each.values.get(channel, "")) for channel in channels),
                 _FORMULA.sub(r"\1'", each.id or ""),
             ]
         )

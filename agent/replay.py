@@ -5,9 +5,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from adapters.csv_tables import read_table
-from adapters.observations import quote
+from adapters.observations import Decoded, quote
+from adapters.payloads import read_json
 from adapters.reading_files import find_columns, read_observations, unused_columns
-from adapters.text_files import FileError
+from adapters.text_files import FileError, read_text
 from agent.ingest import reused
 from betawatch import Model
 from state.store import Store
@@ -18,7 +19,22 @@ def load_files(store: Store, assets: Mapping[str, Model], paths: Sequence[Path])
     return [note for path in paths for note in _load(store, assets, path)]
 
 
+def _load_json(store: Store, assets: Mapping[str, Model], path: Path) -> Iterator[str]:
+    if len(assets) > 1:
+        raise FileError(f"{path}: say whose readings these are with --asset.")
+    [(name, model)] = assets.items()
+    text, decoded = read_text(path), Decoded()
+    for part in text.split("\n") if path.suffix.lower() == ".jsonl" else [text]:
+        if part.strip():
+            read_json(part, model.channels, decoded)
+    store.readings.append(name, decoded.observations, received=datetime.now(UTC))
+    yield from (f"{path}: {problem}" for problem in decoded.problems)
+
+
 def _load(store: Store, assets: Mapping[str, Model], path: Path) -> Iterator[str]:
+    if path.suffix.lower() in (".json", ".jsonl"):
+        yield from _load_json(store, assets, path)
+        return
     table = read_table(path)
     channels = list(dict.fromkeys(each for model in assets.values() for each in model.channels))
     if unused := unused_columns(table, channels):
@@ -31,7 +47,7 @@ def _load(store: Store, assets: Mapping[str, Model], path: Path) -> Iterator[str
                 "Say whose readings these are with --asset."
             )
     for name, model in assets.items():
-        if not (own := [channel for channel in model.channels if channel in present]):
+        if not (own := {key: each for key, each in model.channels.items() if key in present}):
             continue
         decoded = read_observations(table, own)
         appended = store.readings.append(name, decoded.observations, received=datetime.now(UTC))

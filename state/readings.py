@@ -7,14 +7,16 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple, Protocol
 
+from betawatch.model.values import Value
 from state.database import Table, from_microseconds, to_microseconds
+from state.values import decode, encode
 
 
 class Observation(Protocol):
     """Values that were measured together."""
 
     @property
-    def values(self) -> Mapping[str, float]: ...
+    def values(self) -> Mapping[str, Value]: ...
     @property
     def time(self) -> datetime | None: ...
     @property
@@ -22,7 +24,7 @@ class Observation(Protocol):
 
 
 class StoredObservation(NamedTuple):
-    values: dict[str, float]
+    values: dict[str, Value]
     time: datetime
     id: str | None
     last_reading: int
@@ -51,14 +53,15 @@ class Readings(Table):
         three stored, two are new. With neither id nor time, all are new, and carry ``digest``.
         """
         now = to_microseconds(received)
-        by_id: dict[str, Mapping[str, float]] = {}
-        copies: Counter[tuple[str, int, float]] = Counter()
+        by_id: dict[str, Mapping[str, float | str]] = {}
+        copies: Counter[tuple[str, int, float | str]] = Counter()
         reused_ids = []
         rows: list[tuple[object, ...]] = []
         with self._database.transaction():
             first = 1 + (self._database.value("select max(id) from readings") or 0)
             for observation in observations:
-                values, sender_id, mark = observation.values, observation.id, None
+                values = {channel: encode(each) for channel, each in observation.values.items()}
+                sender_id, mark = observation.id, None
                 time = now if observation.time is None else to_microseconds(observation.time)
                 if sender_id is not None:
                     if earlier := by_id.get(sender_id) or self._with_id(asset, sender_id):
@@ -106,7 +109,7 @@ class Readings(Table):
             for _, group in groupby(rows, key=itemgetter(0)):
                 joint = list(group)
                 _, last, _, _, time, sender_id = joint[-1]
-                values = {channel: value for _, _, channel, value, _, _ in joint}
+                values = {channel: decode(value) for _, _, channel, value, _, _ in joint}
                 batch.append(StoredObservation(values, from_microseconds(time), sender_id, last))
             if batch[-1].last_reading < end:
                 batch.pop()  # The limit may have cut it in two.
@@ -126,12 +129,12 @@ class Readings(Table):
         received = self._database.value(sql, asset)
         return None if received is None else from_microseconds(received)
 
-    def _with_id(self, asset: str, sender_id: str) -> dict[str, float]:
+    def _with_id(self, asset: str, sender_id: str) -> dict[str, float | str]:
         sql = """select channel, value from readings indexed by readings_by_sender
                  where asset = ? and sender_id = ?"""
         return dict(self._database.execute(sql, asset, sender_id))
 
-    def _copies(self, asset: str, channel: str, time: int, value: float) -> int:
+    def _copies(self, asset: str, channel: str, time: int, value: float | str) -> int:
         sql = """select count(*) from readings
                  where asset = ? and channel = ? and time = ? and value = ?"""
         return int(self._database.value(sql, asset, channel, time, value))

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from adapters.observations import Observation
 from adapters.payloads import MAX_BYTES, MAX_PROBLEMS, decode
+from betawatch import Channel
 
-CHANNELS = ["b", "height"]
+CHANNELS = {"b": Channel(samples="b"), "height": Channel(samples="h")}
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)
 
 
@@ -57,7 +58,7 @@ def test_a_bad_time_costs_only_its_own_observation(time):
         (None, "null is not a number"),
         ("NAN", '"NAN" is not a number'),
         ([1], "a list is not a number"),
-        ({"above": 3.2}, "cannot use a bound"),
+        ({"above": 3.2, "below": 1}, "must be less than"),
     ],
     ids=lambda value: str(value)[:20],
 )
@@ -130,5 +131,5 @@ near_misses = st.fixed_dictionaries(
 @given(st.binary() | (documents | near_misses).map(lambda each: json.dumps(each).encode()))
 def test_any_payload_gives_finite_values_and_printable_reasons(payload):
     decoded = decode(payload, CHANNELS)
-    assert all(math.isfinite(x) for each in decoded.observations for x in each.values.values())
+    json.dumps([each.values for each in decoded.observations], allow_nan=False)
     assert all(problem.isprintable() for problem in decoded.problems)

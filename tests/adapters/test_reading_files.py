@@ -10,8 +10,9 @@ from adapters.csv_tables import read_table
 from adapters.observations import Observation
 from adapters.reading_files import read_observations, unused_columns, write_observations
 from adapters.text_files import FileError
+from betawatch import Channel
 
-CHANNELS = ["b", "height"]
+CHANNELS = {"b": Channel(samples="b"), "height": Channel(samples="h")}
 CLEAN = "time,b,height\n1927-02-20 16:00,0.18,0.026\n2026-03-01,,1.25\n"
 EXPECTED = [
     Observation({"b": 0.18, "height": 0.026}, datetime(1927, 2, 20, 16, tzinfo=UTC)),
@@ -87,13 +88,18 @@ def test_values_marked_as_missing_are_skipped_and_reported(tmp_path):
 
 def test_channels_that_differ_only_in_case_are_kept_apart(tmp_path):
     (path := tmp_path / "readings.csv").write_text("D\n1\n")
-    assert read_observations(read_table(path), ["d", "D"]).observations == [Observation({"D": 1})]
+    assert read_observations(read_table(path), dict.fromkeys("dD", CHANNELS["b"])).observations == [
+        Observation({"D": 1})
+    ]
 
 
 observations = st.builds(
     Observation,
     st.dictionaries(
-        st.sampled_from(CHANNELS), st.floats(allow_nan=False, allow_infinity=False), min_size=1
+        st.sampled_from(list(CHANNELS)),
+        st.floats(allow_nan=False, allow_infinity=False)
+        | st.sampled_from([{"above": -1.0}, {"above": 1.0, "below": 2e30}]),
+        min_size=1,
     ),
     st.datetimes(timezones=st.just(UTC)),
     st.none() | st.text("=+-@'\",; a1", min_size=1, max_size=6).filter(lambda s: s == s.strip()),

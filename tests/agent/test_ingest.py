@@ -53,7 +53,7 @@ def test_waiting_messages_share_one_commit_which_precedes_their_acknowledgements
 
 
 def test_bad_messages_are_acknowledged_and_kept_and_stop_nothing(sender):
-    bound = b'{"values": {"S": {"above": 3.2}}}'
+    bound = b'{"values": {"S": {"above": 3.2, "below": 1}}}'
     sender.queue(b"nan")
     sender.queue(b"1" * (MAX_BYTES + 1))
     sender.queue(b"40", "betawatch/assets/baar/readings/S")
@@ -63,7 +63,7 @@ def test_bad_messages_are_acknowledged_and_kept_and_stop_nothing(sender):
     with sender.ingest:
         assert sender.values() == [41]
     rejections = sender.store.rejected.latest(9)[::-1]
-    reasons = ["not a number", "over 4 MiB", 'mean "bar"', "not a channel", "bound", "finite"]
+    reasons = ["not a number", "over 4 MiB", 'mean "bar"', "not a channel", "less than", "finite"]
     for rejection, reason in zip(rejections, reasons, strict=True):
         assert reason in rejection.reason
     assert rejections[4].payload == bound
