@@ -7,7 +7,9 @@ from typing import Self
 
 from adapters.mqtt import Message
 from agent.alert_display import describe_alert
-from agent.recorder import record, retire_removed
+from agent.alerts import Alert
+from agent.alerts.actions import Acknowledge, Action, Shelve, Unshelve
+from agent.recorder import Recorder
 from agent.schedule import Schedule
 from agent.site import Site
 from betawatch import Assessment
@@ -23,7 +25,9 @@ class Alerting:
         """``on_change`` hears of each asset for which something is in the outbox."""
         self._site, self._store, self._on_change = site, store, on_change
         self.commands: dict[str, Callable[[Message], object]] = {}
-        retire_removed(store, site.assets)
+        self._recorder = Recorder(site, store)
+        self._recorder.retire_removed(datetime.now(UTC))
+        schedule.every(1, self._tick)
 
     def __enter__(self) -> Self:
         return self
@@ -33,12 +37,32 @@ class Alerting:
 
     def record(self, assessment: Assessment) -> None:
         """Commit an assessment with the alerts that it changes, or raise ``StoreError``."""
-        name = assessment.asset
-        alerts = record(self._store, assessment, self._site.assets[name].alerts, datetime.now(UTC))
-        self._on_change(name)
-        for alert in alerts:
-            level = logging.WARNING if alert.state == "firing" else logging.INFO
-            log.log(level, "%s: %s", name, describe_alert(alert))
+        self._report(assessment.asset, self._recorder.record(assessment, datetime.now(UTC)))
+
+    def acknowledge(
+        self, asset: str, alert: str, *, by: str, note: str = "", id: str | None = None
+    ) -> None:
+        """With ``id``, refuse if the alert has fired again since the operator saw that one."""
+        self._act(asset, alert, Acknowledge(by=by, note=note, id=id))
+
+    def shelve(self, asset: str, alert: str, *, until: datetime, by: str, note: str = "") -> None:
+        self._act(asset, alert, Shelve(until=until, by=by, note=note))
+
+    def unshelve(self, asset: str, alert: str, *, by: str, note: str = "") -> None:
+        self._act(asset, alert, Unshelve(by=by, note=note))
 
     def look_again(self) -> None:
         """Hear that another process, or a command by message, has written to the store."""
+
+    def _act(self, asset: str, alert: str, action: Action) -> None:
+        self._report(asset, self._recorder.act(asset, alert, action, datetime.now(UTC)))
+
+    def _tick(self) -> None:
+        for asset in self._store.alerts.due(now := datetime.now(UTC)):
+            self._report(asset, self._recorder.tick(asset, now))
+
+    def _report(self, asset: str, events: list[Alert]) -> None:
+        self._on_change(asset)
+        for alert in events:
+            level = logging.WARNING if alert.firing else logging.INFO
+            log.log(level, "%s: %s", asset, describe_alert(alert))

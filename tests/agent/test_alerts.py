@@ -1,11 +1,13 @@
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.alerts import Rule, step
+from agent.alerts import Rule, lifecycle
+from agent.alerts.standing import Standing
+from agent.alerts.watches import MetricWatch
 from betawatch import ModelError
 
 NOW = datetime(2026, 3, 1, tzinfo=UTC)
@@ -15,11 +17,18 @@ RULE = Rule(metric="pf.q90", above=0.25, clear=0.20)
 def follow(values, rule=RULE, alert=None):
     """Return the alert after each value, which may be paired with a quality."""
     history = []
-    for each in values:
+    watch, standing = MetricWatch("beam", "risk", rule, rule.metric), Standing(alert)
+    for hour, each in enumerate(values):
+        now = NOW + timedelta(hours=hour)
         value, quality = each if isinstance(each, tuple) else (each, "ok")
-        assessment = SimpleNamespace(asset="beam", quality=quality, metric=lambda _, v=value: v)
-        alert = step("risk", rule, alert, assessment, NOW) or alert
-        history.append(alert)
+        assessment = SimpleNamespace(
+            error=SimpleNamespace(sampling=None), quality=quality, metric=lambda _, v=value: v
+        )
+        for finding in watch.judge(assessment, standing):
+            standing = lifecycle.observe(standing, finding, now)
+        while after := lifecycle.step(watch, standing, now):
+            standing = after
+        history.append(standing.alert)
     return history
 
 

@@ -118,7 +118,7 @@ def test_a_restart_keeps_a_firing_alert_and_its_id_and_computes_nothing(
     client.send(rows([39] * 100))
     client.assessment(100)
     firing = client.alert("firing")
-    assert " ".join(firing) == "id asset alert state severity metric value threshold time"
+    assert " ".join(firing).startswith("id asset alert state severity metric value threshold time")
     agent.kill()
     client.wait_for_status("offline")
 

@@ -1,0 +1,126 @@
+"""Each alert of an asset has a watch, which says what an assessment or a reading means for it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import ClassVar
+
+from agent.alerts.alert import Kind
+from agent.alerts.built_in import BuiltIn
+from agent.alerts.rules import Rule, Terms
+from agent.alerts.standing import Finding, Standing
+from agent.alerts.wording import FAULTS, metric_in_words
+from agent.display import figure, moment
+from betawatch import Assessment, Model
+
+
+@dataclass(frozen=True)
+class Watch:
+    asset: str
+    name: str
+    terms: Terms
+    metric: str
+
+    kind: ClassVar[Kind] = "structural"
+    calm: ClassVar = timedelta(minutes=10)  # To fire again any sooner is to chatter.
+
+    @property
+    def threshold(self) -> float | None:
+        return self.terms.threshold if isinstance(self.terms, Rule) else None
+
+    @property
+    def delay(self) -> timedelta:
+        """How long, by the clock, the findings must hold before the alert fires."""
+        return self.terms.delay or timedelta(0)
+
+    def judge(self, assessment: Assessment, standing: Standing) -> Iterator[Finding]:
+        """Any assessment may find a fault, but only an ``ok`` one may find all well."""
+        finding = self._find(assessment, standing)
+        if finding and (finding.holds or assessment.quality == "ok"):
+            yield finding
+        elif standing.firing and standing.finding:  # An all-clear that is waiting is called off.
+            yield standing.finding._replace(holds=True)
+
+    def _find(self, assessment: Assessment, standing: Standing) -> Finding | None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class MetricWatch(Watch):
+    terms: Rule
+
+    def _find(self, assessment: Assessment, standing: Standing) -> Finding | None:
+        rule = self.terms
+        if (value := assessment.metric(rule.metric)) is None:
+            return None
+        noise = assessment.error.sampling or 0
+        holds = rule.holds_at(value, noise) if standing.firing else rule.fires_at(value)
+        side = rule.side if rule.fires_at(value) else f"not {rule.side}"
+        subject = metric_in_words(rule.metric)
+        return Finding(holds, value, f"{subject} is {figure(value)}, {side} {rule.limit}.")
+
+
+@dataclass(frozen=True)
+class SensorWatch(Watch):
+    channel: str
+
+    kind = "sensor"
+    calm = timedelta(days=1)
+
+    def judge(self, assessment: Assessment, standing: Standing) -> Iterator[Finding]:
+        sensor = assessment.channels.get(self.channel)
+        if sensor and not sensor.fault and (count := sensor.excluded - standing.excluded) > 0:
+            what = f"{count:,} faulty reading{'s' * (count > 1)}, kept but not counted"
+            yield Finding(True, None, f"The sensor {self.channel} sent {what}.")
+        yield from super().judge(assessment, standing)
+
+    def _find(self, assessment: Assessment, standing: Standing) -> Finding | None:
+        if (sensor := assessment.channels.get(self.channel)) is None:
+            return None
+        summary = f"The sensor {self.channel} {FAULTS[sensor.fault]}."
+        if sensor.fault == "silent" and sensor.last_time:
+            summary += f" Its last reading was at {moment(sensor.last_time)}."
+        return Finding(sensor.fault is not None, None, summary)
+
+
+@dataclass(frozen=True)
+class ChangeWatch(Watch):
+    channel: str
+
+    kind = "change"
+
+    def _find(self, assessment: Assessment, standing: Standing) -> Finding | None:
+        if (sensor := assessment.channels.get(self.channel)) is None:
+            return None
+        if sensor.changed is None:
+            return Finding(False, None, f"The readings of {self.channel} fit the model.")
+        summary = f"The readings of {self.channel} no longer fit the earlier ones"
+        return Finding(True, None, f"{summary}, since {moment(sensor.changed)}.")
+
+
+@dataclass(frozen=True)
+class QualityWatch(Watch):
+    quality: str
+
+    kind = "assessment"
+
+    def _find(self, assessment: Assessment, standing: Standing) -> Finding | None:
+        summary = " ".join([f"The assessment is {assessment.quality}.", *assessment.notes])
+        return Finding(assessment.quality == self.quality, None, summary)
+
+
+def watches(
+    asset: str, model: Model, rules: Mapping[str, Rule], built_in: BuiltIn
+) -> dict[str, Watch]:
+    """Return an asset's watches. Built-in names have a colon, which a rule's name cannot have."""
+    found: list[Watch] = [
+        MetricWatch(asset, name, rule, rule.metric) for name, rule in rules.items() if rule.metric
+    ]
+    for each in model.channels:
+        path = f"channels.{each}"
+        found.append(SensorWatch(asset, f"sensor:{each}", built_in.sensor, f"{path}.fault", each))
+        found.append(ChangeWatch(asset, f"change:{each}", built_in.change, f"{path}.changed", each))
+    for each in ("unreliable", "provisional"):
+        terms = getattr(built_in, each)
+        found.append(QualityWatch(asset, f"assessment:{each}", terms, "quality", each))
+    return {watch.name: watch for watch in found}
