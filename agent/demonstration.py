@@ -1,7 +1,7 @@
-"""The whole product in a temporary folder: broker, agent, a simulated gauge and a listener."""
+"""The whole product in a temporary folder: broker, agent, simulated gauges and a listener."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from statistics import fmean
@@ -11,17 +11,19 @@ from typing import TypeVar
 from adapters import topics
 from adapters.broker import BrokerSettings, free_port
 from adapters.mqtt import Link, Message, Subscription
+from adapters.web.settings import WebSettings
 from agent.alerts import Alert
 from agent.display import console, figure, show_details, show_summary
 from agent.examples import examples
 from agent.pipeline import Pipeline
 from agent.process import StopSignal
-from agent.simulation import Week, weeks
+from agent.simulation import Week, inspections, weeks
 from agent.site import load_site
 from betawatch import Assessment
 from betawatch.errors import AnalysisError
 
 ASSET, ALERT = "hanger", "overstress"
+NEIGHBOURS = Path(__file__).with_name("demonstration.toml")
 PATIENCE = 120  # Seconds.
 T = TypeVar("T")
 
@@ -39,23 +41,29 @@ class Demonstration:
         self._assessment: Assessment | None = None
         self._alert: Alert | None = None
 
-    def run(self) -> None:
+    def run(self, *, stay: bool) -> None:
         try:
             with ExitStack() as stack:
-                self._show(self._start(stack))
+                link, simulation = self._start(stack), weeks(self._pace)
+                self._show(link, simulation)
+                if stay:
+                    self._stay(link, simulation)
+                self._out.print("To keep the dashboard up afterwards: betawatch demo --stay")
         except _Stopped:
             self._out.print("\nStopped.")
 
     def _start(self, stack: ExitStack) -> Link:
         site_file = Path(stack.enter_context(TemporaryDirectory(prefix="betawatch-"))) / "demo.toml"
-        site_file.write_bytes(examples()[ASSET].read_bytes())
+        site_file.write_bytes(examples()[ASSET].read_bytes() + NEIGHBOURS.read_bytes())
         broker = BrokerSettings(port=free_port())
-        site = load_site(site_file).model_copy(update={"broker": broker})
+        self._web = web = WebSettings(listen=f"127.0.0.1:{free_port()}")
+        site = load_site(site_file).model_copy(update={"broker": broker, "web": web})
         self._rule = site.assets[ASSET].alerts[ALERT]
         self._out.print(
             "A steel hanger of a bridge is rusting. A strain gauge sends each day's peak stress\n"
             f"to {topics.readings(ASSET)} at {broker.mqtt.address}.\n"
             f'The alert "{ALERT}" is {self._rule}.\n'
+            "Beside it are a sound pier, an ageing girder, and a stay whose gauge will fail.\n"
         )
         pipeline = stack.enter_context(Pipeline(site))
         subscription = Subscription(
@@ -66,16 +74,18 @@ class Demonstration:
         )
         link = stack.enter_context(Link(broker.mqtt, subscription))
         self._wait_for(lambda: pipeline.online and link.online)
+        self._out.print(f"The dashboard is at {web.address}/\n", style="bold")
+        _send(link, inspections())
         return link
 
-    def _show(self, link: Link) -> None:
+    def _show(self, link: Link, simulation: Iterator[Week]) -> None:
         out = self._out
         with console(stderr=True).status("Computing the reliability index on the grid, once"):
             assessment = self._assessment_of(0)
         out.print("Week  Section lost  Stress, MPa     Mean Pf  90% quantile", style="bold")
         self._show_row(None, assessment)
-        for week in weeks():
-            link.publish(topics.readings(ASSET), week.payload, retain=False)
+        for week in simulation:
+            _send(link, week.messages)
             assessment = self._assessment_of(assessment.readings + len(week.stresses))
             self._show_row(week, assessment)
             if self._rule.fires_at(assessment.metric(self._rule.metric) or 0):
@@ -87,6 +97,13 @@ class Demonstration:
         show_summary(out, assessment)
         show_details(out, assessment)
         out.print(f"To make this site your own: betawatch init --example {ASSET}")
+
+    def _stay(self, link: Link, simulation: Iterator[Week]) -> None:
+        self._out.print(f"\nThe alert awaits you at {self._web.link(ASSET)}", style="bold")
+        self._out.print("Ctrl-C ends the demo.")
+        for week in simulation:
+            _send(link, week.messages)
+            self._pause(max(1, self._pace))
 
     def _show_row(self, week: Week | None, assessment: Assessment) -> None:
         value, limit = assessment.metric(self._rule.metric), self._rule.threshold
@@ -130,3 +147,8 @@ class Demonstration:
     def _pause(self, seconds: float) -> None:
         if self._stop.wait(seconds):
             raise _Stopped
+
+
+def _send(link: Link, messages: Mapping[str, str]) -> None:
+    for asset, payload in messages.items():
+        link.publish(topics.readings(asset), payload, retain=False)

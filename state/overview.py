@@ -1,7 +1,147 @@
-"""Read-only queries for the dashboard and the report."""
+"""Read-only queries for the dashboard and the report.
 
-from state.database import Table
+Those behind a page read a bounded number of rows, however many years the store holds.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import pairwise
+from typing import NamedTuple
+
+from betawatch.model.values import Value
+from state.database import Table, from_microseconds, to_microseconds
+from state.values import decode
+
+_EARLIEST, _LATEST = -(2**62), 2**62
+
+
+@dataclass(frozen=True)
+class Point:
+    """The part of a past assessment that is drawn."""
+
+    time: datetime
+    quality: str
+    pf: dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Reading:
+    id: int
+    channel: str
+    time: datetime
+    value: Value
+    retracted: bool
+
+
+class Series(NamedTuple):
+    readings: list[Reading]
+    complete: bool
+
+
+class Tally(NamedTuple):
+    readings: int
+    first: datetime
+    last: datetime
+
+
+_READING = """select id, channel, time, value,
+                     exists (select 1 from corrections where reading = readings.id)
+              from readings"""
 
 
 class Overview(Table):
-    pass
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """Let this connection see the store as it is now, while others go on writing."""
+        self._database.execute("begin")
+        try:
+            yield
+        finally:
+            self._database.execute("rollback")
+
+    def history(self, asset: str, since: datetime | None, points: int) -> list[Point]:
+        """Return the ends of ``points`` slices of time, and the pinned ones, oldest first.
+
+        The first may be from before ``since``: it is the one that was in force then.
+        """
+        sql = """with period as (select id, time, pinned from assessments
+                                 where asset = ?1 and time >= ?2),
+                      slice as (select 1 + (max(time) - min(time)) / ?3 as width from period)
+                 select time, json_extract(text, '$.quality'), json_extract(text, '$.pf')
+                 from assessments where id in (
+                     select max(id) from period, slice group by time / width
+                     union select min(id) from period
+                     union select max(id) from assessments where asset = ?1 and time < ?2
+                     union select id from (select id from period where pinned
+                                           order by id desc limit ?3))
+                 order by time, id"""
+        rows = self._database.execute(sql, asset, _start(since), points)
+        return [Point(from_microseconds(time), word, json.loads(pf)) for time, word, pf in rows]
+
+    def readings(
+        self, asset: str, *, channel: str | None = None, before: int | None = None, count: int
+    ) -> list[Reading]:
+        """Return the last to arrive or, of one channel, the latest; ``before`` is a reading."""
+        if channel is None:
+            where = "where asset = ? and id < ? order by id desc limit ?"
+            return self._readings(where, asset, before or _LATEST, count)
+        last = self._database.execute("select time, value, id from readings where id = ?", before)
+        where = """where asset = ? and channel = ? and (time, value, id) < (?, ?, ?)
+                   order by time desc, value desc, id desc limit ?"""
+        return self._readings(where, asset, channel, *(last[0] if last else [_LATEST] * 3), count)
+
+    def series(self, asset: str, channel: str, since: datetime | None, points: int) -> Series:
+        """Return a channel's readings in order or, if they are too many, some high and low ones.
+
+        Those are the extremes of the last ``points`` readings in each slice of time.
+        """
+        where = "where asset = ? and channel = ? and time >= ? order by time limit ?"
+        readings = self._readings(where, asset, channel, _start(since), points + 1)
+        if len(readings) <= points:
+            return Series(readings, complete=True)
+        [newest] = self.readings(asset, channel=channel, count=1)
+        start, end = to_microseconds(readings[0].time), to_microseconds(newest.time) + 1
+        slices = points // 2
+        edges = [start + (end - start) * i // slices for i in range(slices + 1)]
+        where = """where id in (
+                       with slice as (select id, value from readings
+                                      where asset = ? and channel = ? and time >= ? and time < ?
+                                      order by time desc limit ?)
+                       select id from (select id, min(value) from slice
+                                       union select id, max(value) from slice))
+                   order by time"""
+        extremes = [
+            self._readings(where, asset, channel, *ends, points) for ends in pairwise(edges)
+        ]
+        return Series([each for pair in extremes for each in pair], complete=False)
+
+    def has_reading(self, asset: str, reading: int) -> bool:
+        sql = "select 1 from readings where id = ? and asset = ?"
+        return bool(self._database.execute(sql, reading, asset))
+
+    def retracted(self, asset: str) -> dict[int, Reading]:
+        where = "where id in (select reading from corrections where asset = ?)"
+        return {each.id: each for each in self._readings(where, asset)}
+
+    def tallies(self, asset: str) -> dict[str, Tally]:
+        """Count each channel's readings. It reads them all, so it is not for a page."""
+        sql = """select channel, count(*), min(time), max(time) from readings
+                 where asset = ? group by channel"""
+        return {
+            channel: Tally(count, from_microseconds(first), from_microseconds(last))
+            for channel, count, first, last in self._database.execute(sql, asset)
+        }
+
+    def _readings(self, where: str, *parameters: object) -> list[Reading]:
+        rows = self._database.execute(f"{_READING} {where}", *parameters)
+        return [
+            Reading(number, channel, from_microseconds(time), decode(value), bool(retracted))
+            for number, channel, time, value, retracted in rows
+        ]
+
+
+def _start(since: datetime | None) -> int:
+    return _EARLIEST if since is None else to_microseconds(since)

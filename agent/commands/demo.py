@@ -1,3 +1,5 @@
+import sys
+
 import click
 
 
@@ -10,11 +12,12 @@ import click
     show_default=True,
     help="How long a simulated week lasts.",
 )
-def demo(pace: float) -> None:
+@click.option("--stay", is_flag=True, help="Keep the dashboard up even with no terminal.")
+def demo(pace: float, stay: bool) -> None:
     """Watch a simulated bridge hanger rust, over real MQTT, until its alert fires.
 
-    It runs the agent and its embedded broker on a free port of 127.0.0.1, in a temporary folder,
-    and leaves nothing behind.
+    It runs the agent, its broker and its dashboard on free ports of 127.0.0.1, in a temporary
+    folder, and leaves nothing behind. On a terminal, the dashboard stays up until Ctrl-C.
     """
     from agent.process import StopSignal, start_logging
 
@@ -23,4 +26,4 @@ def demo(pace: float) -> None:
 
     from agent.demonstration import Demonstration
 
-    Demonstration(stop, pace).run()
+    Demonstration(stop, pace).run(stay=stay or sys.stdout.isatty())

@@ -1,0 +1,95 @@
+// <line-chart data-chart="..."> draws a chart that the agent has described, with Plotly.
+
+const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+const tint = (name) => `${colour(name)}28`;
+const line = (name, width, more) => ({ mode: "lines", line: { color: colour(name), width, ...more } });
+const marks = (name, symbol, size) => ({ mode: "markers", marker: { color: colour(name), symbol, size } });
+const area = (name, dash) => ({ ...line(name, 1.8, { dash }), fill: "tozeroy", fillcolor: tint(name) });
+
+const ROLES = {
+  mean: () => line("accent", 2.4),
+  watched: () => line("accent", 1),
+  past: () => line("muted", 2.4),
+  band: () => ({ ...line("accent", 0), fill: "toself", fillcolor: tint("accent"), hoverinfo: "skip" }),
+  prior: () => area("muted", "dot"),
+  posterior: () => area("accent"),
+  dots: ({ x }) => marks("accent", "circle", x.length > 100 ? 3.5 : 6),
+  above: () => marks("accent", "triangle-up-open", 9),
+  below: () => marks("accent", "triangle-down-open", 9),
+  excluded: () => marks("doubt", "x", 7),
+  doubtful: () => marks("doubt", "x", 7),
+  fired: () => marks("critical", "diamond", 10),
+};
+
+function axis({ kind, range, title }) {
+  const common = { range, title: { text: title, standoff: 6 }, automargin: true, fixedrange: true, zeroline: false };
+  const lines = { gridcolor: colour("line"), linecolor: colour("line"), ticklabelstandoff: 5, tickangle: 0 };
+  const kinds = {
+    time: { type: "date", hoverformat: "%-d %b %Y, %H:%M:%S" },
+    pf: { type: "log", exponentformat: "power", minexponent: 0, hoverformat: ".2e", dtick: range && Math.ceil((range[1] - range[0]) / 6) },
+    number: { type: "linear", exponentformat: "power", hoverformat: ".4~g", nticks: 6 },
+    density: { visible: false, range: [0, 1.22] },
+  };
+  return { ...common, ...lines, ...kinds[kind] };
+}
+
+function limit({ value, label, tone }, index, upright) {
+  const ends = upright ? { x0: value, x1: value, yref: "paper", y0: 0, y1: 1 } : { y0: value, y1: value, xref: "paper", x0: 0, x1: 1 };
+  const ink = colour(tone === "info" ? "muted" : tone);
+  // Neighbours take opposite ends, so that their labels do not collide.
+  const place = upright
+    ? { textposition: "end", textangle: 0, xanchor: "right", yanchor: "top", padding: 3 + 14 * (index % 2) }
+    : { textposition: index % 2 ? "middle" : "start", yanchor: "bottom" };
+  return { type: "line", ...ends, line: { color: ink, width: 1.2, dash: "5px,4px" }, label: { text: label, font: { color: ink, size: 11 }, ...place } };
+}
+
+function draw(element, chart) {
+  const density = chart.y.kind === "density";
+  const traces = chart.traces.map((trace) => ({ hoverinfo: "x+y+name", cliponaxis: false, ...trace, ...ROLES[trace.role](trace) }));
+  const layout = {
+    width: element.clientWidth,
+    height: element.clientHeight,
+    margin: { l: 8, r: 14, t: 8, b: 24 },
+    font: { family: getComputedStyle(element).fontFamily, size: 11, color: colour("muted") },
+    paper_bgcolor: "#00000000",
+    plot_bgcolor: "#00000000",
+    showlegend: false,
+    dragmode: false,
+    hovermode: !density && "closest",
+    hoverlabel: { bgcolor: colour("card"), bordercolor: colour("edge"), font: { color: colour("text") }, namelength: -1 },
+    xaxis: { ...axis(chart.x), showgrid: false, showline: true, ticks: "outside", tickcolor: colour("line"), ticklabelstandoff: 0 },
+    yaxis: axis(chart.y),
+    shapes: chart.limits.map((each, index) => limit(each, index, density)),
+  };
+  Plotly.react(element, traces, layout, { displayModeBar: false });
+}
+
+class LineChart extends HTMLElement {
+  static observedAttributes = ["data-chart"];
+  #canvas = document.createElement("div");
+  #sizes = new ResizeObserver(() => this.draw());
+
+  connectedCallback() {
+    this.#canvas.style.height = "100%";
+    this.replaceChildren(this.#canvas);
+    this.#sizes.observe(this);
+  }
+
+  disconnectedCallback() {
+    this.#sizes.disconnect();
+    Plotly.purge(this.#canvas);
+  }
+
+  attributeChangedCallback() {
+    this.draw();
+  }
+
+  draw() {
+    if (this.#canvas.clientWidth) draw(this.#canvas, JSON.parse(this.dataset.chart));
+  }
+}
+
+customElements.define("line-chart", LineChart);
+for (const medium of ["(prefers-color-scheme: dark)", "print"]) {
+  matchMedia(medium).addEventListener("change", () => document.querySelectorAll("line-chart").forEach((each) => each.draw()));
+}

@@ -1,0 +1,112 @@
+"""All that a page or the report shows of one asset, each part read when it is asked for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import cached_property
+
+import numpy as np
+
+from agent.alerts import Alert
+from agent.recorder import alert_history
+from agent.site import Asset
+from agent.web import charts
+from agent.web.charts import Chart
+from agent.web.situation import Situation, limits
+from betawatch.updating.assessment import Portrait, Sensor
+from state.corrections import Correction
+from state.overview import Point, Reading
+from state.store import Store
+
+POINTS = 400  # About as many as a chart has room for.
+
+
+@dataclass
+class Dossier:
+    situation: Situation
+    asset: Asset
+    store: Store
+    since: datetime | None = None
+
+    def __post_init__(self) -> None:
+        self.name, self.assessment = self.situation.asset, self.situation.assessment
+        self.limits = limits(self.asset.alerts)
+
+    @cached_property
+    def portrait(self) -> Portrait | None:
+        """It is withheld with the figures, as it may be older than they are."""
+        text = self.store.portraits.load(self.name)
+        known = self.situation.figure("pf.mean") is not None
+        return Portrait.model_validate_json(text) if text and known else None
+
+    @cached_property
+    def corrections(self) -> list[Correction]:
+        return self.store.corrections.of(self.name)
+
+    @cached_property
+    def start(self) -> datetime | None:
+        return self.store.corrections.start(self.name)
+
+    @property
+    def sensors(self) -> dict[str, Sensor | None]:
+        """The channels, the troubled ones first."""
+        known = self.assessment.channels if self.assessment else {}
+        troubled = [name for name, each in known.items() if each.fault or each.changed]
+        names = sorted(self.asset.channels, key=lambda name: name not in troubled)
+        return {name: known.get(name) for name in names}
+
+    @property
+    def last_reading(self) -> datetime | None:
+        times = [each.last_time for each in self.sensors.values() if each and each.last_time]
+        return max(times) if times else self.store.readings.last_received(self.name)
+
+    def events(self, count: int | None = None) -> list[Alert]:
+        return alert_history(self.store, self.name, count)
+
+    def points(self, count: int = POINTS) -> list[Point]:
+        """Return Pf from the start of the period until now."""
+        points = self.store.overview.history(self.name, self.since, count)
+        if self.assessment is None or not points:
+            return []
+        if self.since:
+            points[0] = replace(points[0], time=max(points[0].time, self.since))
+        now = max(datetime.now(UTC), points[-1].time)
+        return [*points, Point(now, self.assessment.quality, dict(self.assessment.pf))]
+
+    def why_excluded(self, reading: Reading) -> str | None:
+        channel = self.asset.channels.get(reading.channel)
+        if reading.retracted:
+            return "retracted"
+        if self.start and reading.time < self.start:
+            return "before the fresh start"
+        if channel is None:
+            return "no longer a channel"
+        valid = isinstance(reading.value, Mapping) or channel.accepts(np.asarray(reading.value))
+        return None if valid else "not valid"
+
+    def history_chart(self) -> Chart | None:
+        fired = [each for each in self.events(POINTS) if each.event == "fired"]
+        fired = [each for each in fired if each.kind == "structural"]
+        return charts.history(points, self.limits, fired) if (points := self.points()) else None
+
+    def forecast_chart(self) -> Chart | None:
+        future = self.assessment and self.assessment.forecast
+        return charts.forecast(future, self.limits) if future else None
+
+    def distribution_chart(self) -> Chart | None:
+        return charts.distribution(self.portrait, self.limits) if self.portrait else None
+
+    def parameter_chart(self, name: str) -> Chart | None:
+        return charts.parameter(self.portrait, name) if self.portrait else None
+
+    def places_chart(self) -> Chart | None:
+        along = self.assessment and self.assessment.places
+        return charts.places(along) if along else None
+
+    def readings_chart(self, channel: str) -> tuple[Chart | None, bool]:
+        """Return it, and whether it has every reading of the period."""
+        readings, complete = self.store.overview.series(self.name, channel, self.since, POINTS)
+        counted = [each for each in readings if not self.why_excluded(each)]
+        excluded = [each for each in readings if self.why_excluded(each)]
+        rules = {name: rule for name, rule in self.asset.alerts.items() if rule.channel == channel}
+        return charts.readings(counted, excluded, rules), complete

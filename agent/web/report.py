@@ -1,0 +1,85 @@
+"""One asset's report: a file that stands alone, from which its figures can be reproduced."""
+
+import io
+import tomllib
+from base64 import b64encode
+from datetime import UTC, datetime
+from hashlib import sha256
+from pathlib import Path
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import tomli_w
+
+from adapters.observations import Observation
+from adapters.reading_files import write_observations
+from adapters.text_files import read_text
+from adapters.web.templating import render
+from agent.offline import Offline
+from agent.recorder import current_alerts
+from agent.site import Site, load_site
+from agent.web.dossier import Dossier
+from agent.web.situation import Situation
+from agent.workers import Workers
+from state.store import Store
+
+MOST_ATTACHED = 200_000  # Readings; about 10 MB.
+
+
+class Attachment(NamedTuple):
+    name: str
+    text: str
+
+    @property
+    def address(self) -> str:
+        return f"data:application/octet-stream;base64,{b64encode(self.text.encode()).decode()}"
+
+    @property
+    def digest(self) -> str:
+        return sha256(self.text.encode()).hexdigest()
+
+
+def write_report(site_file: Path, asset: str | None, output: Path | None) -> Path:
+    site = load_site(site_file)
+    name, model = site.one(asset)
+    with Store.existing(site.store.path) as store, Workers() as workers:
+        offline = Offline(name, model, store, workers)
+        offline.assess(datetime.now(UTC))  # The slow part, before the store is held still.
+        with store.overview.snapshot():
+            situation = Situation(
+                asset=name,
+                assessment=offline.assess(datetime.now(UTC)),
+                alerts=list(current_alerts(store, name).values()),
+                rules=model.alerts,
+            )
+            tallies = store.overview.tallies(name)
+            few = sum(each.readings for each in tallies.values()) <= MOST_ATTACHED
+            html = render(
+                "report.html",
+                ZoneInfo(site.agent.timezone),
+                dossier=Dossier(situation, model, store),
+                tallies=tallies,
+                retracted=store.overview.retracted(name),
+                model=_model_file(site_file, site, name),
+                data=_readings_file(store, site, name) if few else None,
+            )
+    output = output or Path(f"{name}-report.html")
+    output.write_text(html, encoding="utf-8")
+    return output
+
+
+def _model_file(site_file: Path, site: Site, name: str) -> Attachment:
+    """Return the asset's own table. The others hold passwords."""
+    table = tomllib.loads(read_text(site_file))["assets"][name]
+    tables = {"agent": {"timezone": site.agent.timezone}, "assets": {name: table}}
+    return Attachment(f"{name}.toml", tomli_w.dumps(tables))
+
+
+def _readings_file(store: Store, site: Site, name: str) -> Attachment:
+    observations = (
+        Observation(each.values, each.time, each.id)
+        for batch in store.readings.batches(name)
+        for each in batch
+    )
+    write_observations(text := io.StringIO(), list(site.assets[name].channels), observations)
+    return Attachment(f"{name}.csv", text.getvalue())
