@@ -44,6 +44,15 @@ def alert(asset: str, name: str) -> str:
     return f"betawatch/assets/{asset}/alerts/{name}"
 
 
+ACTIONS = alert("+", "+") + "/+"
+
+
+def parse_action(topic: str) -> tuple[str, str, str]:
+    """Return the asset, the alert and the verb of a topic that matches ``ACTIONS``."""
+    _, _, asset, _, name, verb = topic.split("/")
+    return asset, name, verb
+
+
 def status(agent: str) -> str:
     return f"betawatch/agents/{agent}/status"
 

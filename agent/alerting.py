@@ -1,21 +1,26 @@
 """Alerts in the running agent: it records each assessment, and does what falls due in between."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from typing import Self
 
+from adapters import topics
 from adapters.mqtt import Message
-from agent.alert_display import describe_alert
-from agent.alerts import Alert
-from agent.alerts.actions import Acknowledge, Action, Shelve, Unshelve
+from agent.alert_display import describe_event
+from agent.alerts import Alert, AlertError
+from agent.alerts.actions import Acknowledge, Action, Shelve, Unshelve, parse_action
+from agent.notifier import Notifier, verify_routes
 from agent.recorder import Recorder
 from agent.schedule import Schedule
 from agent.site import Site
 from betawatch import Assessment
+from betawatch.errors import ReadingError
 from state.store import Store
 
 log = logging.getLogger(__name__)
+
+TICK = 1  # Seconds.
 
 
 class Alerting:
@@ -25,15 +30,20 @@ class Alerting:
         """``on_change`` hears of each asset for which something is in the outbox."""
         self._site, self._store, self._on_change = site, store, on_change
         self.commands: dict[str, Callable[[Message], object]] = {}
-        self._recorder = Recorder(site, store)
-        self._recorder.retire_removed(datetime.now(UTC))
-        schedule.every(1, self._tick)
+        if site.alerting.operate_over_mqtt:
+            self.commands[topics.ACTIONS] = self._obey
+        verify_routes(site.routes)
+        self._recorder, self._notifier = Recorder(site, store), Notifier(site.routes, store)
+        _log(self._recorder.start(datetime.now(UTC)))
+        self._last_event = store.alerts.newest()
+        schedule.every(TICK, self._tick)
 
     def __enter__(self) -> Self:
+        self._notifier.__enter__()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        pass
+        self._notifier.__exit__()
 
     def record(self, assessment: Assessment) -> None:
         """Commit an assessment with the alerts that it changes, or raise ``StoreError``."""
@@ -52,17 +62,38 @@ class Alerting:
         self._act(asset, alert, Unshelve(by=by, note=note))
 
     def look_again(self) -> None:
-        """Hear that another process, or a command by message, has written to the store."""
+        """Hear that another process has written to the store."""
+        assets, self._last_event = self._store.alerts.changed(after=self._last_event)
+        for asset in assets:
+            self._report(asset, [])
 
     def _act(self, asset: str, alert: str, action: Action) -> None:
         self._report(asset, self._recorder.act(asset, alert, action, datetime.now(UTC)))
 
+    def _obey(self, message: Message) -> None:
+        asset, alert, verb = topics.parse_action(message.topic)
+        if asset in self._site.assets or not self._site.mqtt:  # Or else it is another agent's.
+            try:
+                self._act(asset, alert, parse_action(verb, message.payload))
+            except AlertError as error:
+                raise ReadingError(str(error)) from None
+
     def _tick(self) -> None:
-        for asset in self._store.alerts.due(now := datetime.now(UTC)):
-            self._report(asset, self._recorder.tick(asset, now))
+        # Readings come first, since one of them may call off an all-clear that is waiting.
+        for asset in self._store.alerts.unread():
+            if events := self._recorder.read(asset, datetime.now(UTC)):
+                self._report(asset, events)
+        self._notifier.wake()
+        for asset in self._store.alerts.due(datetime.now(UTC)):
+            self._report(asset, self._recorder.tick(asset, datetime.now(UTC)))
 
     def _report(self, asset: str, events: list[Alert]) -> None:
         self._on_change(asset)
-        for alert in events:
-            level = logging.WARNING if alert.firing else logging.INFO
-            log.log(level, "%s: %s", asset, describe_alert(alert))
+        self._notifier.wake()
+        _log(events)
+
+
+def _log(events: Iterable[Alert]) -> None:
+    for alert in events:
+        level = logging.WARNING if alert.firing else logging.INFO
+        log.log(level, "%s: %s", alert.asset, describe_event(alert))

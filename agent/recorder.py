@@ -1,21 +1,28 @@
 """Commits what happens to alerts together with the messages about it, all or nothing.
 
 Their state is in the store alone, so the agent and a command beside it cannot disagree.
+Each method returns the events that it has caused.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
+from operator import attrgetter
+from zoneinfo import ZoneInfo
 
 from pydantic import TypeAdapter
 
 from adapters import topics
 from adapters.observations import quote
-from agent.alerts import Alert, AlertError, lifecycle
+from agent.alerts import Alert, AlertError
 from agent.alerts.actions import Action
+from agent.alerts.catalogue import watches
+from agent.alerts.channel_watch import ChannelWatch
+from agent.alerts.messages import compose
+from agent.alerts.routing import SEVERITIES, Notice
 from agent.alerts.standing import Standing
-from agent.alerts.watches import SensorWatch, Watch, watches
+from agent.alerts.update import Update
 from agent.site import Site
 from betawatch import Assessment
 from betawatch.settings import suggest
@@ -37,92 +44,141 @@ def alert_history(store: Store, asset: str | None = None, count: int | None = No
 
 class Recorder:
     def __init__(self, site: Site, store: Store) -> None:
-        self._store = store
-        self.watches = {
-            name: watches(name, asset, asset.alerts, site.alerting)
+        self._site, self._store = site, store
+        self._watches = {
+            name: {each.name: each for each in watches(name, asset, asset.alerts, site.alerting)}
             for name, asset in site.assets.items()
         }
 
+    def start(self, now: datetime) -> list[Alert]:
+        """Bring the store in line with the site file, which may have been edited."""
+        store, events = self._store, []
+        kept = {topics.assessment(asset) for asset in self._watches}
+        kept |= {topics.alert(asset, name) for asset, own in self._watches.items() for name in own}
+        with store.transaction():
+            for asset in store.alerts.assets():
+                events += self._adopt(asset, now)
+            # Nobody would keep the other retained messages true.
+            store.outbox.retire_all_but(kept)
+            reading = [asset for asset in self._watches if self._channel_watches(asset)]
+            store.alerts.follow_only(reading)
+            for asset in reading:
+                with self._updating(asset, now) as update:
+                    own = self._channel_watches(asset)
+                    self._read_again(
+                        update, [w for w in own if not update.standings[w.name].finding], now
+                    )
+                events += update.events
+        return events
+
     def record(self, assessment: Assessment, now: datetime) -> list[Alert]:
-        asset = assessment.asset
-        events: list[Alert] = []
-        with self._standings(asset, now) as standings:
-            for name, watch in self.watches[asset].items():
-                standing = standings[name]
-                for finding in watch.judge(assessment, standing):
-                    observed = lifecycle.observe(standing, finding, now)
-                    standing = self._settle(watch, observed, now, events)
-                if isinstance(watch, SensorWatch) and watch.channel in assessment.channels:
-                    excluded = assessment.channels[watch.channel].excluded
-                    standing = replace(standing, excluded=excluded)
-                standings[name] = standing
-            text = assessment.model_dump_json()
-            self._store.assessments.add(asset, now, text, pinned=any(events))
+        asset, text = assessment.asset, assessment.model_dump_json()
+        with self._updating(asset, now) as update:
+            for watch in self._watches[asset].values():
+                update.judge(watch, assessment, now)
+            self._store.assessments.add(asset, now, text, pinned=any(update.events))
             self._store.outbox.put(topics.assessment(asset), text, supersede=True)
+        return update.events
+
+    def read(self, asset: str, now: datetime, *, replay: bool = False) -> list[Alert]:
+        """Show the rules on raw channels the readings that they have yet to see.
+
+        In a ``replay``, each reading is taken to arrive at its own time.
+        """
+        store, own, events = self._store, self._channel_watches(asset), []
+        last, correction = store.alerts.followed(asset)
+        for batch in store.readings.batches(asset, after=last):
+            with self._updating(asset, now) as update:
+                store.alerts.follow(asset, last := batch[-1].last_reading, correction)
+                for each in sorted(batch, key=attrgetter("time")):
+                    for watch in own:
+                        update.read(watch, each.values, each.time, each.time if replay else now)
+            events += update.events
+        if (corrected := store.corrections.last(asset)) != correction:
+            with self._updating(asset, now) as update:
+                store.alerts.follow(asset, last, corrected)
+                self._read_again(update, [w for w in own if update.standings[w.name].holds], now)
+            events += update.events
         return events
 
     def tick(self, asset: str, now: datetime) -> list[Alert]:
-        events: list[Alert] = []
-        with self._standings(asset, now) as standings:
-            for name, watch in self.watches[asset].items():
-                standings[name] = self._settle(watch, standings[name], now, events)
-        return events
+        """Do what the passing of time has made due."""
+        with self._updating(asset, now) as update:
+            for name, watch in self._watches[asset].items():
+                update.settle(watch, update.standings[name], now)
+        return update.events
 
     def act(self, asset: str, name: str, action: Action, now: datetime) -> list[Alert]:
-        if asset not in self.watches:
-            raise AlertError(f"The site has no asset {quote(asset)}.{suggest(asset, self.watches)}")
-        if (watch := self.watches[asset].get(name)) is None:
-            hint = suggest(name, self.watches[asset])
-            raise AlertError(f"{asset} has no alert {quote(name)}.{hint}")
-        events: list[Alert] = []
-        with self._standings(asset, now) as standings:
-            standing = action.apply(watch, standings[name], now)
-            self._publish(standing, events)
-            standings[name] = self._settle(watch, standing, now, events)
-        return events
+        """Do what an operator asks, or raise ``AlertError``."""
+        if (own := self._watches.get(asset)) is None:
+            raise AlertError(
+                f"The site has no asset {quote(asset)}.{suggest(asset, self._watches)}"
+            )
+        if name not in own:
+            raise AlertError(f"{asset} has no alert {quote(name)}.{suggest(name, own)}")
+        with self._updating(asset, now) as update:
+            update.act(own[name], action, now)
+        return update.events
 
-    def retire_removed(self, now: datetime) -> None:
-        """Withdraw what has left the site file: nobody would keep its retained message true."""
-        store = self._store
-        kept = {topics.assessment(name) for name in self.watches}
-        kept |= {
-            topics.alert(asset, name) for asset in self.watches for name in self.watches[asset]
-        }
-        with store.transaction():
-            store.outbox.retire_all_but(kept)
-            for asset in store.alerts.assets():
-                for name, text in store.alerts.standings(asset).items():
-                    if topics.alert(asset, name) not in kept:
-                        store.alerts.forget(asset, name)
-                        if alert := _STANDING.validate_json(text).alert:
-                            store.alerts.add(
-                                asset, name, alert.after("removed", now).model_dump_json()
-                            )
+    def _channel_watches(self, asset: str) -> list[ChannelWatch]:
+        return [each for each in self._watches[asset].values() if isinstance(each, ChannelWatch)]
 
-    def _settle(
-        self, watch: Watch, standing: Standing, now: datetime, events: list[Alert]
-    ) -> Standing:
-        while after := lifecycle.step(watch, standing, now):
-            self._publish(standing := after, events)
-        return standing
+    def _read_again(self, update: Update, own: list[ChannelWatch], now: datetime) -> None:
+        for watch in own:
+            start = self._store.corrections.start(watch.asset)
+            latest = self._store.alerts.latest_readings(watch.asset, watch.terms.channel, start)
+            update.settle(watch, watch.read_again(update.standings[watch.name], latest, now), now)
 
-    def _publish(self, standing: Standing, events: list[Alert]) -> None:
-        if alert := standing.alert:
-            self._store.alerts.add(alert.asset, alert.alert, text := alert.model_dump_json())
-            self._store.outbox.put(topics.alert(alert.asset, alert.alert), text)
-            events.append(alert)
+    def _adopt(self, asset: str, now: datetime) -> list[Alert]:
+        update = Update(self._site.routes, {})
+        for name, text in self._store.alerts.standings(asset).items():
+            standing = _STANDING.validate_json(text)
+            if watch := self._watches.get(asset, {}).get(name):
+                update.standings[name] = watch.adopt(standing)
+                self._save(update, asset, name, now)
+                continue
+            self._store.alerts.forget(asset, name)
+            update.announce(
+                replace(standing, alert=standing.alert and standing.alert.after("removed", now))
+            )
+        self._send(update)
+        return update.events
 
     @contextmanager
-    def _standings(self, asset: str, now: datetime) -> Iterator[dict[str, Standing]]:
+    def _updating(self, asset: str, now: datetime) -> Iterator[Update]:
         with self._store.transaction():
             texts = self._store.alerts.standings(asset)
             before = {
-                name: _STANDING.validate_json(texts.get(name, "{}")) for name in self.watches[asset]
+                name: _STANDING.validate_json(texts[name])
+                if name in texts
+                else watch.adopt(Standing())
+                for name, watch in self._watches[asset].items()
             }
-            yield (standings := before.copy())
-            for name, standing in standings.items():
-                if standing != before[name]:
-                    waits = lifecycle.waits(self.watches[asset][name], standing)
-                    due = min((wait.end for wait in waits), default=None)
-                    text = _STANDING.dump_json(standing).decode()
-                    self._store.alerts.stand(asset, name, text, now, due)
+            yield (update := Update(self._site.routes, before.copy()))
+            for name in before:
+                if update.standings[name] != before[name]:
+                    self._save(update, asset, name, now)
+            self._send(update)
+
+    def _save(self, update: Update, asset: str, name: str, now: datetime) -> None:
+        text = _STANDING.dump_json(update.standings[name]).decode()
+        self._store.alerts.stand(asset, name, text, now, update.due(self._watches[asset][name]))
+
+    def _send(self, update: Update) -> None:
+        for alert in update.events:
+            self._store.alerts.add(alert.asset, alert.alert, text := alert.model_dump_json())
+            if alert.event != "removed":
+                self._store.outbox.put(topics.alert(alert.asset, alert.alert), text)
+        for notice in update.notices:
+            self._queue(notice)
+
+    def _queue(self, notice: Notice) -> None:
+        (route, alert), site = notice, self._site
+        subject = f"{alert.asset}/{alert.alert}"
+        if alert.event == "reminder" and self._store.notifications.has(route, subject):
+            return  # They would pile up for a route that is down.
+        latest = map(Assessment.model_validate_json, self._store.assessments.latest(alert.asset))
+        link = site.web.link(alert.asset) if getattr(site.web, "enabled", True) else None
+        message = compose(alert, next(latest, None), link, ZoneInfo(site.agent.timezone))
+        urgency = SEVERITIES.index(alert.severity)
+        self._store.notifications.put(route, subject, urgency, message.model_dump_json())

@@ -1,8 +1,12 @@
 """Every event of every alert, and where each alert stands."""
 
+import json
+from collections.abc import Collection
 from datetime import datetime
 
+from betawatch.model.values import Value
 from state.database import Table, from_microseconds, to_microseconds
+from state.values import decode
 
 
 class Alerts(Table):
@@ -47,3 +51,49 @@ class Alerts(Table):
     def next_due(self) -> datetime | None:
         due = self._database.value("select min(due) from standings where due is not null")
         return None if due is None else from_microseconds(due)
+
+    def changed(self, *, after: int) -> tuple[set[str], int]:
+        """Return the assets that have had events since a given one, and the newest of those."""
+        rows = dict(self._database.execute("select id, asset from alerts where id > ?", after))
+        return set(rows.values()), max(rows, default=after)
+
+    def newest(self) -> int:
+        return self._database.value("select max(id) from alerts") or 0
+
+    def follow_only(self, assets: Collection[str]) -> None:
+        """Follow these assets' readings. One that is new starts with those yet to come."""
+        names = json.dumps(list(assets))
+        sql = "delete from followed where asset not in (select value from json_each(?))"
+        self._database.execute(sql, names)
+        sql = """insert into followed
+                 select value, (select coalesce(max(id), 0) from readings), 0 from json_each(?)
+                 where true on conflict do nothing"""
+        self._database.execute(sql, names)
+
+    def follow(self, asset: str, reading: int, correction: int) -> None:
+        self._database.execute("replace into followed values (?, ?, ?)", asset, reading, correction)
+
+    def followed(self, asset: str) -> tuple[int, int]:
+        sql = "select reading, correction from followed where asset = ?"
+        [(reading, correction)] = self._database.execute(sql, asset)
+        return reading, correction
+
+    def unread(self) -> list[str]:
+        """Return the followed assets that have new readings or corrections."""
+        sql = """select asset from followed as f
+                 where reading < (select max(id) from readings where asset = f.asset)
+                 or correction < (select max(id) from corrections where asset = f.asset)"""
+        return [asset for (asset,) in self._database.execute(sql)]
+
+    def latest_readings(
+        self, asset: str, channel: str, start: datetime | None
+    ) -> list[tuple[datetime, Value]]:
+        """Return the last that were seen and are not retracted, by their time, the newest first."""
+        sql = """select time, value from readings as r indexed by readings_by_time
+                 where asset = ?1 and channel = ?2 and time >= ?3
+                 and id <= (select reading from followed where asset = ?1)
+                 and not exists (select 1 from corrections where reading = r.id)
+                 order by time desc limit 100"""
+        earliest = to_microseconds(start) if start else -(2**63)
+        rows = self._database.execute(sql, asset, channel, earliest)
+        return [(from_microseconds(time), decode(value)) for time, value in rows]

@@ -1,8 +1,12 @@
 """What an operator can do to an alert."""
 
-from dataclasses import dataclass, replace
-from datetime import UTC, datetime
+from dataclasses import replace
+from datetime import datetime
+from typing import Annotated
 
+from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, field_validator
+
+from adapters.observations import parse_time, quote
 from agent.alerts.alert import Alert, AlertError, Event
 from agent.alerts.lifecycle import arm, wake
 from agent.alerts.rules import Rule
@@ -10,31 +14,31 @@ from agent.alerts.standing import Finding, Standing
 from agent.alerts.watches import Watch
 from agent.display import moment
 from betawatch.durations import YEAR
+from betawatch.settings import Settings, explain, suggest
 
-LONGEST_NAME, LONGEST_NOTE = 100, 2000
 
+class Action(Settings):
+    by: str = Field(max_length=100)
+    note: str = Field("", max_length=2000)
 
-@dataclass(frozen=True, kw_only=True)
-class Action:
-    by: str
-    note: str = ""
-
-    def __post_init__(self) -> None:
-        if not (self.by.strip() and self.by.isprintable() and len(self.by) <= LONGEST_NAME):
-            raise AlertError(f"Say who is acting, in one line of up to {LONGEST_NAME} characters.")
-        if len(self.note) > LONGEST_NOTE:
-            raise AlertError(f"A note has at most {LONGEST_NOTE:,} characters.")
+    @field_validator("by", "note", mode="before")
+    @classmethod
+    def _make_one_line(cls, text: object, info: ValidationInfo) -> object:
+        """Control characters could forge a line in a log or a message."""
+        if isinstance(text, str):
+            text = "".join(each if each.isprintable() else " " for each in text).strip()
+        if text == "" and info.field_name == "by":
+            raise ValueError("say who is acting.")
+        return text
 
     def apply(self, watch: Watch, standing: Standing, now: datetime) -> Standing:
         """Return the standing afterwards, or raise ``AlertError``."""
         raise NotImplementedError
 
     def _signed(self, alert: Alert, event: Event, now: datetime, **changes: object) -> Alert:
-        note = "".join(each if each.isprintable() else " " for each in self.note).strip()
-        return alert.after(event, now, by=self.by.strip(), note=note, **changes)
+        return alert.after(event, now, by=self.by, note=self.note, **changes)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Acknowledge(Action):
     id: str | None = None  # of the firing that the operator saw
 
@@ -48,18 +52,16 @@ class Acknowledge(Action):
         return replace(standing, alert=self._signed(alert, "acknowledged", now, acknowledged=True))
 
 
-@dataclass(frozen=True, kw_only=True)
 class Shelve(Action):
-    until: datetime
+    until: Annotated[datetime, BeforeValidator(lambda time: parse_time(str(time)))]
 
     def apply(self, watch: Watch, standing: Standing, now: datetime) -> Standing:
-        until = self.until if self.until.tzinfo else self.until.replace(tzinfo=UTC)
-        if not now < until <= now + YEAR:
+        if not now < self.until <= now + YEAR:
             raise _refusal(watch, f"can be shelved for up to a year from now, {moment(now)}")
         if standing.alert is None and isinstance(watch.terms, Rule):
             raise _refusal(watch, "is undecided so far, and can be shelved once it has a state")
         alert = standing.alert or arm(watch, Finding(False, None, "It has never fired."), now)
-        shelved = self._signed(alert, "shelved", now, shelved_until=until.astimezone(UTC))
+        shelved = self._signed(alert, "shelved", now, shelved_until=self.until)
         return replace(standing, alert=shelved)
 
 
@@ -68,6 +70,18 @@ class Unshelve(Action):
         if standing.alert is None or standing.alert.shelved_until is None:
             raise _refusal(watch, "is not shelved")
         return wake(standing, self._signed(standing.alert, "unshelved", now))
+
+
+def parse_action(verb: str, payload: bytes) -> Action:
+    """Read an action that has come as a message."""
+    kinds = {kind.__name__.lower(): kind for kind in (Acknowledge, Shelve, Unshelve)}
+    if verb not in kinds:
+        raise AlertError(f"{quote(verb)} is not an action.{suggest(verb[:60], kinds)}")
+    try:
+        return kinds[verb].model_validate_json(payload)
+    except ValidationError as error:
+        reason = repr(explain(error)[0][:200])[1:-1]
+        raise AlertError(f'{reason} Send JSON such as {{"by": "duty engineer"}}.') from None
 
 
 def _refusal(watch: Watch, why: str) -> AlertError:

@@ -31,8 +31,9 @@ def step(watch: Watch, standing: Standing, now: datetime) -> Standing | None:
             return replace(standing, alert=arm(watch, finding, now))
     elif (wait := _shelving(standing)) and wait.is_over(now):
         return wake(standing, alert.after("unshelved", now))
-    elif any(getattr(alert, key) != value for key, value in _terms(watch).items()):
-        return replace(standing, alert=alert.after("edited", now, **_terms(watch)))
+    elif finding and any(getattr(alert, key) != new for key, new in _terms(watch).items()):
+        found = {"value": finding.value, "summary": finding.summary}
+        return replace(standing, alert=alert.after("edited", now, **_terms(watch), **found))
     return None
 
 
@@ -76,8 +77,8 @@ def _fire(watch: Watch, standing: Standing, finding: Finding, now: datetime) -> 
     soon = last and standing.raised and not Wait(last.time, watch.calm).is_over(now)
     repeats = standing.repeats + 1 if soon else 0
     if repeats >= CHATTER:
-        hold = f"This keeps recurring, so it stays on until {format_duration(watch.calm)} after."
-        finding = finding._replace(summary=f"{finding.summary} {hold}")
+        hold = f"It keeps recurring, so it will clear only after {format_duration(watch.calm)}"
+        finding = finding._replace(summary=f"{finding.summary} {hold} of calm.")
     alert = _new_state(watch, last, finding, "fired", now)
     return replace(standing, alert=alert, repeats=repeats, raised=now)
 

@@ -96,6 +96,11 @@ class Rule(Terms):
         """The threshold in words."""
         return f"{self.threshold:.3g} ({self.target})" if self.target else f"{self.threshold:g}"
 
+    def comparison(self, value: float) -> str:
+        if self.fires_at(value):
+            return f"{self.side} the limit of {self.limit}"
+        return f"within the limit of {self.limit}"
+
     def fires_at(self, value: float) -> bool:
         return self._beyond(value, self.threshold)
 

@@ -19,7 +19,7 @@ class Wait(NamedTuple):
 
     def is_over(self, now: datetime) -> bool:
         """A clock that is set back ends a wait too: better early than years late."""
-        return now >= self.end or (now < self.start and not self.length) or now < self.start - SLACK
+        return not (self.length and self.start - SLACK <= now < self.end)
 
 
 class Finding(NamedTuple):
@@ -40,6 +40,7 @@ class Run(NamedTuple):
 @dataclass(frozen=True)
 class Standing:
     alert: Alert | None = None  # as last published
+    rule: str = ""  # in words: the terms under which the finding was made
     finding: Finding | None = None
     since: datetime | None = None  # when the findings last changed their mind
     repeats: int = 0  # firings in a row that came soon after an all-clear

@@ -1,17 +1,16 @@
 """Each alert of an asset has a watch, which says what an assessment or a reading means for it."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import ClassVar
 
 from agent.alerts.alert import Kind
-from agent.alerts.built_in import BuiltIn
 from agent.alerts.rules import Rule, Terms
 from agent.alerts.standing import Finding, Standing
 from agent.alerts.wording import FAULTS, metric_in_words
 from agent.display import figure, moment
-from betawatch import Assessment, Model
+from betawatch import Assessment
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,12 @@ class Watch:
     def delay(self) -> timedelta:
         """How long, by the clock, the findings must hold before the alert fires."""
         return self.terms.delay or timedelta(0)
+
+    def adopt(self, standing: Standing) -> Standing:
+        """Forget what was found under other terms. The alert stays until there is news."""
+        if standing.rule == (rule := str(self.terms) if isinstance(self.terms, Rule) else ""):
+            return standing
+        return replace(standing, rule=rule, finding=None, since=None, run=None)
 
     def judge(self, assessment: Assessment, standing: Standing) -> Iterator[Finding]:
         """Any assessment may find a fault, but only an ``ok`` one may find all well."""
@@ -55,9 +60,8 @@ class MetricWatch(Watch):
             return None
         noise = assessment.error.sampling or 0
         holds = rule.holds_at(value, noise) if standing.firing else rule.fires_at(value)
-        side = rule.side if rule.fires_at(value) else f"not {rule.side}"
         subject = metric_in_words(rule.metric)
-        return Finding(holds, value, f"{subject} is {figure(value)}, {side} {rule.limit}.")
+        return Finding(holds, value, f"{subject} is {figure(value)}, {rule.comparison(value)}.")
 
 
 @dataclass(frozen=True)
@@ -106,21 +110,5 @@ class QualityWatch(Watch):
 
     def _find(self, assessment: Assessment, standing: Standing) -> Finding | None:
         summary = " ".join([f"The assessment is {assessment.quality}.", *assessment.notes])
-        return Finding(assessment.quality == self.quality, None, summary)
-
-
-def watches(
-    asset: str, model: Model, rules: Mapping[str, Rule], built_in: BuiltIn
-) -> dict[str, Watch]:
-    """Return an asset's watches. Built-in names have a colon, which a rule's name cannot have."""
-    found: list[Watch] = [
-        MetricWatch(asset, name, rule, rule.metric) for name, rule in rules.items() if rule.metric
-    ]
-    for each in model.channels:
-        path = f"channels.{each}"
-        found.append(SensorWatch(asset, f"sensor:{each}", built_in.sensor, f"{path}.fault", each))
-        found.append(ChangeWatch(asset, f"change:{each}", built_in.change, f"{path}.changed", each))
-    for each in ("unreliable", "provisional"):
-        terms = getattr(built_in, each)
-        found.append(QualityWatch(asset, f"assessment:{each}", terms, "quality", each))
-    return {watch.name: watch for watch in found}
+        still = standing.holds and assessment.quality != "ok"
+        return Finding(assessment.quality == self.quality or still, None, summary)

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 @site_argument
 @asset_option
 @json_option
-def status(site_file: Path, asset: str | None, as_json: bool) -> None:
+@click.option("--history", is_flag=True, help="List every event of the alerts instead.")
+def status(site_file: Path, asset: str | None, as_json: bool, history: bool) -> None:
     """Show each asset's latest stored assessment and its alerts, and any rejected messages.
 
     It computes nothing, and is safe beside a running agent. With --json, each assessment has
@@ -35,6 +36,9 @@ def status(site_file: Path, asset: str | None, as_json: bool) -> None:
             out.print("The agent is NOT RUNNING, so this may be out of date.", style="bold red")
         elif not as_json:
             out.print("The agent is running.")
+        if history:
+            _show_history(store, asset, as_json)
+            return
         for name in assets:
             if not (texts := store.assessments.latest(name)):
                 out.print(f"{name}: not assessed yet.")
@@ -60,12 +64,25 @@ def _show_asset(out: "Console", store: "Store", asset: "Asset", text: str) -> No
     if received := store.readings.last_received(assessment.asset):
         out.print(f"  Last reading received at {moment(received)}")
     alerts = current_alerts(store, assessment.asset)
-    for name in asset.alerts:
-        if alert := alerts.get(name):
-            style = "bold red" if alert.state == "firing" else None
-            out.print(f"  The {describe_alert(alert)}", style=style)
-        else:
-            out.print(f"  The alert {name} is undecided, until an assessment is ok.")
+    for name, alert in alerts.items():
+        if name in asset.alerts or alert.status != "normal":
+            out.print(f"  The {describe_alert(alert)}", style="bold red" if alert.firing else None)
+        if alert.firing and alert.instruction:
+            out.print(f"    What to do: {alert.instruction}")
+    for name, rule in asset.alerts.items():
+        if name not in alerts:
+            awaited = f"{rule.channel} has a reading" if rule.channel else "an assessment is ok"
+            out.print(f"  The alert {name} is undecided, until {awaited}.")
+
+
+def _show_history(store: "Store", asset: str | None, as_json: bool) -> None:
+    from agent.alert_display import describe_event
+    from agent.display import moment
+    from agent.recorder import alert_history
+
+    for event in reversed(alert_history(store, asset)):
+        line = f"{moment(event.updated)}  {event.asset}: {describe_event(event)}"
+        click.echo(event.model_dump_json() if as_json else line)
 
 
 def _show_messages(out: "Console", store: "Store") -> None:
@@ -73,6 +90,9 @@ def _show_messages(out: "Console", store: "Store") -> None:
 
     if waiting := store.outbox.count():
         out.print(f"\nMessages waiting to be published: {waiting:,}")
+    for route, (count, trouble) in store.notifications.backlogs().items():
+        text = f"\nNotifications waiting for the route {route}: {count:,}"
+        out.print(f"{text}. It is FAILING: {trouble}" if trouble else text)
     if count := store.rejected.count():
         out.print(f"\nMessages rejected, wholly or in part: {count:,}. The latest:")
         for each in store.rejected.latest(5):

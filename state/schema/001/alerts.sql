@@ -14,3 +14,8 @@ create table standings (           -- what is remembered of each alert in the si
     primary key (asset, alert)
 );
 create index standings_due on standings (due, written, asset) where due is not null;
+create table followed (            -- the last that an asset's rules on raw channels have seen
+    asset text primary key,
+    reading integer not null,
+    correction integer not null
+);

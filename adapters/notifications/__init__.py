@@ -1,0 +1,1 @@
+"""Carries a message to a person, through Apprise, or to a program's webhook."""

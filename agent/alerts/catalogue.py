@@ -1,0 +1,28 @@
+"""Every alert that an asset can have."""
+
+from collections.abc import Iterator, Mapping
+
+from agent.alerts.built_in import BuiltIn
+from agent.alerts.channel_watch import ChannelWatch
+from agent.alerts.rules import Rule
+from agent.alerts.watches import ChangeWatch, MetricWatch, QualityWatch, SensorWatch, Watch
+from betawatch import Model
+
+
+def watches(
+    asset: str, model: Model, rules: Mapping[str, Rule], built_in: BuiltIn
+) -> Iterator[Watch]:
+    """Built-in names have a colon, which a rule's name cannot have."""
+    for name, rule in rules.items():
+        if rule.metric:
+            yield MetricWatch(asset, name, rule, rule.metric)
+        else:
+            channel = model.channels[rule.channel]
+            yield ChannelWatch(asset, name, rule, f"readings.{rule.channel}", channel)
+    for each in model.channels:
+        yield SensorWatch(asset, f"sensor:{each}", built_in.sensor, f"channels.{each}.fault", each)
+        yield ChangeWatch(
+            asset, f"change:{each}", built_in.change, f"channels.{each}.changed", each
+        )
+    for each in ("unreliable", "provisional"):
+        yield QualityWatch(asset, f"assessment:{each}", getattr(built_in, each), "quality", each)

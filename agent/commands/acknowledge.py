@@ -1,0 +1,15 @@
+from pathlib import Path
+
+import click
+
+from agent.commands.operating import alert_parameters, operate
+
+
+@click.command(short_help="Say that an alert has been seen, which stops its reminders.")
+@alert_parameters
+def acknowledge(site_file: Path, alert: str, asset: str | None, by: str, note: str) -> None:
+    """Say that ALERT has been seen. It goes on firing, but reminders and escalation stop."""
+    from agent.alerts.actions import Acknowledge
+    from agent.site import load_site
+
+    operate(load_site(site_file), asset, alert, Acknowledge(by=by, note=note))
