@@ -1,0 +1,69 @@
+import json
+from datetime import timedelta
+
+import pytest
+
+from agent.backtest import plan
+from tests.alert_desk import START
+from tests.receivers import Webhook
+from tests.rig import BAR, RISK
+
+HOUR = timedelta(hours=1)
+PEAK = '[assets.bar.alerts.peak]\nchannel = "S"\nabove = 60\nlatch = true\n'
+
+
+@pytest.fixture
+def write_readings(tmp_path):
+    def write(values):
+        rows = [f"{(START + i * HOUR).isoformat()},{value}" for i, value in enumerate(values)]
+        (tmp_path / "past.csv").write_text("\n".join(["time,S", *reversed(rows)]))
+        return "past.csv"
+
+    return write
+
+
+def events(result):
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+def test_an_alert_fires_at_the_first_reading_that_assess_would_fire_on_and_after_its_delay(
+    write_site, write_readings, betawatch
+):
+    slow = RISK.replace("risk", "slow") + 'for = "90min"\n'
+    site = write_site(BAR + RISK + slow)
+    risk, slow = events(betawatch("backtest", site, write_readings([44] * 20), "--json"))
+    hours = int(risk["time"][11:13])
+    assert slow["time"] == f"2026-03-01T{hours + 1:02}:30:00Z"
+    for count, verdict in [(hours, "risk would not fire"), (hours + 1, "risk would FIRE")]:
+        assert verdict in betawatch("assess", site, write_readings([44] * count)).stdout
+
+
+def test_spikes_between_assessments_keep_their_own_times_and_page_nobody(
+    write_site, write_readings, betawatch, tmp_path
+):
+    values = [65 if hour in (30, 31, 77) else 30 + hour % 5 for hour in range(101)]
+    with Webhook() as hook:
+        site = write_site(BAR + RISK + PEAK + f'[routes.scada]\nwebhook = "{hook.url}"')
+        shown = betawatch("backtest", site, write_readings(values), "--every", "1w").stdout
+    words = " ".join(shown.split())
+    assert "2026-03-02 06:00:00 UTC fired peak: S read 65" in words
+    assert "2026-03-04 06:00:00 UTC cleared peak" in words
+    assert "risk 0 never 0.0% peak 2 2026-03-02 06:00:00 UTC 3.0%" in words
+    assert not hook.messages
+    assert not (tmp_path / "betawatch.db").exists()
+
+
+def test_a_long_record_gets_a_bounded_number_of_assessments():
+    times = [START + i * HOUR for i in range(20_000)]
+    steps, pace = plan(times, None)
+    assert (pace, len(steps), steps[0], steps[-1]) == ("every 1d", 835, times[0], times[-1])
+
+
+def test_readings_with_no_time_and_a_bad_step_are_refused(
+    write_site, write_readings, betawatch, tmp_path
+):
+    site, past = write_site(BAR + RISK), write_readings([30] * 99)
+    (tmp_path / "bare.csv").write_text("S\n38\n39\n")
+    assert 'with a "time"' in betawatch("backtest", site, "bare.csv", status=2).stderr
+    assert "a duration" in betawatch("backtest", site, past, "--every", "often", status=2).stderr
+    assert "longer step" in betawatch("backtest", site, past, "--every", "1s", status=2).stderr
