@@ -44,7 +44,7 @@ class Demonstration:
     def run(self, *, stay: bool) -> None:
         try:
             with ExitStack() as stack:
-                link, simulation = self._start(stack), weeks(self._pace)
+                link, simulation = self._start(stack), weeks()
                 self._show(link, simulation)
                 if stay:
                     self._stay(link, simulation)

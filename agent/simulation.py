@@ -3,7 +3,7 @@
 import json
 import random
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from itertools import count
 from typing import NamedTuple
 
@@ -24,9 +24,9 @@ class Week(NamedTuple):
     messages: dict[str, str]  # by asset
 
 
-def weeks(pace: float) -> Iterator[Week]:
-    """Yield each week's daily peaks. The week is squeezed into the last ``pace`` seconds."""
-    generator = random.Random(1)
+def weeks() -> Iterator[Week]:
+    """Yield each week's daily peaks. The week is squeezed into the time since the last."""
+    generator, end = random.Random(1), datetime.now(UTC)
 
     def daily(mean: float, std: float) -> list[float]:
         return [round(generator.gauss(mean, std), 1) for _ in range(7)]
@@ -35,7 +35,8 @@ def weeks(pace: float) -> Iterator[Week]:
         lost = min(MOST_LOST, max(0, number - SOUND_WEEKS) * LOSS_A_WEEK)
         stresses = daily(SOUND_STRESS / (1 - lost), SCATTER)
         forces = daily(2350, 160) if number < GAUGE_FAILS else [-9999.0] * 7
-        days = [datetime.now(UTC) - timedelta(seconds=pace * (6 - day) / 7) for day in range(7)]
+        start, end = end, datetime.now(UTC)
+        days = [start + (end - start) * day / 7 for day in range(1, 8)]
         messages = {
             "hanger": _message(days, "stress", stresses),
             "pier": _message(days, "load", daily(8200, 620)),

@@ -81,6 +81,12 @@ class Overview(Table):
         rows = self._database.execute(sql, asset, _start(since), points)
         return [Point(from_microseconds(time), word, json.loads(pf)) for time, word, pf in rows]
 
+    def events(self, asset: str | None, count: int | None) -> list[str]:
+        """Return the alerts' events, the newest first, less the arming of each new rule."""
+        sql = f"""select text from alerts where {"?1 is null" if asset is None else "asset = ?1"}
+                  and json_extract(text, '$.event') != 'armed' order by id desc limit ?2"""
+        return [text for (text,) in self._database.execute(sql, asset, count or -1)]
+
     def readings(
         self, asset: str, *, channel: str | None = None, before: int | None = None, count: int
     ) -> list[Reading]:

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Mapping
 from datetime import datetime, timedelta
+from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 from markupsafe import Markup
@@ -27,9 +28,18 @@ def number(value: float | None, digits: int = 3) -> str:
     if value and not 0.01 <= abs(float(rounded)) < 1e6:
         mantissa, exponent = rounded.replace("-", "−").split("e")
         power = re.sub(r"\+?0*(?=[1-9])", "", exponent, count=1)
-        return Markup("{}&#8239;×&#8239;10<sup>{}</sup>").format(mantissa, power)
+        return Markup("<span class="unbroken">{}&#8239;×&#8239;10<sup>{}</sup></span>").format(mantissa, power)
     decimals = max(0, digits - 1 - int(rounded.partition("e")[2]))
     return f"{value:,.{decimals}f}".replace("-", "−")
+
+
+def prose(text: object) -> Markup:
+    """Return the agent's own words with powers of ten set as such."""
+    pieces = re.split(r"(?<![\w.-])([1-9](?:\.[0-9]+)?e[+-][0-9]{2,3}|0\.000[0-9]+)\b", str(text))
+    for i in range(1, len(pieces), 2):
+        digits = len(Decimal(pieces[i]).as_tuple().digits)
+        pieces[i] = number(float(pieces[i]), digits)
+    return Markup().join(pieces)
 
 
 def odds(pf: float) -> str:
@@ -99,4 +109,4 @@ def drawing(chart: object, zone: ZoneInfo) -> str:
     return json.dumps(chart, default=lambda time: str(local(time, zone).replace(tzinfo=None)))
 
 
-FILTERS = (number, odds, factor, plural, span, age, period, statistic, reading, local, drawing)
+FILTERS = (number, prose, odds, factor, plural, span, age, period, statistic, reading, local, drawing)

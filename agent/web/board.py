@@ -68,6 +68,9 @@ class Board:
         alerts = [alert for name in self.site.assets for alert in self.situation(name).open]
         return sorted(alerts, key=alert_urgency)
 
+    def events(self, count: int) -> list[Alert]:
+        return [*map(Alert.model_validate_json, self.store.overview.events(None, count))]
+
     def _read(self, asset: str) -> Situation:
         latest = self.store.assessments.latest(asset)
         return Situation(

@@ -156,11 +156,12 @@ def _decades(probabilities: Iterable[float]) -> tuple[float, float]:
 
 
 def _lines(limits: Sequence[Limit]) -> list[dict[str, object]]:
-    return [_line(f"{x.alert} ({statistic(x.key)})", x.severity, x.pf) for x in limits]
+    return [_line(x.alert, x.severity, x.pf, statistic(x.key)) for x in limits]
 
 
-def _line(label: str, tone: str, value: float) -> dict[str, object]:
-    return {"label": escape(label), "tone": tone, "value": value}  # Plotly reads some HTML.
+def _line(alert: str, tone: str, value: float, of: str = "readings") -> dict[str, object]:
+    name = f"{alert}, on the {of}"
+    return {"label": escape(alert), "name": name, "tone": tone, "value": value}  # Plotly reads HTML
 
 
 def _trace(role: str, name: str, points: Iterable[tuple[object, object]]) -> Trace:

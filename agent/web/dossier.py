@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from agent.alerts import Alert
-from agent.recorder import alert_history
 from agent.site import Asset
 from agent.web import charts
 from agent.web.charts import Chart
@@ -61,7 +60,7 @@ class Dossier:
         return max(times) if times else self.store.readings.last_received(self.name)
 
     def events(self, count: int | None = None) -> list[Alert]:
-        return alert_history(self.store, self.name, count)
+        return [*map(Alert.model_validate_json, self.store.overview.events(self.name, count))]
 
     def points(self, count: int = POINTS) -> list[Point]:
         """Return Pf from the start of the period until now."""

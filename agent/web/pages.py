@@ -8,7 +8,6 @@ from fastapi.responses import HTMLResponse
 
 from adapters.web.templating import render
 from agent.messages import Readings
-from agent.recorder import alert_history
 from agent.web import glance
 from agent.web.api import RowId
 from agent.web.board import Board
@@ -62,7 +61,7 @@ def pages(board: Board, inspections: Inspections) -> APIRouter:
 
     @router.get("/alerts")
     def alerts(request: Request, page: Page = 1) -> str:
-        return show(request, "alerts.html", events=alert_history(board.store, None, 100), page=page)
+        return show(request, "alerts.html", page=page)
 
     @router.get("/assets/{asset}")
     def one_asset(request: Request, asset: str, period: Period = "all") -> str:

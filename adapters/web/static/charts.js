@@ -9,7 +9,6 @@ const area = (name, dash) => ({ ...line(name, 1.8, { dash }), fill: "tozeroy", f
 const ROLES = {
   mean: () => line("accent", 2.4),
   watched: () => line("accent", 1),
-  past: () => line("muted", 2.4),
   band: () => ({ ...line("accent", 0), fill: "toself", fillcolor: tint("accent"), hoverinfo: "skip" }),
   prior: () => area("muted", "dot"),
   posterior: () => area("accent"),
@@ -35,7 +34,7 @@ function axis({ kind, range, title }) {
 
 function limit({ value, label, tone }, index, upright) {
   const ends = upright ? { x0: value, x1: value, yref: "paper", y0: 0, y1: 1 } : { y0: value, y1: value, xref: "paper", x0: 0, x1: 1 };
-  const ink = colour(tone === "info" ? "muted" : tone);
+  const ink = colour(tone);
   // Neighbours take opposite ends, so that their labels do not collide.
   const place = upright
     ? { textposition: "end", textangle: 0, xanchor: "right", yanchor: "top", padding: 3 + 14 * (index % 2) }
