@@ -12,6 +12,7 @@ from markupsafe import Markup
 from betawatch.durations import YEAR, parse_duration
 from betawatch.model.values import Value
 
+_POWER = Markup('<span class="unbroken">{}&#8239;×&#8239;10<sup>{}</sup></span>')
 _UNITS = {
     "year": YEAR,
     "day": timedelta(days=1),
@@ -28,7 +29,7 @@ def number(value: float | None, digits: int = 3) -> str:
     if value and not 0.01 <= abs(float(rounded)) < 1e6:
         mantissa, exponent = rounded.replace("-", "−").split("e")
         power = re.sub(r"\+?0*(?=[1-9])", "", exponent, count=1)
-        return Markup("<span class="unbroken">{}&#8239;×&#8239;10<sup>{}</sup></span>").format(mantissa, power)
+        return _POWER.format(mantissa, power)
     decimals = max(0, digits - 1 - int(rounded.partition("e")[2]))
     return f"{value:,.{decimals}f}".replace("-", "−")
 
@@ -109,4 +110,5 @@ def drawing(chart: object, zone: ZoneInfo) -> str:
     return json.dumps(chart, default=lambda time: str(local(time, zone).replace(tzinfo=None)))
 
 
-FILTERS = (number, prose, odds, factor, plural, span, age, period, statistic, reading, local, drawing)
+FILTERS = [number, prose, odds, factor, plural, span, age, period, statistic, reading]
+FILTERS += [local, drawing]
