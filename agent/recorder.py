@@ -4,12 +4,11 @@ Their state is in the store alone, so the agent and a command beside it cannot d
 Each method returns the events that it has caused.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from operator import attrgetter
-from zoneinfo import ZoneInfo
 
 from pydantic import TypeAdapter
 
@@ -19,10 +18,9 @@ from agent.alerts import Alert, AlertError
 from agent.alerts.actions import Action
 from agent.alerts.catalogue import watches
 from agent.alerts.channel_watch import ChannelWatch
-from agent.alerts.messages import compose
-from agent.alerts.routing import SEVERITIES, Notice
 from agent.alerts.standing import Standing
 from agent.alerts.update import Update
+from agent.dispatch import dispatch
 from agent.site import Site
 from betawatch import Assessment
 from betawatch.settings import suggest
@@ -63,12 +61,7 @@ class Recorder:
             reading = [asset for asset in self._watches if self._channel_watches(asset)]
             store.alerts.follow_only(reading)
             for asset in reading:
-                with self._updating(asset, now) as update:
-                    own = self._channel_watches(asset)
-                    self._read_again(
-                        update, [w for w in own if not update.standings[w.name].finding], now
-                    )
-                events += update.events
+                events += self._read_again(asset, now, lambda standing: not standing.finding)
         return events
 
     def record(self, assessment: Assessment, now: datetime) -> list[Alert]:
@@ -76,7 +69,7 @@ class Recorder:
         with self._updating(asset, now) as update:
             for watch in self._watches[asset].values():
                 update.judge(watch, assessment, now)
-            self._store.assessments.add(asset, now, text, pinned=any(update.events))
+            self._store.assessments.add(asset, now, text)
             self._store.outbox.put(topics.assessment(asset), text, supersede=True)
         return update.events
 
@@ -95,10 +88,8 @@ class Recorder:
                         update.read(watch, each.values, each.time, each.time if replay else now)
             events += update.events
         if (corrected := store.corrections.last(asset)) != correction:
-            with self._updating(asset, now) as update:
-                store.alerts.follow(asset, last, corrected)
-                self._read_again(update, [w for w in own if update.standings[w.name].holds], now)
-            events += update.events
+            events += self._read_again(asset, now, lambda standing: standing.holds)
+            store.alerts.follow(asset, last, corrected)
         return events
 
     def tick(self, asset: str, now: datetime) -> list[Alert]:
@@ -123,11 +114,16 @@ class Recorder:
     def _channel_watches(self, asset: str) -> list[ChannelWatch]:
         return [each for each in self._watches[asset].values() if isinstance(each, ChannelWatch)]
 
-    def _read_again(self, update: Update, own: list[ChannelWatch], now: datetime) -> None:
-        for watch in own:
-            start = self._store.corrections.start(watch.asset)
-            latest = self._store.alerts.latest_readings(watch.asset, watch.terms.channel, start)
-            update.settle(watch, watch.read_again(update.standings[watch.name], latest, now), now)
+    def _read_again(
+        self, asset: str, now: datetime, needs_it: Callable[[Standing], bool]
+    ) -> list[Alert]:
+        with self._updating(asset, now) as update:
+            start = self._store.corrections.start(asset)
+            for watch in self._channel_watches(asset):
+                if needs_it(standing := update.standings[watch.name]):
+                    latest = self._store.alerts.latest_readings(asset, watch.terms.channel, start)
+                    update.settle(watch, watch.read_again(standing, latest, now), now)
+        return update.events
 
     def _adopt(self, asset: str, now: datetime) -> list[Alert]:
         update = Update(self._site.routes, {})
@@ -136,12 +132,11 @@ class Recorder:
             if watch := self._watches.get(asset, {}).get(name):
                 update.standings[name] = watch.adopt(standing)
                 self._save(update, asset, name, now)
-                continue
-            self._store.alerts.forget(asset, name)
-            update.announce(
-                replace(standing, alert=standing.alert and standing.alert.after("removed", now))
-            )
-        self._send(update)
+            else:
+                self._store.alerts.forget(asset, name)
+                removed = standing.alert and standing.alert.after("removed", now)
+                update.announce(replace(standing, alert=removed))
+        dispatch(self._site, self._store, update)
         return update.events
 
     @contextmanager
@@ -149,36 +144,15 @@ class Recorder:
         with self._store.transaction():
             texts = self._store.alerts.standings(asset)
             before = {
-                name: _STANDING.validate_json(texts[name])
-                if name in texts
-                else watch.adopt(Standing())
+                name: _STANDING.validate_json(text) if (text := texts.get(name)) else watch.fresh
                 for name, watch in self._watches[asset].items()
             }
             yield (update := Update(self._site.routes, before.copy()))
             for name in before:
                 if update.standings[name] != before[name]:
                     self._save(update, asset, name, now)
-            self._send(update)
+            dispatch(self._site, self._store, update)
 
     def _save(self, update: Update, asset: str, name: str, now: datetime) -> None:
         text = _STANDING.dump_json(update.standings[name]).decode()
         self._store.alerts.stand(asset, name, text, now, update.due(self._watches[asset][name]))
-
-    def _send(self, update: Update) -> None:
-        for alert in update.events:
-            self._store.alerts.add(alert.asset, alert.alert, text := alert.model_dump_json())
-            if alert.event != "removed":
-                self._store.outbox.put(topics.alert(alert.asset, alert.alert), text)
-        for notice in update.notices:
-            self._queue(notice)
-
-    def _queue(self, notice: Notice) -> None:
-        (route, alert), site = notice, self._site
-        subject = f"{alert.asset}/{alert.alert}"
-        if alert.event == "reminder" and self._store.notifications.has(route, subject):
-            return  # They would pile up for a route that is down.
-        latest = map(Assessment.model_validate_json, self._store.assessments.latest(alert.asset))
-        link = site.web.link(alert.asset) if getattr(site.web, "enabled", True) else None
-        message = compose(alert, next(latest, None), link, ZoneInfo(site.agent.timezone))
-        urgency = SEVERITIES.index(alert.severity)
-        self._store.notifications.put(route, subject, urgency, message.model_dump_json())

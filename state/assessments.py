@@ -17,6 +17,11 @@ class Assessments(Table):
         sql = "insert into assessments (asset, time, pinned, text) values (?, ?, ?, ?)"
         self._database.execute(sql, asset, to_microseconds(time), pinned, text)
 
+    def pin_latest(self, asset: str) -> None:
+        sql = """update assessments set pinned = true
+                 where id = (select max(id) from assessments where asset = ?)"""
+        self._database.execute(sql, asset)
+
     def latest(self, asset: str, count: int = 1) -> list[str]:
         """Return the newest first. They go by arrival, since the clock may have been set back."""
         sql = "select text from assessments where asset = ? order by id desc limit ?"

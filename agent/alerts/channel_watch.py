@@ -33,7 +33,7 @@ class ChannelWatch(Watch):
             return standing
         best, worst = ends if rule.side == "above" else reversed(ends)
         is_beyond = rule.holds_at if standing.holds or standing.firing else rule.fires_at
-        time = min(time, now)  # Or a sensor with a clock in 2099 would hold the alert until then.
+        stamp, time = time, min(time, now)  # A date in 2099 must not hold the alert until then.
         if run and run.last > now:
             run = Run(time, time)
         if is_beyond(best):
@@ -50,7 +50,7 @@ class ChannelWatch(Watch):
             )
         if standing.finding and holds == standing.holds:
             return standing
-        summary = f"{rule.channel} read {_in_words(value)} at {moment(time)}, "
+        summary = f"{rule.channel} read {_in_words(value)} at {moment(stamp)}, "
         summary += f"{rule.comparison(decisive)}."
         # Rounding undoes the nudge that ``_ends`` gives a bound.
         return observe(standing, Finding(holds, float(f"{decisive:.15g}"), summary), now)
@@ -70,7 +70,8 @@ class ChannelWatch(Watch):
         """Return the least and the most that a reading can be, unless it does not count."""
         if isinstance(value, int | float):
             low, high = self.channel.valid or (value, value)
-            counts = low <= value <= high and value not in getattr(self.channel, "sentinels", ())
+            sentinels = getattr(self.channel, "sentinels", None) or ()
+            counts = low <= value <= high and value not in sentinels
             return (value, value) if counts else None
         above, below = value.get("above"), value.get("below")
         return (

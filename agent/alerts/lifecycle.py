@@ -21,7 +21,8 @@ def observe(standing: Standing, finding: Finding, now: datetime) -> Standing:
 
 def step(watch: Watch, standing: Standing, now: datetime) -> Standing | None:
     """Make the one transition that is due next, if any is."""
-    alert, finding = standing.alert, standing.finding
+    # A command may have read a newer site file than the agent that made the finding.
+    alert, finding = standing.alert, watch.adopt(standing).finding
     if finding and (wait := _turning(watch, standing)) and wait.is_over(now):
         if finding.holds:
             return _fire(watch, standing, finding, now)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import cached_property
 from typing import ClassVar
 
 from agent.alerts.alert import Kind
@@ -32,11 +33,15 @@ class Watch:
         """How long, by the clock, the findings must hold before the alert fires."""
         return self.terms.delay or timedelta(0)
 
+    @cached_property
+    def fresh(self) -> Standing:
+        return Standing(rule=str(self.terms) if isinstance(self.terms, Rule) else "")
+
     def adopt(self, standing: Standing) -> Standing:
         """Forget what was found under other terms. The alert stays until there is news."""
-        if standing.rule == (rule := str(self.terms) if isinstance(self.terms, Rule) else ""):
+        if standing.rule == self.fresh.rule:
             return standing
-        return replace(standing, rule=rule, finding=None, since=None, run=None)
+        return replace(standing, rule=self.fresh.rule, finding=None, since=None, run=None)
 
     def judge(self, assessment: Assessment, standing: Standing) -> Iterator[Finding]:
         """Any assessment may find a fault, but only an ``ok`` one may find all well."""

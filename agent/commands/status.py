@@ -46,14 +46,14 @@ def status(site_file: Path, asset: str | None, as_json: bool, history: bool) -> 
                 alerts = [json.loads(text) for text in store.alerts.current(name).values()]
                 click.echo(json.dumps(json.loads(texts[0]) | {"alerts": alerts}))
             else:
-                _show_asset(out, store, assets[name], texts[0])
+                _show_assessment(out, store, texts[0])
+            if not as_json:
+                _show_alerts(out, store, name, assets[name])
         _show_messages(out, store)
 
 
-def _show_asset(out: "Console", store: "Store", asset: "Asset", text: str) -> None:
-    from agent.alert_display import describe_alert
+def _show_assessment(out: "Console", store: "Store", text: str) -> None:
     from agent.display import moment, show_summary
-    from agent.recorder import current_alerts
     from betawatch import Assessment
 
     assessment = Assessment.model_validate_json(text)
@@ -63,7 +63,13 @@ def _show_asset(out: "Console", store: "Store", asset: "Asset", text: str) -> No
         out.print(f"  Assessed at {moment(assessment.time)}")
     if received := store.readings.last_received(assessment.asset):
         out.print(f"  Last reading received at {moment(received)}")
-    alerts = current_alerts(store, assessment.asset)
+
+
+def _show_alerts(out: "Console", store: "Store", asset_name: str, asset: "Asset") -> None:
+    from agent.alert_display import describe_alert
+    from agent.recorder import current_alerts
+
+    alerts = current_alerts(store, asset_name)
     for name, alert in alerts.items():
         if name in asset.alerts or alert.status != "normal":
             out.print(f"  The {describe_alert(alert)}", style="bold red" if alert.firing else None)

@@ -1,3 +1,4 @@
+import json
 from datetime import timedelta
 
 import pytest
@@ -229,3 +230,15 @@ def test_an_assessment_that_stays_doubtful_raises_an_alert(store, quality, patie
     assert desk.alert(name).firing
     desk.assess(LOW)
     assert desk.events(name) == "fired cleared"
+
+
+def test_the_assessment_that_fired_an_alert_is_never_thinned_away(store):
+    desk = Desk(store, RISK + 'for = "1s"')
+    for pf in (LOW, HIGH, 0.1, 0.11):
+        desk.assess(pf)
+        desk.wait("1s")
+    store.assessments.thin("bar", START + timedelta(400))
+    assert [json.loads(text)["pf"]["mean"] for text in store.assessments.latest("bar", 9)] == [
+        0.11,
+        HIGH,
+    ]
