@@ -84,6 +84,8 @@ def _news(alert: Alert, zone: tzinfo) -> Iterator[str]:
         yield f"It fired at {_local(alert.time, zone)}."
     elif alert.status == "returned":
         yield "Nobody acknowledged it while it was firing."
+    if alert.metric.startswith("readings.") and alert.event in ("fired", "cleared"):
+        yield "The figures below may not include this reading yet."
 
 
 def _figures(assessment: Assessment, zone: tzinfo) -> Iterator[str]:
@@ -99,9 +101,9 @@ def _figures(assessment: Assessment, zone: tzinfo) -> Iterator[str]:
         yield f"It depends most on {', '.join(f'{name} ({shares[name]:.0%})' for name in leading)}."
     when = f" of {_local(assessment.time, zone)}" if assessment.time else ""
     count = f"{assessment.readings:,} reading{'s' * (assessment.readings != 1)}"
-    yield " ".join(
-        [f"The assessment{when}, from {count}, is {assessment.quality}.", *assessment.notes]
-    )
+    # A bare "ok" would read as a verdict on the structure.
+    quality = "numerically sound" if assessment.quality == "ok" else assessment.quality.upper()
+    yield " ".join([f"The calculation{when}, from {count}, is {quality}.", *assessment.notes])
 
 
 def _upper_bound(assessment: Assessment) -> str:

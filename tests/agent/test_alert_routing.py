@@ -90,6 +90,14 @@ def test_a_message_says_which_structure_how_bad_why_how_sure_and_what_to_do(stor
         "It fired at 2026-03-01 01:00 CET.",
         "Failure probability: 0.100 (1 in 10), 97.5% sure to be below 0.200.",
         "It depends most on S (66%), R (34%).",
-        "The assessment of 2026-03-01 01:00 CET, from 4 readings, is ok.",
+        "The calculation of 2026-03-01 01:00 CET, from 4 readings, is numerically sound.",
         desk.site.web.link("bar"),
     ]
+
+
+def test_a_message_about_a_raw_reading_warns_that_the_assessment_may_predate_it(store):
+    desk = Desk(store, '[assets.bar.alerts.peak]\nchannel = "S"\nabove = 60\n' + DUTY)
+    desk.assess(LOW)
+    desk.read(65)
+    [message] = desk.messages("duty")
+    assert "may not include this reading yet.\nFailure probability: 0.0500" in message["text"]
