@@ -8,6 +8,7 @@ from typing import Any, Self
 from fastapi.responses import JSONResponse
 
 from adapters.web.application import application
+from adapters.web.guard import Guard
 from adapters.web.server import Server, WebError, listen
 from agent.alerting import Alerting
 from agent.site import Site
@@ -65,7 +66,7 @@ class Dashboard:
         listener = stack.enter_context(listen(site.web))
         self._board = board = Board(site, stack.enter_context(Store(site.store.path)), self._health)
         routers = api(board, self._alerting, inspections), pages(board, inspections)
-        app = application(site.web, *routers, monitoring(board))
+        app = application(*routers, monitoring(board), logins=bool(site.web.users))
         app.add_exception_handler(StoreError, lambda _, e: JSONResponse({"detail": str(e)}, 503))
-        stack.enter_context(Server(app, listener))
+        stack.enter_context(Server(Guard(app, site.web), listener))
         log.info("The dashboard is at %s/", site.web.address)

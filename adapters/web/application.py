@@ -1,4 +1,4 @@
-"""The web application, less its routes: the guard, the static files and the wording of errors."""
+"""The web application, less its routes: the static files and the wording of errors."""
 
 from importlib import metadata
 
@@ -9,13 +9,11 @@ from fastapi.staticfiles import StaticFiles
 from starlette.middleware.gzip import GZipMiddleware
 
 from adapters.payloads import MAX_BYTES
-from adapters.web.guard import Guard
-from adapters.web.settings import WebSettings
 from adapters.web.templating import PLOTLY, PLOTLY_NAME, STATIC
 from betawatch.errors import BetawatchError
 
 
-def application(settings: WebSettings, *routers: APIRouter) -> FastAPI:
+def application(*routers: APIRouter, logins: bool) -> FastAPI:
     app = FastAPI(
         title="betawatch",
         version=metadata.version("betawatch"),
@@ -25,7 +23,6 @@ def application(settings: WebSettings, *routers: APIRouter) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.add_middleware(GZipMiddleware, compresslevel=5)
-    app.add_middleware(Guard, settings=settings)
     for router in routers:
         app.include_router(router)
 
@@ -47,7 +44,7 @@ def application(settings: WebSettings, *routers: APIRouter) -> FastAPI:
         ]
         return JSONResponse({"detail": "\n".join(lines)}, 422)
 
-    if settings.users:
+    if logins:
         description = app.openapi()
         description["components"]["securitySchemes"] = {"user": {"type": "http", "scheme": "basic"}}
         description["security"] = [{"user": []}]

@@ -1,5 +1,6 @@
 """What every request must pass: its Host, its origin and its credentials."""
 
+import re
 import socket
 from base64 import b64decode
 from hmac import compare_digest
@@ -35,6 +36,7 @@ class Guard:
 
     def __init__(self, app: ASGIApp, settings: WebSettings) -> None:
         self._app, self._users = app, settings.users
+        self._passwords = {name: settings.password(name).encode() for name in settings.users}
         self._public = urlsplit(settings.address.lower())
         self._names = {"localhost", socket.gethostname().lower(), self._public.hostname}
         self._names.add(settings.host.lower())
@@ -66,8 +68,7 @@ class Guard:
 
     def _check_host(self, request: Request) -> None:
         """Another site could point a name of its own at this machine, and so read the pages."""
-        host = request.headers.get("host", "").lower()
-        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+        name = re.sub(r":[0-9]+$", "", request.headers.get("host", "")).strip("[]").lower()
         if name not in self._names and name != request.scope["server"][0]:
             raise HTTPException(400, "This agent does not go by that name. Set web.url to it.")
 
@@ -86,7 +87,7 @@ class Guard:
         except ValueError:
             name = password = ""
         user = self._users.get(name) if scheme.lower() == "basic" else None
-        if user and compare_digest(password.encode(), user.password.get_secret_value().encode()):
+        if user and compare_digest(password.encode(), self._passwords[name]):
             return Visitor(name, user.rights == "operate")
         challenge = {"WWW-Authenticate": 'Basic realm="betawatch", charset="UTF-8"'}
         raise HTTPException(401, "Log in with a name and a password from web.users.", challenge)

@@ -6,9 +6,13 @@ from ipaddress import ip_address
 from typing import Annotated, Literal, Self
 from urllib.parse import quote
 
-from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from adapters.secret import Secret
+from betawatch.errors import BetawatchError, ModelError
 from betawatch.settings import Invalid, Settings
+
+SHORTEST_PASSWORD = 8
 
 
 def _check_name(name: str) -> str:
@@ -18,7 +22,7 @@ def _check_name(name: str) -> str:
 
 
 class User(Settings):
-    password: SecretStr
+    password: Secret
     rights: Literal["read", "operate"] = "read"
 
 
@@ -67,6 +71,14 @@ class WebSettings(Settings):
         if self.host in ("0.0.0.0", "::"):
             return self.url or f"http://{socket.gethostname()}:{self.port}"
         return self.url or f"http://{self.listen}"
+
+    def password(self, user: str) -> str:
+        try:
+            if len(password := self.users[user].password.reveal()) < SHORTEST_PASSWORD:
+                raise ModelError(f"should have at least {SHORTEST_PASSWORD} characters.")
+        except BetawatchError as error:
+            raise ModelError(f"web.users.{user}.password: {error}") from None
+        return password
 
     def link(self, asset: str) -> str:
         """Return the address of an asset's page, as a notification gives it."""

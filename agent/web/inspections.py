@@ -37,7 +37,7 @@ class Inspections:
         time = time if time.tzinfo else time.replace(tzinfo=ZoneInfo(self._site.agent.timezone))
         if time > now + CLOCK_ERROR:
             raise ReadingError(f"time: this is in the future. It is {format_time(now)} now.")
-        if not message.values:
+        if all(value is None for value in message.values.values()):
             raise ReadingError("Give a value for at least one channel.")
         plain = {"id": message.id, "time": time.isoformat(), "values": message.values}
         decoded = decode(json.dumps(plain).encode(), self._site.assets[asset].channels)

@@ -57,6 +57,12 @@ class _Figures(Collector):
             if type(count) is int:
                 text = f"The heartbeat's count of {name}, since the agent started."
                 yield CounterMetricFamily(f"betawatch_ingest_{name}", text, count)
+        text = "The notifications that wait to be delivered."
+        waiting = GaugeMetricFamily("betawatch_notifications_waiting", text, labels=["route"])
+        backlogs = board.store.notifications.backlogs()
+        for route in board.site.routes:
+            waiting.add_metric([route], backlogs[route].messages if route in backlogs else 0)
+        yield waiting
         families = {
             name: GaugeMetricFamily(f"betawatch_{name}", text, labels=["asset", *labels])
             for name, (text, *labels) in _GAUGES.items()
