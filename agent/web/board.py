@@ -7,7 +7,7 @@ from typing import Any
 from uuid import uuid4
 from zoneinfo import ZoneInfo
 
-from fastapi import HTTPException
+from starlette.exceptions import HTTPException
 
 from adapters.observations import quote
 from agent.alerts import Alert

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from html import escape
 from itertools import groupby, pairwise
-from math import ceil, floor, log10
+from math import log10
 from typing import Any
 
 import numpy as np
@@ -69,11 +69,15 @@ def parameter(portrait: Portrait, name: str) -> Chart | None:
 
 
 def readings(
-    counted: Sequence[Reading], excluded: Sequence[Reading], rules: Mapping[str, Rule]
+    counted: Sequence[Reading],
+    excluded: Sequence[Reading],
+    rules: Mapping[str, Rule],
+    complete: bool,
 ) -> Chart | None:
     numbers = [(r.time, r.value) for r in counted if not isinstance(r.value, Mapping)]
     bounds = [(r.time, r.value) for r in counted if isinstance(r.value, Mapping)]
-    traces = [_trace("dots", "reading", numbers)] + [
+    plain = ("dots", "reading") if complete else ("extremes", "highs and lows")
+    traces = [_trace(*plain, numbers)] + [
         _trace(side, f"known to be {side}", [(t, ends[side]) for t, ends in bounds if side in ends])
         for side in ("above", "below")
     ]
@@ -152,7 +156,8 @@ def _before_and_after(
 
 def _decades(probabilities: Iterable[float]) -> tuple[float, float]:
     powers = [log10(each) for each in probabilities if each] or [0]
-    return floor(min(powers) - 0.05) - 0.05, min(0, ceil(max(powers) + 0.15)) + 0.05
+    margin = 0.3 + (max(powers) - min(powers)) / 25
+    return min(powers) - margin, min(0.02, max(powers) + margin)
 
 
 def _lines(limits: Sequence[Limit]) -> list[dict[str, object]]:

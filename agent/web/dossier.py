@@ -108,4 +108,4 @@ class Dossier:
         counted = [each for each in readings if not self.why_excluded(each)]
         excluded = [each for each in readings if self.why_excluded(each)]
         rules = {name: rule for name, rule in self.asset.alerts.items() if rule.channel == channel}
-        return charts.readings(counted, excluded, rules), complete
+        return charts.readings(counted, excluded, rules, complete), complete

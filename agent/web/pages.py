@@ -15,7 +15,7 @@ from agent.web.dossier import Dossier
 from agent.web.inspections import Inspections
 from state.overview import Reading
 
-ROWS = 40
+ROWS = 25
 Period = Literal["day", "month", "year", "all"]
 PERIODS = {"day": timedelta(1), "month": timedelta(30), "year": timedelta(365), "all": None}
 Page = Annotated[int, Query(ge=1)]

@@ -13,6 +13,7 @@ const ROLES = {
   prior: () => area("muted", "dot"),
   posterior: () => area("accent"),
   dots: ({ x }) => marks("accent", "circle", x.length > 100 ? 3.5 : 6),
+  extremes: () => ({ ...marks("accent", "circle", 3), ...line("accent", 1), mode: "lines+markers", opacity: 0.6 }),
   above: () => marks("accent", "triangle-up-open", 9),
   below: () => marks("accent", "triangle-down-open", 9),
   excluded: () => marks("doubt", "x", 7),
@@ -23,9 +24,10 @@ const ROLES = {
 function axis({ kind, range, title }) {
   const common = { range, title: { text: title, standoff: 6 }, automargin: true, fixedrange: true, zeroline: false };
   const lines = { gridcolor: colour("line"), linecolor: colour("line"), ticklabelstandoff: 5, tickangle: 0 };
+  const decades = range && range[1] - range[0];
   const kinds = {
     time: { type: "date", hoverformat: "%-d %b %Y, %H:%M:%S" },
-    pf: { type: "log", exponentformat: "power", minexponent: 0, hoverformat: ".2e", dtick: range && Math.ceil((range[1] - range[0]) / 6) },
+    pf: { type: "log", exponentformat: "power", minexponent: 0, hoverformat: ".2e", minorloglabels: "complete", dtick: decades < 2.1 ? "D2" : Math.ceil(decades / 6) },
     number: { type: "linear", exponentformat: "power", hoverformat: ".4~g", nticks: 6 },
     density: { visible: false, range: [0, 1.22] },
   };
@@ -39,7 +41,7 @@ function limit({ value, label, tone }, index, upright) {
   const place = upright
     ? { textposition: "end", textangle: 0, xanchor: "right", yanchor: "top", padding: 3 + 14 * (index % 2) }
     : { textposition: index % 2 ? "middle" : "start", yanchor: "bottom" };
-  return { type: "line", ...ends, line: { color: ink, width: 1.2, dash: "5px,4px" }, label: { text: label, font: { color: ink, size: 11 }, ...place } };
+  return { type: "line", ...ends, line: { color: ink, width: 1.2, dash: "5px,4px" }, label: { text: `\u00a0${label}`, font: { color: ink, size: 11 }, ...place } };
 }
 
 function draw(element, chart) {
