@@ -47,7 +47,8 @@ class Subscription:
     """Who we are to the broker, and what we want from it."""
 
     client_id: str
-    status_topic: str
+    status_topic: str | None
+    """A visitor has none, and leaves no session behind."""
     filters: Sequence[str]
     on_message: Callable[[Message], object]
     on_online: Callable[[], object] = lambda: None
@@ -66,7 +67,7 @@ class _Connection(paho.Client):
         super().__init__(
             CallbackAPIVersion.VERSION2,
             subscription.client_id,
-            clean_session=None if v5 else False,
+            clean_session=None if v5 else subscription.status_topic is None,
             protocol=paho.MQTTv5 if v5 else paho.MQTTv311,
             reconnect_on_failure=False,
             manual_ack=True,
@@ -89,15 +90,16 @@ class _Connection(paho.Client):
 
     def open(self) -> None:
         settings = self.settings
-        self.will_set(self.subscription.status_topic, "offline", qos=1, retain=True)
+        if status := self.subscription.status_topic:
+            self.will_set(status, "offline", qos=1, retain=True)
         if settings.login:
             self.username_pw_set(*settings.login)
         options: dict[str, Any] = {}
         if self.v5:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-            properties.SessionExpiryInterval = NEVER_EXPIRE
+            properties.SessionExpiryInterval = NEVER_EXPIRE if status else 0
             properties.ReceiveMaximum = WINDOW
-            options = {"clean_start": False, "properties": properties}
+            options = {"clean_start": not status, "properties": properties}
         try:
             if settings.tls:
                 self.tls_set()
@@ -149,7 +151,10 @@ class _Connection(paho.Client):
         self.accepted, self.resumed = True, flags.session_present
         if self.subscription.old_filters:
             self.unsubscribe(list(self.subscription.old_filters))
-        self.subscribe([(each, 1) for each in self.subscription.filters])
+        if self.subscription.filters:
+            self.subscribe([(each, 1) for each in self.subscription.filters])
+        else:
+            self._subscribed(self, None, 0, [], None)
 
     def _subscribed(self, _client: Any, _data: Any, _mid: int, codes: Any, _: Any) -> None:
         for each, code in zip(self.subscription.filters, codes, strict=True):
@@ -158,8 +163,8 @@ class _Connection(paho.Client):
             elif code.value == 0:
                 log.warning("The broker grants only QoS 0 on %s: readings can be lost.", each)
         self.online = True
-        if not any(code.is_failure for code in codes):
-            self.send(self.subscription.status_topic, "online", retain=True)
+        if (status := self.subscription.status_topic) and not any(x.is_failure for x in codes):
+            self.send(status, "online", retain=True)
         log.info("Connected to %s (MQTT %s).", self.settings.address, "5" if self.v5 else "3.1.1")
         self.subscription.on_online()
 
@@ -217,7 +222,8 @@ class Link:
         self._closing.set()
         # A polite disconnection cancels the will, so say it ourselves. Acknowledgements that
         # were queued earlier go out first.
-        wait([self.publish(self._subscription.status_topic, "offline")], timeout=3)
+        if status := self._subscription.status_topic:
+            wait([self.publish(status, "offline")], timeout=3)
         if connection := self._connection:
             with suppress(OSError):
                 connection.disconnect()

@@ -13,12 +13,15 @@ from typing import TextIO
 
 import numpy as np
 
-from adapters.csv_tables import CsvTable, read_table
+from adapters.files.numbers import Numbers
+from adapters.files.opening import open_table
+from adapters.files.options import FileOptions
+from adapters.files.table import Row, Table
 from adapters.observations import quote
-from adapters.reading_files import find_columns
 from adapters.text_files import FileError
 from betawatch import Model
 from betawatch.arrays import Array, Mask
+from betawatch.errors import ReadingError
 from betawatch.grid.grid import Grid
 from betawatch.reliability.result import BETA_LIMIT, Reliability
 
@@ -37,23 +40,28 @@ def write_nodes(out: TextIO, grid: Grid, chosen: Mask) -> None:
 
 def read_nodes(path: Path, grid: Grid) -> tuple[Array, Reliability]:
     """Return the grid's own θ, and the β given, for each row that is filled in."""
-    table = read_table(path)
-    headings = _headings(grid.model)
-    columns = find_columns(table, [*headings, *_OWN_COLUMNS])
+    names = [*_headings(grid.model), *_OWN_COLUMNS]
+    with open_table(path, names, FileOptions()) as table:
+        found = {name: table.find(name, names) for name in names}
+        return _read(table, {name: n for name, n in found.items() if n is not None}, grid)
+
+
+def _read(table: Table, columns: dict[str, int], grid: Grid) -> tuple[Array, Reliability]:
+    path, headings, lines = table.path, _headings(grid.model), list(table.rows())
     if missing := [name for name in [*headings, "beta"] if name not in columns]:
         raise FileError(
             f"{path}: the first row names no column {', '.join(map(quote, missing))}. "
             'It should be the one that "betawatch grid export --csv" wrote for this asset.'
         )
     names = [*headings, "beta", *({"error"} & columns.keys())]
-    numbers = np.array(table.numbers([columns[name] for name in names])).reshape(-1, len(names))
+    numbers = _numbers(table, lines, [columns[name] for name in names])
     values, beta = numbers[:, : len(headings)], numbers[:, len(headings)]
     error = numbers[:, -1] if "error" in columns else np.full(len(beta), np.nan)
-    finder = _NodeFinder(table, columns, grid, values)
+    finder = _NodeFinder(table, lines, columns, grid, values)
 
     rows: dict[int, int] = {}
     for row in np.flatnonzero(~np.isnan(beta)).tolist():
-        line = table.rows[row][0]
+        line = lines[row][0]
         if abs(beta[row]) > BETA_LIMIT:
             message = f"{beta[row]:g} is no reliability index. For Pf = 0, write {BETA_LIMIT:g}."
             raise table.error(line, columns["beta"], message)
@@ -61,7 +69,7 @@ def read_nodes(path: Path, grid: Grid) -> tuple[Array, Reliability]:
             raise table.error(line, columns["error"], "a standard error cannot be negative.")
         first = rows.setdefault(finder.node(row), row)
         if beta[first] != beta[row]:
-            message = f"line {table.rows[first][0]} gives the same node another β."
+            message = f"line {lines[first][0]} gives the same node another β."
             raise table.error(line, columns["beta"], message)
     if not rows:
         raise FileError(f'{path}: no row has a number in the column "beta".')
@@ -69,18 +77,34 @@ def read_nodes(path: Path, grid: Grid) -> tuple[Array, Reliability]:
     return grid.nodes()[0][list(rows)], Reliability.given(grid.model, beta[filled], error[filled])
 
 
+def _numbers(table: Table, rows: list[Row], columns: list[int]) -> Array:
+    """Return the columns' values, with NaN where a cell is empty or says so."""
+    reader, numbers = Numbers(table, columns), np.full((len(rows), len(columns)), np.nan)
+    for row, (line, cells) in enumerate(rows):
+        if misfit := table.misfit(cells):
+            raise table.error(line, None, misfit)
+        for index, column in enumerate(columns):
+            try:
+                numbers[row, index] = reader.read(cells[column] or "nan")
+            except ReadingError as error:
+                raise table.error(line, column, str(error)) from None
+    return numbers
+
+
 class _NodeFinder:
     """Finds the node that a row stands for, and refuses a row that leaves any doubt."""
 
-    def __init__(self, table: CsvTable, columns: dict[str, int], grid: Grid, values: Array) -> None:
+    def __init__(
+        self, table: Table, rows: list[Row], columns: dict[str, int], grid: Grid, values: Array
+    ) -> None:
         self._table, self._values, self._mark = table, values, _mark(grid)
-        self._theta = grid.nodes()[0]
+        self._rows, self._theta = rows, grid.nodes()[0]
         self._label_column = columns.get("node")
         self._value_columns = [columns[name] for name in _headings(grid.model)]
         self._rounding = np.array([_rounding(each) for each in values.T]).T.reshape(values.shape)
 
     def node(self, row: int) -> int:
-        line = self._table.rows[row][0]
+        line = self._rows[row][0]
         for value, column in zip(self._values[row], self._value_columns, strict=True):
             if math.isnan(value):
                 raise self._table.error(line, column, "the parameter's value is missing.")
@@ -98,7 +122,7 @@ class _NodeFinder:
         return node
 
     def _by_label(self, row: int, column: int) -> int:
-        line, cells = self._table.rows[row]
+        line, cells = self._rows[row]
         label = re.fullmatch(r"n([1-9][0-9]{0,8})-([0-9a-f]+)", cells[column].lower())
         if not label:
             problem = "is not a node's label"
@@ -121,7 +145,7 @@ class _NodeFinder:
                 f"these rounded values fit {len(nodes)} nodes. "
                 'Keep the column "node", or more digits.'
             )
-        raise FileError(f"{self._table.path}, line {self._table.rows[row][0]}: {problem}")
+        raise FileError(f"{self._table.path}, line {self._rows[row][0]}: {problem}")
 
 
 def _rounding(column: Array) -> Array:

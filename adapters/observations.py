@@ -1,17 +1,17 @@
 """What every message format and every file format is decoded to."""
 
 import re
-import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from betawatch.errors import ReadingError
-from betawatch.model.channel import Channel
 from betawatch.model.values import Value
 
 # fromisoformat() alone would read some epoch times as dates without hyphens.
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
+# float() alone would take "nan", "1_0" and digits of other scripts.
+DECIMAL = re.compile(r"[+-]?([0-9]++(\.[0-9]*+)?|\.[0-9]++)([eE][+-]?[0-9]++)?")
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,33 +23,14 @@ class Observation:
     id: str | None = None
 
 
-@dataclass(slots=True)
-class Decoded:
-    """The usable part of a message or file, and a sentence for each part that was not used."""
-
-    observations: list[Observation] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
-
-
-def check_value(channel: Channel, given: object) -> Value:
-    """Return a reading in its one plain form, so that equal readings compare equal."""
-    if not isinstance(given, dict) and not channel.detects:
-        if isinstance(given, bool) or not isinstance(given, int | float):
-            raise ReadingError(f"{'null' if given is None else quote(given)} is not a number.")
-        if not abs(given) <= sys.float_info.max:
-            raise ReadingError(f"{quote(given)} is not a finite number.")
-    try:
-        value = channel.read(given)
-    except ReadingError as error:
-        # The reason may repeat a key of the sender's.
-        raise ReadingError(repr(str(error)[:200])[1:-1]) from None
-    return value if isinstance(value, float) else value.model_dump(exclude_defaults=True)
+class Marker(float):
+    """A number by which its format says that there is no reading."""
 
 
 def parse_time(text: object) -> datetime:
     """Read an ISO 8601 date or time. One that names no zone is in UTC."""
     try:
-        if isinstance(text, str) and _ISO_DATE.match(text := text.strip().upper()):
+        if isinstance(text, str) and ISO_DATE.match(text := text.strip().upper()):
             time = datetime.fromisoformat(text)
             return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
@@ -65,5 +46,9 @@ def quote(value: object) -> str:
     """Return a sender's value in a form that is short, and safe in a log or on a terminal."""
     if isinstance(value, list | dict):
         return "a list" if isinstance(value, list) else "an object"
-    text = f'"{repr(value)[1:-1]}"' if isinstance(value, str) else str(value).lower()
-    return text if len(text) <= 60 else text[:59] + "…"
+    text = f'"{printable(value[:60])}"' if isinstance(value, str) else str(value).lower()
+    return "null" if value is None else text if len(text) <= 60 else text[:59] + "…"
+
+
+def printable(text: str) -> str:
+    return text if text.isprintable() else repr(text)[1:-1]

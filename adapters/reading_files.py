@@ -1,129 +1,208 @@
-"""Files of readings: a column for each channel and, optionally, ``time`` and ``id``."""
+"""Takes observations from a table's rows, and writes them as one."""
 
 import csv
-import json
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
-from difflib import get_close_matches
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import UTC, datetime
 from typing import TextIO
 
-from adapters.csv_tables import CsvTable
-from adapters.observations import Decoded, Observation, check_value, format_time, parse_time, quote
+from adapters.clocks import Clock
+from adapters.feeds import Observed, Target
+from adapters.files import cells as cell_text
+from adapters.files.columns import Channels, Columns
+from adapters.files.numbers import MISSING, Numbers
+from adapters.files.omissions import Omissions
+from adapters.files.options import FileOptions
+from adapters.files.table import Table, counts
+from adapters.observations import Marker, Observation, format_time, quote
 from adapters.text_files import FileError
+from adapters.times import Ambiguous, HeldBack, meanings, zone_named
+from adapters.wiring import AS_STORED, Missing, Wiring
 from betawatch.errors import ReadingError
-from betawatch.model.channel import Channel
 from betawatch.model.values import Value
 
 RESERVED = ("time", "id")
-# A spreadsheet runs a cell that begins like this, unless an apostrophe comes first. Some are
-# set to split cells at semicolons.
-_FORMULA = re.compile(r"""(^|;)(?=[=+\-@'" ])""")
-_DEFUSED = re.compile(r"(^|;)'")
+_SUMMARY = re.compile(r"(sub|grand )?totals?|sum|summe|gesamt|mean|average|mittelwert", re.I)
 
 
-def find_columns(table: CsvTable, names: Collection[str]) -> dict[str, int]:
-    """Return the column of each name that has one. Case matters only where it must."""
-    columns = {}
-    for name in names:
-        found = [i for i, heading in enumerate(table.header) if heading == name]
-        if not found and sum(other.lower() == name.lower() for other in names) == 1:
-            found = [i for i, heading in enumerate(table.header) if heading.lower() == name.lower()]
-        if len(found) > 1:
-            raise FileError(f'{table.path}: {len(found)} columns are named "{name}". Keep one.')
-        if found:
-            columns[name] = found[0]
-    return columns
+class Reader:
+    """An unreadable cell stops it, unless it is ``lenient``. An ambiguous one always does."""
 
+    def __init__(
+        self,
+        table: Table,
+        channels: Channels,
+        options: FileOptions,
+        *,
+        lenient: bool = False,
+        trust_clock: bool = False,
+    ) -> None:
+        self.table, self._lenient = table, lenient
+        self.columns = columns = Columns(table, channels, options.time_column)
+        for sentence in columns.misspellings():
+            if not lenient:
+                raise FileError(f"{table.path}: {sentence} If not, add --skip-bad.")
+            table.notes.append(f"{table.path}: {sentence}")
+        if unused := [f"{table.label(n)} ({n + 1})" for n in columns.unused()]:
+            more = f" and {len(unused) - 12} more" if unused[12:] else ""
+            table.notes.append(f"{table.path}: columns not used: {', '.join(unused[:12])}{more}.")
+        self.numbers = Numbers(table, columns.values, options.decimal)
+        zone = columns.zone() or zone_named(options.timezone or "UTC")
+        self.clock = Clock(zone, options.time_format, trusted=trust_clock)
+        self.omissions = Omissions(table)
+        self.line = self.resume = 0
+        """The line that it has reached, and one from which a longer file could be read on."""
 
-def unused_columns(table: CsvTable, channels: Collection[str]) -> list[str]:
-    """Return the headings that mean nothing. One that looks like a misspelling is an error."""
-    columns = find_columns(table, [*channels, *RESERVED])
-    absent = [channel for channel in channels if channel not in columns]
-    unused = [name for index, name in enumerate(table.header) if index not in columns.values()]
-    for name in unused:
-        # A unit often follows the name, as in "b (mm)".
-        stem = name.replace("[", "(").partition("(")[0].strip()
-        if nearest := get_close_matches(stem, absent, n=1, cutoff=0.75):
-            raise FileError(
-                f'{table.path}: column {quote(name)} is not a channel. Did you mean "{nearest[0]}"?'
-            )
-    if len(absent) == len(channels):
-        raise FileError(
-            f"{table.path}: the first row ({', '.join(map(quote, table.header[:8]))}) names no "
-            f"channel. The channels are: {', '.join(channels) or 'none'}."
-        )
-    return unused
+    def read(self, start: int = 0) -> Observed:
+        """Yield the observations from a line on."""
+        self.omissions, self.resume, self._now = Omissions(self.table), start, datetime.now(UTC)
+        latest, all_known = None, True
+        for line, cells in self.table.rows():
+            if line < start:
+                continue
+            self.line = line
+            for asset, each in self._row(cells):
+                all_known &= bool(each.time or each.id)
+                # Equal rows and the repeated hour are understood only from their beginning.
+                if not all_known:
+                    self.resume = start
+                elif (each.time != latest or each.id) and not self.clock.in_doubt:
+                    latest, self.resume = each.time, self.line
+                yield asset, each
 
-
-def read_observations(table: CsvTable, channels: Mapping[str, Channel]) -> Decoded:
-    """Return an observation for each row that has a value of one of the channels."""
-    columns = find_columns(table, [*channels, *RESERVED])
-    time_column, id_column = columns.pop("time", None), columns.pop("id", None)
-    decoded = Decoded()
-    gaps = []
-    plain = [(line, ["" if _is_special(x) else x for x in cells]) for line, cells in table.rows]
-    numbers = replace(table, rows=plain).numbers(list(columns.values()))
-    for (line, cells), row in zip(table.rows, numbers, strict=True):
-        values = {}
-        for (name, column), number in zip(columns.items(), row, strict=True):
+    def _row(self, cells: list[str]) -> Observed:
+        columns = self.columns
+        if self._is_remark(cells):
+            self.omissions.add("skipped as a remark or a total", self.line)
+            return
+        if misfit := self.table.misfit(cells):
+            self._refuse(None, ReadingError(misfit))
+            return
+        values: dict[str, dict[str, Value]] = {}
+        for column, target in self._targets(cells):
             try:
-                if _is_special(cells[column]):
-                    values[name] = check_value(channels[name], _special(cells[column]))
-                elif not math.isnan(number):
-                    values[name] = check_value(channels[name], number)
-            except ValueError as error:
-                raise table.error(line, column, str(error)) from None
-        gaps += [line for name, column in columns.items() if cells[column] and name not in values]
-        if not values:
-            continue
-        time = sender_id = None
-        if time_column is not None and cells[time_column]:
-            try:
-                time = parse_time(cells[time_column])
+                values.setdefault(target.asset, {})[target.name] = self._value(
+                    cells, column, target
+                )
+            except Missing:
+                self.omissions.add(f"skipped {target.name}, marked as missing", self.line)
             except ReadingError as error:
-                raise table.error(line, time_column, str(error)) from None
-        if id_column is not None:
-            sender_id = _DEFUSED.sub(r"\1", cells[id_column]) or None
-        decoded.observations.append(Observation(values, time, sender_id))
-    if gaps:
-        decoded.problems.append(
-            f"{table.path}: skipped {len(gaps)} marked as missing, the first on line {gaps[0]}."
+                self._refuse(column, error)
+        if not any(values.values()):
+            return
+        try:
+            time = self._time(cells)
+        except HeldBack as error:
+            self.omissions.hold_back(self.line, error)
+        except ReadingError as error:
+            self._refuse(columns.times[-1], error)
+        else:
+            sender_id = cell_text.read_id(_optional(cells, columns.id))
+            if columns.times and not (time or sender_id):
+                self.omissions.add("there is no time, so the present one is used", self.line)
+            yield from ((x, Observation(own, time, sender_id)) for x, own in values.items() if own)
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        first = next(filter(None, cells), "")
+        if not first or first[0].isdigit():
+            return False
+        if first.startswith(("```", "# ")):
+            return True
+        if len(cells) < len(self.table.headings):
+            return not any(map(counts, cells)) and first.lower() not in MISSING
+        dated = any(counts(cells[n]) for n in self.columns.times)
+        named = _optional(cells, self.columns.name)
+        return bool(_SUMMARY.fullmatch(first.rstrip(":"))) and not (
+            dated or self.columns.named(named)
         )
-    return decoded
+
+    def _targets(self, cells: list[str]) -> Iterator[tuple[int, Target]]:
+        columns = self.columns
+        found = columns.wide
+        if columns.value is not None:
+            label = quote(name := _optional(cells, columns.name))
+            found = {columns.value: columns.named(name)}
+            columns.check_owner(label, found[columns.value])
+            if not found[columns.value]:
+                self.omissions.add(f"skipped {label}, which is no channel", self.line)
+        for column, targets in found.items():
+            if columns.asset is not None and targets:
+                asset = cells[columns.asset]
+                if not (targets := [x for x in targets if x.asset.lower() == asset.lower()]):
+                    self.omissions.add(f"skipped, as its asset is {quote(asset)}", self.line)
+            if cells[column]:
+                yield from ((column, each) for each in targets)
+
+    def _value(self, cells: list[str], column: int, target: Target) -> Value:
+        value = cell_text.read_value(cells[column], self.numbers.read)
+        if isinstance(value, float):
+            if math.isnan(value):
+                raise Missing
+            if self.table.is_marker and self.table.is_marker(value):
+                value = Marker(value)
+        unit: object = self.table.headings[column].unit
+        if not unit and (stated := _optional(cells, self.columns.unit)):
+            units = cell_text.read_value(stated, float) if stated[0] == "{" else stated
+            unit = units.get(target.name) if isinstance(units, dict) else units
+        return target.channel.take(value, unit)
+
+    def _time(self, cells: list[str]) -> datetime | None:
+        if not (text := self._time_text(cells)):
+            return None
+        series = _optional(cells, self.columns.name), _optional(cells, self.columns.asset)
+        try:
+            return self.clock.read(text, self._now, series)
+        except Ambiguous:
+            if not (form := self._evident_format(meanings(text))):
+                raise
+            self.clock.form = form
+            return self.clock.read(text, self._now, series)
+
+    def _time_text(self, cells: list[str]) -> str:
+        text = " ".join([cells[n] for n in self.columns.times]).strip()
+        return "" if text == "null" else text
+
+    def _evident_format(self, forms: Iterable[str]) -> str | None:
+        """Return the one time format that fits every row, if there is one."""
+        possible = set(forms)
+        counted = not possible & {"dmy", "mdy", "ymd"}
+        for _, cells in self.table.rows():
+            text = "" if self.table.misfit(cells) else self._time_text(cells)
+            found = meanings(text).keys()
+            if counted and re.fullmatch(r"[-\d.,]+", text) and not found & possible:
+                return "epoch"  # Among other numbers, it only happens to be of a date's size.
+            if not counted and found & {"dmy", "mdy", "ymd"}:
+                possible &= found
+        return possible.pop() if len(possible) == 1 else None
+
+    def _refuse(self, column: int | None, error: ReadingError) -> None:
+        if isinstance(error, Ambiguous):
+            raise self.table.error(self.line, column, str(error))
+        if not self._lenient:
+            raise self.table.error(self.line, column, f"{error} Mend it, or add --skip-bad.")
+        what = "the row" if column is None else self.table.label(column)
+        self.omissions.add(f"skipped, as {what} cannot be read", self.line, str(error))
 
 
-def _is_special(cell: str) -> bool:
-    return cell.startswith(("<", ">", "{")) or cell.lower() in ("true", "false")
-
-
-def _special(cell: str) -> object:
-    if ends := re.fullmatch(r"(?:>(?P<above>[^<]+))?(?:<(?P<below>.+))?", cell):
-        return {key: float(end) for key, end in ends.groupdict().items() if end}
-    return json.loads(cell if cell.startswith("{") else cell.lower())
-
-
-def _cell(value: Value | str) -> object:
-    if not isinstance(value, Mapping):
-        return value
-    signs = {"above": ">", "below": "<"}
-    return " ".join(f"{signs[key]}{value[key]}" for key in signs if key in value) or json.dumps(
-        value
-    )
+def _optional(cells: list[str], column: int | None) -> str:
+    return "" if column is None or cells[column] == "null" else cells[column]
 
 
 def write_observations(
-    file: TextIO, channels: Sequence[str], observations: Iterable[Observation]
+    file: TextIO, channels: Mapping[str, Wiring | None], observations: Iterable[Observation]
 ) -> None:
     """Write CSV that reads back exactly, and in which a spreadsheet finds no formula."""
+
+    def heading(name: str, channel: Wiring | None) -> str:
+        converts = channel and (channel.rescales or channel.column not in (None, name))
+        return f"{name} ({AS_STORED})" if converts else name
+
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(["time", *channels, "id"])
+    writer.writerow(["time", *(heading(*each) for each in channels.items()), "id"])
     for each in observations:
-        writer.writerow(
-            [
-                format_time(each.time) if each.time else "",
-                *(_cell(each.values.get(channel, "")) for channel in channels),
-                _FORMULA.sub(r"\1'", each.id or ""),
-            ]
+        values = (
+            cell_text.write_value(each.values[x]) if x in each.values else "" for x in channels
         )
+        time = format_time(each.time) if each.time else ""
+        writer.writerow([time, *values, cell_text.write_id(each.id)])

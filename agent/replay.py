@@ -1,60 +1,82 @@
-"""Takes files into a store, under the same rules as messages."""
+"""Plays files of readings again: into a scratch store, or over MQTT as if they were live."""
 
+import json
+import time
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import UTC, datetime
+from concurrent.futures import Future
+from itertools import count, groupby
 from pathlib import Path
 
-from adapters.csv_tables import read_table
-from adapters.observations import Decoded, quote
-from adapters.payloads import read_json
-from adapters.reading_files import find_columns, read_observations, unused_columns
-from adapters.text_files import FileError, read_text
-from agent.ingest import reused
-from betawatch import Model
+from adapters import topics
+from adapters.mqtt import Link
+from adapters.observations import format_time
+from adapters.wiring import AS_STORED
+from agent.importing import OnProgress, Policy, StagedFile, absences, stage
+from agent.site import Asset
+from betawatch.errors import BetawatchError
+from state.staging import StagedObservation
 from state.store import Store
 
-
-def load_files(store: Store, assets: Mapping[str, Model], paths: Sequence[Path]) -> list[str]:
-    """Store each file's readings, and return a sentence about each thing that was left out."""
-    return [note for path in paths for note in _load(store, assets, path)]
+IN_FLIGHT = 100
 
 
-def _load_json(store: Store, assets: Mapping[str, Model], path: Path) -> Iterator[str]:
-    if len(assets) > 1:
-        raise FileError(f"{path}: say whose readings these are with --asset.")
-    [(name, model)] = assets.items()
-    text, decoded = read_text(path), Decoded()
-    for part in text.split("\n") if path.suffix.lower() == ".jsonl" else [text]:
-        if part.strip():
-            read_json(part, model.channels, decoded)
-    store.readings.append(name, decoded.observations, received=datetime.now(UTC))
-    yield from (f"{path}: {problem}" for problem in decoded.problems)
+def load_files(
+    store: Store,
+    assets: Mapping[str, Asset],
+    paths: Sequence[Path],
+    *,
+    policy: Policy | None = None,
+    on_progress: OnProgress = lambda *_: None,
+) -> list[str]:
+    """Store each file as one message. Return a sentence about each thing that was left out."""
+    notes = []
+    for path in paths:
+        with stage(path, assets, policy or Policy(), on_progress) as file:
+            _, repeated = file.save(store, on_progress, recognise=False)
+            notes += [*file.notes, *absences(file, assets)]
+            notes += [
+                f"{path}: {number} of {name}'s readings came before, and count once."
+                for name, number in repeated.items()
+            ]
+    return notes
 
 
-def _load(store: Store, assets: Mapping[str, Model], path: Path) -> Iterator[str]:
-    if path.suffix.lower() in (".json", ".jsonl"):
-        yield from _load_json(store, assets, path)
-        return
-    table = read_table(path)
-    channels = list(dict.fromkeys(each for model in assets.values() for each in model.channels))
-    if unused := unused_columns(table, channels):
-        yield f"{path}: not used, as no channel has that name: {', '.join(map(quote, unused))}."
-    present = find_columns(table, channels)
-    for channel in present:
-        if len(owners := [name for name in assets if channel in assets[name].channels]) > 1:
-            raise FileError(
-                f'{path}: "{channel}" is a channel of {" and ".join(owners)}. '
-                "Say whose readings these are with --asset."
-            )
-    for name, model in assets.items():
-        if not (own := {key: each for key, each in model.channels.items() if key in present}):
-            continue
-        decoded = read_observations(table, own)
-        appended = store.readings.append(name, decoded.observations, received=datetime.now(UTC))
-        seen = {channel for each in decoded.observations for channel in each.values}
-        if empty := [channel for channel in model.channels if channel not in seen]:
-            yield f"{path}: no readings of {', '.join(empty)}."
-        yield from decoded.problems
-        yield from (f"{path}: {sentence}" for sentence in reused(appended.reused_ids))
-        if appended.repeated:
-            yield f"{path}: {appended.repeated} of {name}'s readings came before, and count once."
+def publish(
+    file: StagedFile, assets: Mapping[str, Asset], link: Link, speed: float, on_progress: OnProgress
+) -> None:
+    """Send the readings in order of time, ``speed`` times as fast as they were taken."""
+    total, sent, started = sum(each.readings for each in file.tallies), 0, time.monotonic()
+    receipts: deque[Future[str | None]] = deque()
+    for second, asset, observations in _messages(file):
+        time.sleep(max(0, started + second / speed - time.monotonic()))
+        payload = json.dumps([_item(each, assets[asset]) for each in observations])
+        receipts.append(link.publish(topics.readings(asset), payload, retain=False))
+        sent += sum(len(each.values) for each in observations)
+        while receipts and (receipts[0].done() or len(receipts) > IN_FLIGHT or sent == total):
+            if cause := receipts.popleft().result():
+                raise BetawatchError(f"The replay stopped after some {sent:,} readings: {cause}.")
+        on_progress("Publishing", sent / total)
+
+
+def _messages(file: StagedFile) -> Iterator[tuple[float, str, list[StagedObservation]]]:
+    """Rows of one time share a message, so that equal ones count. Untimed ones are 1 s apart."""
+    first = min((each.first for each in file.tallies if each.first), default=None)
+    ticks = count()
+    pairs = file.staging.in_time_order()
+    for (asset, moment), group in groupby(pairs, lambda pair: (pair[0], pair[1].time)):
+        if moment and first:
+            yield (moment - first).total_seconds(), asset, [each for _, each in group]
+        else:
+            yield from ((next(ticks), asset, [each]) for _, each in group)
+
+
+def _item(observation: StagedObservation, asset: Asset) -> dict[str, object]:
+    values, moment, sender_id = observation
+    item = {
+        "id": sender_id,
+        "time": moment and format_time(moment),
+        "values": values,
+        "unit": AS_STORED if any(asset.channels[name].rescales for name in values) else None,
+    }
+    return {key: value for key, value in item.items() if value}

@@ -1,7 +1,7 @@
 """The readings: append-only, and the truth from which everything else can be rebuilt."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime
 from itertools import groupby
 from operator import itemgetter
@@ -10,6 +10,10 @@ from typing import NamedTuple, Protocol
 from betawatch.model.values import Value
 from state.database import Table, from_microseconds, to_microseconds
 from state.values import decode, encode
+
+Identity = tuple[str, int, float | str]
+"""A reading's channel, time and value, as they are stored."""
+_Encoded = dict[str, float | str]
 
 
 class Observation(Protocol):
@@ -45,42 +49,46 @@ class Readings(Table):
         *,
         received: datetime,
         digest: int | None = None,
+        earlier: Mapping[Identity, int] | None = None,
     ) -> Appended:
         """Store one message or file, less what was sent before. All of it is stored, or none.
 
         An observation was sent before if its id was. Without an id, a value was sent before if
         its channel, time and value were. Equal rows here are separate readings, so of five with
-        three stored, two are new. With neither id nor time, all are new, and carry ``digest``.
+        three stored, two are new. With neither id nor time, all are new. A file that comes in
+        parts says how many equal rows its ``earlier`` parts had.
         """
         now = to_microseconds(received)
-        by_id: dict[str, Mapping[str, float | str]] = {}
-        copies: Counter[tuple[str, int, float | str]] = Counter()
+        by_id: dict[str, tuple[int, _Encoded]] = {}
+        copies = Counter(earlier or {})
         reused_ids = []
         rows: list[tuple[object, ...]] = []
         with self._database.transaction():
             first = 1 + (self._database.value("select max(id) from readings") or 0)
+            stored = self._counter(asset, observations)
             for observation in observations:
                 values = {channel: encode(each) for channel, each in observation.values.items()}
-                sender_id, mark = observation.id, None
+                sender_id, timed = observation.id, observation.time is not None
                 time = now if observation.time is None else to_microseconds(observation.time)
                 if sender_id is not None:
-                    if earlier := by_id.get(sender_id) or self._with_id(asset, sender_id):
-                        if earlier != values:
-                            reused_ids.append(sender_id)
-                        continue
-                    by_id[sender_id] = values
-                elif observation.time is not None:
-                    copies.update((channel, time, value) for channel, value in values.items())
-                    values = {
-                        channel: value
-                        for channel, value in values.items()
-                        if copies[channel, time, value] > self._copies(asset, channel, time, value)
-                    }
-                else:
-                    mark = digest
+                    if before := by_id.get(sender_id) or self._with_id(asset, sender_id):
+                        if not values.items() >= before[1].items():
+                            if not values.items() <= before[1].items():
+                                reused_ids.append(sender_id)
+                            continue
+                        # A mended site file finds more in it. The id stays with the first part.
+                        values = {key: x for key, x in values.items() if key not in before[1]}
+                        sender_id, time, timed = None, before[0], True
+                    else:
+                        by_id[sender_id] = time, values
+                if sender_id is None and timed:
+                    for channel, value in list(values.items()):
+                        copies[key := (channel, time, value)] += 1
+                        if copies[key] <= stored(key):
+                            del values[channel]
                 joint = first + len(rows)
                 rows += [
-                    (joint + i, asset, joint, channel, time, value, sender_id, now, mark)
+                    (joint + i, asset, joint, channel, time, value, sender_id, now, digest)
                     for i, (channel, value) in enumerate(values.items())
                 ]
             self._database.execute_many("insert into readings values (?,?,?,?,?,?,?,?,?)", rows)
@@ -88,7 +96,7 @@ class Readings(Table):
         return Appended(len(rows), sent - len(rows), reused_ids)
 
     def has_digest(self, asset: str, digest: int) -> bool:
-        """Say whether a message with neither id nor time has been stored."""
+        """Say whether a message that takes its time from its arrival has been stored."""
         # Unindexed, to keep appends cheap: only retained messages ask, and theirs is recent.
         sql = "select 1 from readings where asset = ? and digest = ? order by id desc limit 1"
         return bool(self._database.execute(sql, asset, digest))
@@ -129,12 +137,33 @@ class Readings(Table):
         received = self._database.value(sql, asset)
         return None if received is None else from_microseconds(received)
 
-    def _with_id(self, asset: str, sender_id: str) -> dict[str, float | str]:
-        sql = """select channel, value from readings indexed by readings_by_sender
+    def _with_id(self, asset: str, sender_id: str) -> tuple[int, _Encoded] | None:
+        sql = """select time, channel, value from readings indexed by readings_by_sender
                  where asset = ? and sender_id = ?"""
-        return dict(self._database.execute(sql, asset, sender_id))
+        rows = self._database.execute(sql, asset, sender_id)
+        return (rows[0][0], {channel: value for _, channel, value in rows}) if rows else None
 
-    def _copies(self, asset: str, channel: str, time: int, value: float | str) -> int:
-        sql = """select count(*) from readings
-                 where asset = ? and channel = ? and time = ? and value = ?"""
-        return int(self._database.value(sql, asset, channel, time, value))
+    def _counter(
+        self, asset: str, observations: Sequence[Observation]
+    ) -> Callable[[Identity], int]:
+        """Return what counts stored copies. Most records are new, and one query shows that."""
+        times = [to_microseconds(each.time) for each in observations[1:] if each.time]
+        start, end = (min(times), max(times)) if times else (0, -1)
+        occupied: dict[str, bool] = {}
+        known: dict[Identity, int] = {}
+
+        def count(key: Identity) -> int:
+            channel, time, _ = key
+            where = "from readings where asset = ? and channel = ? and time"
+            if start <= time <= end:
+                if channel not in occupied:
+                    sql = f"select 1 {where} between ? and ? limit 1"
+                    occupied[channel] = bool(self._database.value(sql, asset, channel, start, end))
+                if not occupied[channel]:
+                    return 0
+            if key not in known:
+                sql = f"select count(*) {where} = ? and value = ?"
+                known[key] = self._database.value(sql, asset, *key)
+            return known[key]
+
+        return count

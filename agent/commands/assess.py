@@ -1,9 +1,10 @@
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from agent.commands.file_options import file_options, file_policy
 from agent.commands.options import asset_option, json_option, site_argument
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     type=click.Path(path_type=Path),
     help='Take β from this file of "grid export". Its readings are not used, nor is it changed.',
 )
+@file_options
 def assess(
     site_file: Path,
     files: tuple[Path, ...],
@@ -33,11 +35,13 @@ def assess(
     as_json: bool,
     distribution: bool,
     grid_file: Path | None,
+    **options: Any,
 ) -> None:
-    """Assess the readings in CSV files, or with no FILE the prior, and wait for the final answer.
+    """Assess the readings in files, or with no FILE the prior, and wait for the final answer.
 
     A file has a column for each channel and, optionally, "time" and "id". A row is one joint
-    observation. A reading that an earlier file had too counts once.
+    observation. A reading that an earlier file had too counts once. Whatever "import"
+    reads is read here too.
 
     If an asset's solver is not here, β comes from --grid or else from the grid in the store.
     """
@@ -48,6 +52,7 @@ def assess(
     from agent.alert_display import show_verdicts
     from agent.display import console, show_details, show_distribution, show_summary
     from agent.grid_exchange import open_grid
+    from agent.intake_display import progress_bar
     from agent.replay import load_files
     from agent.site import load_site
     from agent.workers import Workers
@@ -61,7 +66,10 @@ def assess(
     else:
         grids = imported_grids(site.store.path, assets)
     with Store(None) as store, Workers() as workers:
-        for note in load_files(store, assets, files):
+        with progress_bar() as on_progress:
+            policy = file_policy(site, **options)
+            notes = load_files(store, assets, files, policy=policy, on_progress=on_progress)
+        for note in notes:
             click.echo(note, err=True)
         for name, model in assets.items():
             assessment = _assess(store, workers, name, model, grids.get(name))

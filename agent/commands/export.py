@@ -12,7 +12,7 @@ from agent.commands.options import asset_option, site_argument
 def export(site_file: Path, asset: str | None) -> None:
     """Print an asset's stored readings as CSV, in the order in which they arrived.
 
-    "betawatch assess" reads the result. It is safe beside a running agent.
+    "betawatch import" and "assess" read the result unchanged. It is safe beside a running agent.
     """
     from adapters.observations import Observation
     from adapters.reading_files import write_observations
@@ -22,7 +22,10 @@ def export(site_file: Path, asset: str | None) -> None:
     site = load_site(site_file)
     name, model = site.one(asset)
     with Store.existing(site.store.path) as store:
-        channels = list(dict.fromkeys([*model.channels, *store.readings.channels(name)]))
+        channels = {
+            each: model.channels.get(each)
+            for each in [*model.channels, *store.readings.channels(name)]
+        }
         observations = (
             Observation(each.values, each.time, each.id)
             for batch in store.readings.batches(name)

@@ -6,16 +6,23 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from adapters.formats.content import MAX_READINGS
+from adapters.formats.records import MAX_PROBLEMS
 from adapters.observations import Observation
-from adapters.payloads import MAX_BYTES, MAX_PROBLEMS, decode
-from betawatch import Channel
+from adapters.payloads import MAX_BYTES, decode
+from adapters.router import Router
+from agent.site import WiredChannel
 
-CHANNELS = {"b": Channel(samples="b"), "height": Channel(samples="h")}
+CHANNELS = {"b": WiredChannel(samples="b"), "height": WiredChannel(samples="h")}
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)
 
 
 def read(document):
     return decode(json.dumps(document).encode(), CHANNELS)
+
+
+def bare(payload):
+    return Router({"a": CHANNELS}, "UTC", {}).decode("betawatch/assets/a/readings/b", payload, T0)
 
 
 def test_a_message_is_one_joint_observation():
@@ -38,9 +45,7 @@ def test_times_are_iso_8601_and_in_utc_unless_they_say(text, time):
     assert read({"time": text, "values": {"b": 1}}).observations[0].time == time
 
 
-@pytest.mark.parametrize(
-    "time", [1772359200, "1701011200123", "03/04/2026", "2026-02-30", "0001-01-01T00:00+05:00", []]
-)
+@pytest.mark.parametrize("time", ["noon", "2026-02-30", "0001-01-01T00:00+05:00", [], True])
 def test_a_bad_time_costs_only_its_own_observation(time):
     decoded = read([{"time": time, "values": {"b": 1}}, {"values": {"b": 2}}])
     assert decoded.observations == [Observation({"b": 2.0})]
@@ -70,6 +75,18 @@ def test_a_bad_value_does_not_lose_the_good_one_beside_it(value, reason):
     assert reason in problem
 
 
+def test_bounds_detections_and_large_data_sets_take_one_plain_form():
+    channels = CHANNELS | {
+        "found": WiredChannel(detects="0.5"),
+        "campaign": WiredChannel(samples=["b"], model="b * x", noise=1),
+    }
+    numbers = [math.sin(n) for n in range(100_000)]
+    campaign = {"data": numbers, "inputs": {"x": [1] * len(numbers)}}
+    values = {"b": {"above": 3, "below": None}, "found": True, "campaign": campaign}
+    [observation], _ = decode(json.dumps({"values": values}).encode(), channels)
+    assert observation.values == {"b": {"above": 3.0}, "found": 1.0, "campaign": campaign}
+
+
 def test_misspellings_are_reported_with_the_nearest_name():
     decoded = read({"tme": "2026-03-01", "values": {"heigth": 1, "b": 2}})
     assert decoded.observations == [Observation({"b": 2.0})]
@@ -83,7 +100,9 @@ def test_misspellings_are_reported_with_the_nearest_name():
         (b"", "empty"),
         (b"\xff\xfe", "not UTF-8"),
         (b'{"values": {"b": 1', "not JSON"),
-        (b"[" * 100_000, "not JSON"),
+        (b"[" * 100_000, "nested over 32 deep"),
+        (b"[" + b"[]," * 10**6 + b"1]", "lists and objects"),
+        (b"[" + b'{"values":{"b":1}},' * MAX_READINGS + b"1]", "over 100,000 readings"),
         (b"1.5", "expected an object"),
         (b'{"b": 1.5}', "expected an object"),
         (b'{"id": "\\ud800", "values": {"b": 1}}', "the id must be"),
@@ -106,14 +125,14 @@ def test_a_flood_of_mistakes_gives_a_short_reason():
 
 @pytest.mark.parametrize("payload", [b"-112.5", b" -112.5\r\n", b"-1.125E2", b"-112.5\0"])
 def test_a_bare_number_is_a_reading(payload):
-    assert decode(payload, CHANNELS, channel="b").observations == [Observation({"b": -112.5})]
+    assert bare(payload).observations == {"a": [Observation({"b": -112.5})]}
 
 
 @pytest.mark.parametrize("payload", [b"nan", b"inf", b"1e999", b"1_0", b"1,5", b"true", b"1 mm"])
 def test_what_only_resembles_a_bare_number_is_rejected(payload):
-    decoded = decode(payload, CHANNELS, channel="b")
-    assert decoded.observations == []
-    assert "number" in decoded.problems[0]
+    observations, delivery = bare(payload)
+    assert observations == {}
+    assert "number" in delivery.problems[0]
 
 
 words = st.sampled_from(["id", "time", "values", "b", "above", "2026-03-01"]) | st.text(
@@ -132,4 +151,4 @@ near_misses = st.fixed_dictionaries(
 def test_any_payload_gives_finite_values_and_printable_reasons(payload):
     decoded = decode(payload, CHANNELS)
     json.dumps([each.values for each in decoded.observations], allow_nan=False)
-    assert all(problem.isprintable() for problem in decoded.problems)
+    assert all(x.isprintable() and "could not be decoded" not in x for x in decoded.problems)

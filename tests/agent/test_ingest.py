@@ -6,13 +6,21 @@ import pytest
 
 from adapters.mqtt import Message
 from adapters.payloads import MAX_BYTES
+from agent.deliveries import retry
 from agent.ingest import Ingest
 from agent.schedule import Schedule
 from agent.site import Site
+from betawatch.errors import ReadingError
 from state.store import Store
 from tests.rig import BAR, wait_for
 
 TOPIC = "betawatch/assets/bar/readings"
+
+
+def obey(message):
+    if message.payload != b"go":
+        raise ReadingError("no such order.")
+    return "twin"
 
 
 class Sender:
@@ -20,8 +28,8 @@ class Sender:
 
     def __init__(self, store, path):
         self.store, self.path, self.acknowledged, self.changed = store, path, [], []
-        site = Site.model_validate(tomllib.loads(BAR))
-        self.ingest = Ingest(site, store, Schedule(), self.changed.append, {})
+        self.site = site = Site.model_validate(tomllib.loads(BAR))
+        self.ingest = Ingest(site, store, Schedule(), self.changed.append, {"orders/+": obey})
         self.sent = 0
 
     def queue(self, payload, topic=f"{TOPIC}/S", **flags):
@@ -91,6 +99,29 @@ def test_an_id_that_comes_again_with_other_values_is_kept_as_rejected(sender):
         assert sender.values() == [40]
     [rejection] = sender.store.rejected.latest(9)
     assert 'the id "a" came before with other values' in rejection.reason
+
+
+def test_commands_are_routed_by_filter_and_never_obeyed_when_retained(sender):
+    sender.queue(b"go", "orders/1", retained=True)
+    sender.queue(b"stay", "orders/1")
+    sender.queue(b"go", "orders/1")
+    sender.queue(b"go", "elsewhere")
+    with sender.ingest:
+        assert sender.values() == []
+    assert "orders/+" in sender.ingest.filters
+    assert sender.changed == ["twin"]
+    stale, unknown = (each.reason for each in sender.store.rejected.each())
+    assert ("may be stale" in stale, unknown) == (True, "no such order.")
+
+
+def test_a_retry_never_takes_the_kept_part_of_an_oversize_message_for_the_whole(sender):
+    sender.queue(b"4" + b" " * MAX_BYTES + b"0")
+    sender.queue(b'{"time": "2099-01-01", "values": {"S": 41}}', TOPIC)
+    with sender.ingest:
+        assert sender.values() == []
+    assert retry(sender.site, sender.store) == {"left": 2, "readings": 0}
+    assert retry(sender.site, sender.store, trust_clock=True)["mended"] == 1
+    assert sender.values() == [41]
 
 
 def test_a_locked_store_acknowledges_nothing_and_is_tried_again(sender, caplog):

@@ -34,6 +34,13 @@ def test_an_id_that_comes_again_with_other_values_is_reported(store):
     assert [each.values for each in stored(store)] == [{"b": 0.18}]
 
 
+def test_an_id_that_comes_again_with_a_further_channel_adds_that_once(store):
+    append(store, Observation({"b": 0.18}, id="a"))
+    fuller = Observation({"b": 0.18, "h": {"above": 1.0}}, id="a")
+    assert [append(store, fuller) for _ in "12"] == [(1, 1, []), (0, 2, [])]
+    assert [each.values for each in stored(store)] == [{"b": 0.18}, {"h": {"above": 1.0}}]
+
+
 def test_different_ids_are_different_readings_whatever_else_they_share(store):
     for sender_id in "ab":
         assert append(store, Observation({"b": 0.18}, T0, sender_id)).new == 1

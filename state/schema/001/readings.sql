@@ -7,7 +7,7 @@ create table readings (
     value not null,                -- a number, or the JSON of a bound or a data set
     sender_id text,
     received integer not null,
-    digest integer                 -- of the message, if it has neither id nor time
+    digest integer                 -- of the message, if its time depends on its arrival
 );
 create index readings_in_order on readings (asset, id);
 create index readings_by_time on readings (asset, channel, time, value);

@@ -1,7 +1,7 @@
 create table rejected (
-    id integer primary key,
+    id integer primary key autoincrement,
     received integer not null,
-    topic text not null,
+    topic text not null,           -- or "file:" and a watched file's path
     reason text not null,
     payload blob not null
 );

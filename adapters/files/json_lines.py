@@ -1,0 +1,78 @@
+"""JSON objects, one a line or in one list. Their keys are columns, as are those of ``values``."""
+
+import json
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from adapters.files.table import Exact, Heading, Row, Table
+from adapters.observations import printable
+from adapters.text_files import FileError, TextFile
+
+MAX_DOCUMENT = 2**25  # Bytes of a file that has to be read whole.
+MAX_KEYS = 10_000
+
+
+def json_table(text: TextFile) -> Table:
+    first = next(line for line in text if line.strip())
+    if by_line := isinstance(_parse(first), dict) or text.path.suffix.lower().endswith("l"):
+        items, length = partial(_lines, text), text.count_lines()
+    else:
+        document = _document(text)
+        items, length = lambda: enumerate(document, start=1), len(document)  # type: ignore[assignment]
+    keys: dict[str, None] = {}
+    for _, item in items():
+        keys |= dict.fromkeys(_flatten(item))
+        if len(keys) > MAX_KEYS:
+            raise FileError(f"{text.path}: its objects have over {MAX_KEYS:,} different keys.")
+
+    def rows() -> Iterator[Row]:
+        for line, item in items():
+            flat = _flatten(item)
+            yield line, [_text(flat[key]) if key in flat else "" for key in keys] if flat else []
+
+    headings = [Heading.of(_text(key)) for key in keys]
+    table = Table(text.path, "JSON", headings, rows, length, broken="it is not a JSON object.")
+    table.line_word = "line" if by_line else "item"
+    return table
+
+
+def _lines(text: TextFile) -> Iterator[tuple[int, Any]]:
+    for number, line in enumerate(text, start=1):
+        if line.strip():
+            parsed = _parse(line)
+            yield from ((number, x) for x in (parsed if isinstance(parsed, list) else [parsed]))
+
+
+def _parse(line: str) -> Any:
+    try:
+        return json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+
+
+def _document(text: TextFile) -> list[Any]:
+    if text.path.stat().st_size > MAX_DOCUMENT:
+        raise FileError(f"{text.path}: it is over 32 MiB. Write one object a line instead.")
+    try:
+        document = json.loads("".join(text.whole()))
+    except (ValueError, RecursionError) as error:
+        raise FileError(f"{text.path}: this is not JSON: {error}.") from None
+    return document if isinstance(document, list) else [document]
+
+
+def _flatten(item: Any) -> dict[str, Any]:
+    if not isinstance(item, dict):
+        return {}
+    inner = [key for key, x in item.items() if key.lower() == "values" and isinstance(x, dict)]
+    return {key: x for key, x in item.items() if key not in inner} | (
+        item[inner[0]] if inner else {}
+    )
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, str):
+        return printable(value.strip())
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return Exact(value)
+    return json.dumps(value)

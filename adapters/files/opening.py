@@ -1,0 +1,69 @@
+"""Tells the kinds of file apart by how they begin, whatever they are called."""
+
+import re
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from adapters.files.catman import catman
+from adapters.files.delimited import delimited
+from adapters.files.json_lines import json_table
+from adapters.files.loggers import hobo, openbdlm, toa5
+from adapters.files.lvm import lvm
+from adapters.files.options import FileOptions
+from adapters.files.table import Table
+from adapters.files.workbooks import workbook
+from adapters.text_files import FileError, TextFile
+from adapters.times import zone_named
+
+
+@contextmanager
+def open_table(
+    path: Path, names: Collection[str], options: FileOptions, *, growing: bool = False
+) -> Iterator[Table]:
+    """``names`` are headings to look for. Its notes are complete when the block ends."""
+    with ExitStack() as stack:
+        try:
+            with path.open("rb") as file:
+                if not file.seekable():  # A pipe can be read only once.
+                    path = Path(stack.enter_context(TemporaryDirectory())) / path.name
+                    with path.open("wb") as copy:
+                        shutil.copyfileobj(file, copy)
+            with path.open("rb") as file:
+                magic = file.read(4)
+        except OSError as error:
+            raise FileError(f"{path}: {error.strerror}.") from None
+        if magic == b"\xd0\xcf\x11\xe0":
+            raise FileError(f"{path}: this is an old or locked workbook. Save it as xlsx or CSV.")
+        if magic == b"PK\3\4":
+            yield workbook(path, names, options.sheet, stack)
+            return
+        text = TextFile(path, options.encoding, growing=growing)
+        yield (table := _text_table(text, names, options))
+        table.unfinished = text.unfinished
+        if text.guessed_on and not table.by_logger:
+            table.notes.append(
+                f"{path}, line {text.guessed_on}: this is not UTF-8, and was read as Windows-1252. "
+                "If names or ids look wrong, give the encoding."
+            )
+
+
+def _text_table(text: TextFile, names: Collection[str], options: FileOptions) -> Table:
+    start = "".join(line[:2000] for line in islice(text.whole(), 5)).lstrip()
+    zone = zone_named(options.timezone or "UTC")
+    if match := re.match(r'"?TOA5"?([,;\t])', start):
+        return toa5(text, match[1])
+    if start.startswith("HBM_CATMAN_DATAFILE"):
+        return catman(text, zone, options.time_format)
+    if match := re.match(r"LabVIEW Measurement.*\nWriter_Version([,\t])", start):
+        return lvm(text, match[1], zone)
+    if re.search(r'^"?#"?[,;\t]"?(Date|Datum|Fecha)', start, re.MULTILINE):
+        return hobo(text)
+    if match := re.match(r"([^,\n]+), *'\d{4}-\d\d-\d\d[- ][\d:]+' *\n", start):
+        return openbdlm(text, match[1].strip("' "))
+    if re.match(r"\{|\[\s*[{\]]", start):
+        return json_table(text)
+    return delimited(text, names)

@@ -1,0 +1,51 @@
+"""The interface of the decoders."""
+
+from collections.abc import Callable, Iterable, Mapping, MutableMapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, NamedTuple
+
+MAX_PROBLEMS = 20
+
+
+class Record(NamedTuple):
+    """Values that share a time, unchecked and under the sender's own names."""
+
+    values: Mapping[str, Any]
+    time: Any = None
+    id: Any = None
+    units: Mapping[str, Any] = {}
+    place: str = ""
+
+
+@dataclass(slots=True)
+class Delivery:
+    """A message, and what is noticed while it is decoded."""
+
+    topic: str
+    payload: bytes
+    received: datetime
+    memory: Mapping[str, Any]
+    """What earlier messages have taught. It outlives the agent."""
+    learned: MutableMapping[str, Any] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    idle: bool = False
+    """It is a kind of message that has no readings, such as a join."""
+    by_arrival: bool = False
+    """A time depends on when it arrived, so a second copy would get another."""
+
+    def complain(self, problem: str) -> None:
+        if len(self.problems) <= MAX_PROBLEMS and problem not in self.problems:
+            self.problems.append(problem if len(self.problems) < MAX_PROBLEMS else "And more.")
+
+
+class Paths(NamedTuple):
+    """Where a JSON message has its records, and where each has its time and id."""
+
+    records: str | None = None
+    time: str | None = None
+    id: str | None = None
+
+
+Decoder = Callable[[Delivery, Paths], Iterable[Record]]
+"""It complains of a bad part and goes on, or raises ``ReadingError`` if the whole is bad."""

@@ -1,0 +1,44 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agent.commands.file_options import file_options, file_policy
+from agent.commands.options import asset_option, site_argument
+
+
+@click.command(short_help="Publish a file's readings over MQTT, as if they were live.")
+@site_argument
+@click.argument("path", metavar="FILE", type=click.Path(path_type=Path))
+@asset_option
+@click.option(
+    "--speed",
+    type=click.FloatRange(min=0),
+    default=1.0,
+    show_default=True,
+    help="Times as fast as they were taken: 3600 plays an hour in a second. 0 does not wait.",
+)
+@file_options
+def replay(site_file: Path, path: Path, asset: str | None, speed: float, **options: Any) -> None:
+    """Publish the readings in FILE to the site's broker, in order and with their own times.
+
+    The agent stores them like any others. Rows that have no time are sent a second apart.
+    """
+    import math
+
+    from agent.importing import stage
+    from agent.intake_display import progress_bar
+    from agent.process import start_logging
+    from agent.replay import publish
+    from agent.site import load_site
+    from agent.visits import visit
+
+    site = load_site(site_file)
+    assets, policy = site.select(asset), file_policy(site, **options)
+    start_logging("WARNING")
+    with progress_bar() as on_progress, stage(path, assets, policy, on_progress) as file:
+        for note in file.notes:
+            click.echo(note, err=True)
+        with visit(site) as link:
+            publish(file, assets, link, speed or math.inf, on_progress)
+    click.echo(f"Published {sum(each.readings for each in file.tallies):,} reading(s).")
