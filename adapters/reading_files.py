@@ -190,16 +190,18 @@ def _optional(cells: list[str], column: int | None) -> str:
 
 
 def write_observations(
-    file: TextIO, channels: Mapping[str, Wiring | None], observations: Iterable[Observation]
+    file: TextIO, channels: Mapping[str, Wiring] | list[str], observations: Iterable[Observation]
 ) -> None:
     """Write CSV that reads back exactly, and in which a spreadsheet finds no formula."""
 
-    def heading(name: str, channel: Wiring | None) -> str:
-        converts = channel and (channel.rescales or channel.column not in (None, name))
-        return f"{name} ({AS_STORED})" if converts else name
+    def heading(name: str) -> str:
+        # The mark keeps an import from scaling again. It is left off only where that cannot be.
+        own = channels[name] if isinstance(channels, Mapping) else None
+        plain = own and not own.rescales and own.column not in set(channels) - {name}
+        return name if plain else f"{name} ({AS_STORED})"
 
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(["time", *(heading(*each) for each in channels.items()), "id"])
+    writer.writerow(["time", *map(heading, channels), "id"])
     for each in observations:
         values = (
             cell_text.write_value(each.values[x]) if x in each.values else "" for x in channels

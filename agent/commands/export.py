@@ -16,16 +16,15 @@ def export(site_file: Path, asset: str | None) -> None:
     """
     from adapters.observations import Observation
     from adapters.reading_files import write_observations
+    from adapters.wiring import Wiring
     from agent.site import load_site
     from state.store import Store
 
     site = load_site(site_file)
     name, model = site.one(asset)
     with Store.existing(site.store.path) as store:
-        channels = {
-            each: model.channels.get(each)
-            for each in [*model.channels, *store.readings.channels(name)]
-        }
+        former = [each for each in store.readings.channels(name) if each not in model.channels]
+        channels = {**model.channels, **dict.fromkeys(former, Wiring())}
         observations = (
             Observation(each.values, each.time, each.id)
             for batch in store.readings.batches(name)

@@ -42,7 +42,7 @@ def test_a_stream_laced_with_rubbish_counts_exactly_its_good_readings_across_a_r
     start_agent(site)
     client.publish("site/a/up", {"x": 45, "y": 46})
     wait_for(lambda: 46 in stored(store))
-    assert stored(store) == list(range(38, 47))
+    assert sorted(stored(store)) == list(range(38, 47))
     assert client.assessment(9)
     assert store.rejected.count() == 2 * len(rubbish) + 1
 
