@@ -59,3 +59,6 @@ def status(agent: str) -> str:
 
 def heartbeat(agent: str) -> str:
     return f"betawatch/agents/{agent}/heartbeat"
+
+
+CORRECTIONS = "betawatch/assets/+/corrections"

@@ -1,27 +1,33 @@
 """One asset in the running agent: from its stored readings to a recorded assessment."""
 
 import logging
+import math
+import time
 from collections.abc import Callable
 from datetime import UTC, datetime
 from threading import Event
+from typing import Literal
 
+from agent.alerts import forecast_thresholds
 from agent.display import headline
-from agent.evidence import feed, restore
+from agent.follower import Follower
 from agent.live_grid import LiveGrid
+from agent.portraitist import Portraitist
 from agent.site import Asset
-from betawatch import Assessment, Monitor
+from agent.workers import Done, Workers
+from betawatch import Assessment
 from betawatch.errors import BetawatchError
-from state.checkpoints import Checkpoint
+from betawatch.monitor import Job
 from state.database import StoreError
 from state.store import Store
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_EVERY = 1000  # Observations, and so the most that a restart reads again.
+RETRY = 5  # Seconds.
 
 
 class Assessor:
-    """Any thread may call ``run``, but only one at a time."""
+    """Any thread may call ``run``, but only one at a time. It calls ``wake`` to be run again."""
 
     def __init__(
         self,
@@ -29,24 +35,33 @@ class Assessor:
         asset: Asset,
         store: Store,
         grid: LiveGrid,
+        workers: Workers,
         *,
         record: Callable[[Assessment], object],
+        wake: Callable[[], object],
         closing: Event,
     ) -> None:
         self._name, self._asset, self._store, self._grid = name, asset, store, grid
-        self._commit, self._closing = record, closing
-        self._monitor: Monitor | None = None
-        self._last_reading = self._since_checkpoint = 0
+        self._workers, self._commit, self._wake, self._closing = workers, record, wake, closing
+        self._portraitist = Portraitist(store, workers)
+        self._follower: Follower | None = None
+        self._running: dict[Job, Done] = {}
         self._failure: str | None = None
+        self._holds = (-math.inf, math.inf)  # the times between which the clock changes nothing
         self.latest: Assessment | None = None
 
     @property
+    def is_due(self) -> bool:
+        """Whether it should run though no reading has come: time has passed, or it failed."""
+        return not self._holds[0] <= time.time() < self._holds[1]
+
+    @property
     def failed(self) -> bool:
-        """Whether the last run failed, so that another is due even if no reading arrives."""
         return self._failure is not None
 
     def run(self) -> None:
         """Bring the assessment up to date. If that fails, the assessment says so."""
+        start, wait = time.time(), float(RETRY)
         try:
             try:
                 assessment = self._assess()
@@ -58,50 +73,52 @@ class Assessor:
             if assessment is not None:
                 self._record(assessment)
             self._failure = failure
+            if self._follower and assessment:
+                self._follower.save_checkpoint_if_due()
+                monitor = self._follower.monitor
+                with self._grid.lock:
+                    wait = min(
+                        monitor.next_change(start), self._portraitist.draw(monitor, self.latest)
+                    )
         except StoreError as error:
             if self._failure != str(error):
                 log.error("%s: the assessment waits for the store: %s", self._name, error)
             self._failure = str(error)
+        finally:
+            self._holds = (start, start + wait)
 
     def _assess(self) -> Assessment | None:
-        monitor, before = self._monitor, self._last_reading
-        if monitor is None:
-            evidence, self._last_reading = restore(self._store, self._name, self._asset)
-            monitor = self._monitor = Monitor(self._asset, name=self._name, evidence=evidence)
-        self._catch_up(monitor)
+        if self._follower is None:
+            thresholds = forecast_thresholds(self._asset.alerts)
+            self._follower = Follower(
+                self._name, self._asset, self._store, self._grid.grid, thresholds
+            )
+        follower = self._follower
+        has_news = follower.catch_up(self._closing.is_set) or self.is_due or not self.latest
+        for job, future in list(self._running.items()):
+            if future.done() and not future.cancelled():
+                follower.finish(job, future.result())
+                del self._running[job]
         if self._closing.is_set():
             return None
+        monitor = follower.monitor
         with self._grid.lock:
-            grid = self._grid.refresh()
-            if grid is not monitor.grid:
-                monitor = Monitor(
-                    self._asset, name=self._name, grid=grid, evidence=monitor.evidence
-                )
-                self._monitor = monitor
-            elif self._grid.busy and self._last_reading == before and self._failure is None:
+            if (grid := self._grid.refresh()) is not monitor.grid:
+                monitor.use(grid)
+            elif self._grid.busy and not has_news and not self.failed:
                 self._grid.advance()  # Part of a round has come in: save it, and await the rest.
                 return None
-            assessment = monitor.assess(
-                time=datetime.now(UTC), compute="later" if self._grid.solvable else "never"
-            )
+            compute: Literal["later", "never"] = "later" if self._grid.solvable else "never"
+            assessment = monitor.assess(time=datetime.now(UTC), compute=compute)
             self._grid.advance()
+        new = [job for job in monitor.jobs() if job not in self._running]
+        for job, future in zip(new, self._workers.run(new), strict=True):
+            self._running[job] = future
+            future.add_done_callback(lambda _: self._wake())
         return assessment
 
-    def _catch_up(self, monitor: Monitor) -> None:
-        batches = feed(monitor, self._asset, self._store, self._name, after=self._last_reading)
-        for last_reading, count in batches:
-            self._last_reading = last_reading
-            self._since_checkpoint += count
-            if self._closing.is_set():
-                break
-        if self._since_checkpoint >= CHECKPOINT_EVERY:
-            evidence = monitor.evidence
-            checkpoint = Checkpoint(evidence.fingerprint, self._last_reading, evidence.dumps())
-            self._store.checkpoints.save(self._name, checkpoint)
-            self._since_checkpoint = 0
-
     def _give_up(self, error: Exception) -> tuple[Assessment, str]:
-        monitor, self._monitor = self._monitor, None  # It may be half updated.
+        self._follower = None  # It may be half updated.
         expected = isinstance(error, BetawatchError)
         note = f"The assessment failed: {error if expected else repr(error)}"
         if self._failure != note:
@@ -110,7 +127,7 @@ class Assessor:
             self._asset,
             asset=self._name,
             time=datetime.now(UTC),
-            readings=monitor.evidence.readings if monitor else 0,
+            readings=self.latest.readings if self.latest else 0,
             note=note,
         )
         return assessment, note

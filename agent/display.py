@@ -48,17 +48,36 @@ def show_summary(out: Console, assessment: Assessment) -> None:
     """Print how far the assessment can be trusted, and then Pf and β."""
     quality = (assessment.quality, _QUALITY_STYLES[assessment.quality])
     out.print(Text.assemble((assessment.asset, "bold"), f": {_readings(assessment)}, ", quality))
+    for name, sensor in assessment.channels.items():
+        if sensor.fault or sensor.excluded:
+            fault = f"; it is {sensor.fault} now" if sensor.fault else ""
+            out.print(f"  Sensor {name}: {sensor.excluded:,} faulty readings left out{fault}.")
     for note in assessment.notes:
         out.print(f"  {note}")
     pf = dict(assessment.pf)
     figures = table("", *(_quantile_heading(key) for key in pf))
-    figures.add_row("Pf", *map(figure, pf.values()))
+    period = assessment.reference_period
+    figures.add_row(f"Pf in {period}" if period else "Pf", *map(figure, pf.values()))
     _show(out, figures)
     beta = assessment.beta
     out.print(
         f"  β: predictive {figure(beta.predictive)}, mean {figure(beta.mean)}, "
         f"standard deviation {figure(beta.std)}"
     )
+    if assessment.plug_in is not None:
+        out.print(f"  Plug-in Pf, as if the parameters were known: {figure(assessment.plug_in)}")
+    if forecast := assessment.forecast:
+        end = f"{forecast.times[-1]:%Y-%m-%d}"
+        last = figure(forecast.pf["mean"][-1])
+        out.print(f"  It is {assessment.age:.3g} years old. On {end}, the mean Pf will be {last}.")
+        for name, due in forecast.alerts.items():
+            date, earliest, latest = (
+                f"{each:%Y-%m-%d}" if each else f"after {end}"
+                for each in (due.date, due.earliest, due.latest)
+            )
+            out.print(
+                f"  The threshold of {name} is reached: {date} (90%: {earliest} to {latest})."
+            )
 
 
 def show_details(out: Console, assessment: Assessment) -> None:
@@ -77,6 +96,11 @@ def show_details(out: Console, assessment: Assessment) -> None:
         _show(out, rows)
     _show_shares(out, "Variable", "importance", importance.variables)
     _show_shares(out, "Failure mode", "share", importance.modes)
+    if places := [place for place in assessment.places if place.beta is not None]:
+        rows = table(f"Weakest of {len(assessment.places)} places", "β")
+        for place in sorted(places, key=lambda place: place.beta or 0)[:5]:
+            rows.add_row(", ".join(f"{k} = {x:g}" for k, x in place.at.items()), figure(place.beta))
+        _show(out, rows)
 
 
 def show_distribution(out: Console, assessment: Assessment) -> None:

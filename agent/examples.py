@@ -26,4 +26,8 @@ def summary(site_file: Path) -> str:
 
 def companions(site_file: Path) -> list[Path]:
     """Return the readings and solvers beside a site file."""
-    return [path for path in sorted(site_file.parent.iterdir()) if path.suffix in (".csv", ".py")]
+    return [
+        path
+        for path in sorted(site_file.parent.iterdir())
+        if path.suffix in (".csv", ".json", ".py")
+    ]

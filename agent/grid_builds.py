@@ -7,10 +7,10 @@ from pathlib import Path
 from adapters.grid_files import GridFile, read_grid, write_grid
 from adapters.solvers import obstacle
 from adapters.text_files import FileError
-from agent.grid_exchange import open_grid, stored_evidence
+from agent.grid_exchange import monitor_of, open_grid, stored_evidence
 from agent.grids import load_grid, save_grid, settle
 from agent.workers import Workers
-from betawatch import AnalysisError, Model, Monitor
+from betawatch import AnalysisError, Model
 from betawatch.grid.grid import Grid
 from state.store import Store
 
@@ -24,7 +24,7 @@ def build_stored(
     grids = {}
     for name, model in assets.items():
         grids[name] = grid = load_grid(store, model)
-        monitor = Monitor(model, grid=grid, evidence=stored_evidence(store, name, model))
+        monitor = monitor_of(GridFile(grid, stored_evidence(store, name, model)))
         settle(monitor, workers, label=name, save=partial(save_grid, store))
     return grids
 
@@ -39,7 +39,7 @@ def build_file(
     if content.evidence is None:
         raise FileError(f"{path}: its readings are for other channels. Use the same site file.")
     write_grid(path, content)  # to learn now, not after the first node, if that is impossible
-    monitor = Monitor(model, grid=content.grid, evidence=content.evidence)
+    monitor = monitor_of(content)
     settle(monitor, workers, label=name, save=lambda _: write_grid(path, content))
     return content.grid
 

@@ -18,15 +18,15 @@ _SECONDS_BETWEEN_LINES = 30
 class NodeProgress(AbstractContextManager["NodeProgress"]):
     """A bar on standard error or, where that is a log, a line now and then."""
 
-    def __init__(self, label: str) -> None:
-        self._label, self._out = label, console(stderr=True)
+    def __init__(self, label: str, unit: str = "nodes") -> None:
+        self._label, self._unit, self._out = label, unit, console(stderr=True)
         self._done = self._total = 0
         self._last_line = monotonic()
         self._bar = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
             MofNCompleteColumn(),
-            "nodes",
+            unit,
             TimeRemainingColumn(),
             console=self._out,
             transient=True,
@@ -51,7 +51,7 @@ class NodeProgress(AbstractContextManager["NodeProgress"]):
         self._done += nodes
         self._bar.advance(self._task, nodes)
         if self._bar.disable and monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
-            self._out.print(f"{self._label}: {self._done:,} of {self._total:,} nodes")
+            self._out.print(f"{self._label}: {self._done:,} of {self._total:,} {self._unit}")
             self._last_line = monotonic()
 
 

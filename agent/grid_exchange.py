@@ -1,5 +1,6 @@
 """Moves grids between a store and files, also while an agent runs on that store."""
 
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,21 +9,27 @@ from adapters.grid_files import GridFile, is_grid_file, read_grid
 from adapters.node_tables import read_nodes
 from adapters.solvers import can_solve
 from adapters.text_files import FileError
-from agent.evidence import feed, restore
+from agent.follower import Follower
 from agent.grids import StoredGrid, load_grid, save_grid
 from betawatch import Model, Monitor
 from betawatch.arrays import Array
 from betawatch.evidence.evidence import Evidence
 from betawatch.grid.grid import Grid
+from betawatch.series.record import Record
 from state.store import Store
 
 
 def stored_evidence(store: Store, name: str, model: Model) -> Evidence:
-    evidence, last_reading = restore(store, name, model)
-    monitor = Monitor(model, name=name, evidence=evidence)
-    for _ in feed(monitor, model, store, name, after=last_reading):
-        pass
-    return monitor.evidence
+    (follower := Follower(name, model, store, Grid(model))).catch_up()
+    return follower.monitor.record.state(time.time()).evidence
+
+
+def monitor_of(content: GridFile) -> Monitor:
+    """Return a monitor that knows the readings only by their summary."""
+    assert content.evidence is not None
+    record = Record(content.evidence.model)
+    record.plain = content.evidence
+    return Monitor(record.model, grid=content.grid, record=record)
 
 
 def export_grid(store: Store, name: str, model: Model) -> GridFile:
@@ -32,7 +39,7 @@ def export_grid(store: Store, name: str, model: Model) -> GridFile:
     """
     evidence, stored = stored_evidence(store, name, model), StoredGrid(store, model)
     while True:
-        Monitor(model, name=name, grid=stored.grid, evidence=evidence).assess(compute="later")
+        monitor_of(GridFile(stored.grid, evidence)).assess(compute="later")
         stored.save()
         if not stored.reload():
             break

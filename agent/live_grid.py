@@ -18,7 +18,7 @@ class LiveGrid:
     """Assets with the same model share one. Hold ``lock`` from ``refresh`` to ``advance``."""
 
     def __init__(self, store: Store, model: Model, workers: Workers) -> None:
-        self._model, self._workers = model, workers
+        self._workers = workers
         self._stored = StoredGrid(store, model)
         self._solving: list[Solved] = []
         self.lock = Lock()
@@ -27,6 +27,10 @@ class LiveGrid:
         self.solvable = can_solve(model)
         if self.solvable:
             self._stored.grid.retry()
+
+    @property
+    def grid(self) -> Grid:
+        return self._stored.grid
 
     @property
     def busy(self) -> bool:
@@ -45,7 +49,7 @@ class LiveGrid:
         """Hand the wanted nodes to the workers, and save what has changed."""
         if self.solvable and not self._solving and len(theta := self._stored.grid.wanted()):
             log.debug("Computing β at %d nodes.", len(theta))
-            self._solving = self._workers.submit(self._model, theta)
+            self._solving = self._workers.submit(self.grid.model, theta)
             for future in self._solving:
                 future.add_done_callback(self._notify)
         self._stored.save()

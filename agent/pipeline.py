@@ -22,6 +22,7 @@ from adapters.observations import format_time
 from agent.alerting import Alerting
 from agent.assessor import Assessor
 from agent.coalescer import Coalescer
+from agent.corrections import correct
 from agent.dashboard import Dashboard
 from agent.ingest import Ingest
 from agent.live_grid import LiveGrid
@@ -36,7 +37,7 @@ from state.store import Store
 
 log = logging.getLogger(__name__)
 
-IMPORTS, CATCH_UP, HEARTBEAT, THINNING = 1, 5, 60, 300  # Seconds.
+TICK, HEARTBEAT, THINNING = 1, 60, 300  # Seconds.
 
 
 class Pipeline:
@@ -87,9 +88,8 @@ class Pipeline:
         self._alerting = Alerting(site, store, self._schedule, self._recorded)
         self._coalescer = Coalescer(lambda name: self._assessors[name].run())
         self._assessors = self._make_assessors(workers)
-        self._ingest = Ingest(
-            site, store, self._schedule, self._coalescer.request, self._alerting.commands
-        )
+        commands = self._alerting.commands | {topics.CORRECTIONS: partial(correct, site, store)}
+        self._ingest = Ingest(site, store, self._schedule, self._coalescer.request, commands)
         self._link = Link(mqtt, self._subscription(mqtt))
         self._dashboard = Dashboard(
             site,
@@ -100,8 +100,8 @@ class Pipeline:
             health=self._health,
         )
         self._outside_writes = store.outside_writes()
-        self._schedule.every(IMPORTS, self._look_for_outside_writes)
-        self._schedule.every(CATCH_UP, self._catch_up)
+        self._schedule.every(TICK, self._look_for_outside_writes)
+        self._schedule.every(TICK, self._reassess_due)
         self._schedule.every(HEARTBEAT, self._beat)
         self._schedule.every(THINNING, self._thin)
 
@@ -118,13 +118,15 @@ class Pipeline:
         for name, asset in self._site.assets.items():
             if (key := Grid(asset).model_fingerprint) not in grids:
                 grids[key] = LiveGrid(self._store, asset, workers)
-            grids[key].listeners.append(partial(self._coalescer.request, name))
+            grids[key].listeners.append(wake := partial(self._coalescer.request, name))
             assessors[name] = Assessor(
                 name,
                 asset,
                 self._store,
                 grids[key],
+                workers,
                 record=self._alerting.record,
+                wake=wake,
                 closing=self._closing,
             )
         return assessors
@@ -167,9 +169,9 @@ class Pipeline:
     def _health(self) -> dict[str, Any]:
         return {"online": self.online, **self._ingest.counts, "trouble": self._ingest.trouble}
 
-    def _catch_up(self) -> None:
+    def _reassess_due(self) -> None:
         for name, assessor in self._assessors.items():
-            if assessor.failed:
+            if assessor.is_due:
                 self._coalescer.request(name)
 
     def _beat(self) -> None:

@@ -11,7 +11,7 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator, mo
 from adapters.broker import BrokerSettings
 from adapters.mqtt_settings import MqttSettings
 from adapters.reading_files import RESERVED
-from adapters.solvers import read_limit_state
+from adapters.solvers import obstacle, read_limit_state, read_response
 from adapters.text_files import read_text
 from adapters.topics import Level
 from adapters.web.settings import WebSettings
@@ -28,6 +28,11 @@ from state.store import StoreSettings
 
 class WiredChannel(Channel, Wiring):
     """One ``[assets.NAME.channels.NAME]`` table: what its readings are, and their source."""
+
+    @field_validator("measures", "detects", "model", mode="before")
+    @classmethod
+    def _find_solver(cls, value: Any, info: ValidationInfo) -> Any:
+        return read_response(value, _site_file(info).parent, only_python=info.field_name == "model")
 
 
 class Asset(Model):
@@ -52,6 +57,9 @@ class Asset(Model):
                     'and neither "time" nor "id".',
                     *("channels", name),
                 )
+        if self.simulated_because and (reason := obstacle(self)):
+            message = f"{reason}. No grid can stand in for it, since {self.simulated_because}."
+            raise Invalid(message, "limit_state")
         check_rules(self, self.alerts)
         return self
 
@@ -75,6 +83,16 @@ class Site(IntakeTables, AlertingTables):
         # Neither the host nor the file is enough alone to tell the agents on one broker apart.
         words = re.findall(r"[^\W_]+", f"{socket.gethostname()} {_site_file(info).stem}")
         return agent if agent.name else agent.model_copy(update={"name": "-".join(words)})
+
+    @field_validator("assets", mode="before")
+    @classmethod
+    def _pass_on_the_zone(cls, assets: Any, info: ValidationInfo) -> Any:
+        if not isinstance(assets, dict) or "agent" not in info.data:
+            return assets
+        zone = {"timezone": info.data["agent"].timezone}
+        return {
+            name: zone | each if isinstance(each, dict) else each for name, each in assets.items()
+        }
 
     @field_validator("store")
     @classmethod

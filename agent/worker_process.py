@@ -1,19 +1,18 @@
-"""One process that solves nodes: the agent's end of it, and the loop that runs inside it."""
+"""One process for slow mathematics: the agent's end of it, and the loop that runs inside it."""
 
 import os
 import pickle
 import signal
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 from multiprocessing.connection import Connection, Pipe
+from typing import Any
 
 from adapters.solvers.solver import SolverCrash, describe_exit
-from betawatch import Model
-from betawatch.arrays import Array
-from betawatch.reliability.result import Reliability
-from betawatch.reliability.solve import solve
+from betawatch import AnalysisError
 
 _ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
@@ -56,16 +55,16 @@ class WorkerProcess:
             self._guard.communicate()
             raise
 
-    def solve(self, model: Model, theta: Array) -> Reliability:
-        """Return β at these nodes, or raise ``SolverCrash``, after which only ``close`` is left."""
-        pickled_model = pickle.dumps(model)
+    def call(self, function: Callable[..., Any], *arguments: object) -> Any:
+        """Return its result or ``AnalysisError``. After ``SolverCrash`` only ``close`` is left."""
+        pickled = pickle.dumps(function)
         try:
-            self._connection.send((pickled_model, theta))
+            self._connection.send((pickled, arguments))
             # A crash does not close the connection if the model has forked.
             while not self._connection.poll(0.5):
                 if self._worker.poll() is not None:
                     raise EOFError
-            answer: Reliability | str = self._connection.recv()
+            answer = self._connection.recv()
         except (EOFError, OSError):
             raise SolverCrash(self._cause_of_death()) from None
         if isinstance(answer, str):
@@ -73,7 +72,7 @@ class WorkerProcess:
         return answer
 
     def kill(self) -> None:
-        """End the whole group at once. Another thread may call this during ``solve``."""
+        """End the whole group at once. Another thread may call this during ``call``."""
         if self._guard.returncode is None:  # until the guard is reaped, the id is not reused
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._guard.pid, signal.SIGKILL)
@@ -98,13 +97,15 @@ def serve(descriptor: int) -> None:
     os.set_inheritable(descriptor, False)
     signal.signal(signal.SIGALRM, signal.SIG_DFL)  # time limits rely on it
     connection = Connection(descriptor)
-    load = lru_cache(maxsize=1)(pickle.loads)  # a solver is then imported only once
+    load = lru_cache(maxsize=1)(pickle.loads)  # so that what a model has cached is kept
     with suppress(EOFError, ConnectionError):
         while True:
-            pickled_model, theta = connection.recv()
-            answer: Reliability | str
+            pickled, arguments = connection.recv()
+            answer: object
             try:
-                answer = solve(load(pickled_model), theta)
+                answer = load(pickled)(*arguments)
+            except AnalysisError as error:
+                answer = error
             except SolverCrash as crash:
                 answer = str(crash)
             except Exception as error:

@@ -1,4 +1,4 @@
-"""Shares worker processes among the assets that want nodes solved.
+"""Shares worker processes among the assets that want nodes solved or simulations run.
 
 The standard pools do not fit: they serve first come first, keep idle processes, and leave a
 solver's own children running after a time limit or a ``kill -9``.
@@ -9,17 +9,22 @@ import os
 import threading
 import time
 from collections import deque
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 from adapters.solvers.solver import SolverCrash
 from agent.worker_process import WorkerProcess
-from betawatch import Function, Model
+from betawatch import AnalysisError, Function, Model
 from betawatch.arrays import Array
+from betawatch.monitor import Job
 from betawatch.reliability.result import Reliability
+from betawatch.reliability.solve import solve
 
 Solved = Future[tuple[Array, Reliability]]
+Done = Future[Any]  # of a job's result, or of its AnalysisError
 
 # Chunks that may fail in a row before the rest are given up. A model that has worked gets more.
 _PATIENCE_AT_FIRST = 3
@@ -28,10 +33,10 @@ _PATIENCE = 10
 
 @dataclass(eq=False)
 class _Request:
-    """The nodes of one ``submit``."""
+    """The chunks of nodes of one ``submit``, or the jobs of one ``run``."""
 
     model: Model
-    waiting: deque[tuple[Array, Solved]]
+    waiting: deque[tuple[Array | Job, Done]]
     running: int = 0
     last_turn: float = 0
     patience: int = _PATIENCE_AT_FIRST
@@ -43,25 +48,24 @@ class _Seat:
 
     def __init__(self) -> None:
         self._process: WorkerProcess | None = None
-        self._black_box: Function | None = None
+        self._black_boxes: list[int] = []
         self._lock = threading.Lock()
         self._stopped = False
 
-    def solve(self, model: Model, theta: Array) -> Reliability:
-        """Return β at the nodes, or why there is none after a second try in a new process."""
-        black_box = model.limit_state if isinstance(model.limit_state, Function) else None
-        if black_box is not self._black_box:
+    def call(self, model: Model, function: Callable[..., Any], *arguments: object) -> Any:
+        """Return the result, or the ``AnalysisError`` left after a second try in a new process."""
+        if (black_boxes := [id(each) for each in model.functions]) != self._black_boxes:
             self.vacate()
-            self._black_box = black_box
+        self._black_boxes, self._model = black_boxes, model  # kept, so that no id is reused
         for _attempt in range(2):
             try:
-                return self._occupant().solve(model, theta)
+                return self._occupant().call(function, *arguments)
             except SolverCrash as crash:
                 reason = str(crash)
             except Exception as error:
                 reason = f"no worker process could take the model: {error}"
             self.vacate()
-        return Reliability.failed(model, len(theta), reason)
+        return AnalysisError(reason)
 
     def vacate(self) -> None:
         with self._lock:
@@ -111,16 +115,23 @@ class Workers:
         A future never holds an exception: nodes that could not be solved have status "failed".
         """
         size = self._chunk_size(model, len(theta))
-        chunks = [(theta[at : at + size], Solved()) for at in range(0, len(theta), size)]
-        request = _Request(_bare(model), deque(chunks))
+        chunks = [theta[at : at + size] for at in range(0, len(theta), size)]
+        return self._queue(model.bare(channels={}), chunks)
+
+    def run(self, jobs: Sequence[Job]) -> list[Done]:
+        """Return a future for each of one asset's jobs. It never holds an exception."""
+        return self._queue(jobs[0].model, jobs) if jobs else []
+
+    def _queue(self, model: Model, tasks: Sequence[Array | Job]) -> list[Done]:
+        futures = [Done() for _ in tasks]
         with self._changed:
             if self._closed:
-                _cancel([future for _, future in chunks])
-            elif chunks:
-                self._requests.append(request)
+                _cancel(futures)
+            elif tasks:
+                self._requests.append(_Request(model, deque(zip(tasks, futures, strict=True))))
                 self._add_seats()
                 self._changed.notify_all()
-        return [future for _, future in chunks]
+        return futures
 
     def close(self) -> None:
         """End every process now, and cancel the futures that are not done."""
@@ -156,25 +167,30 @@ class Workers:
 
     def _work(self, seat: _Seat) -> None:
         while turn := self._take_turn(seat):
-            request, theta, future = turn
-            result = None if future.cancelled() else self._solve(seat, request, theta)
+            request, task, future = turn
+            if future.cancelled():
+                result = None
+            elif isinstance(task, Job):
+                result = seat.call(request.model, task)
+            else:
+                result = task, self._solve(seat, request, task)
             with self._changed:
                 self._running -= 1
                 request.running -= 1
             if result is None or self._closed:
                 _cancel([future])
             elif future.set_running_or_notify_cancel():
-                future.set_result((theta, result))
+                future.set_result(result)
         seat.vacate()
 
-    def _take_turn(self, seat: _Seat) -> tuple[_Request, Array, Solved] | None:
+    def _take_turn(self, seat: _Seat) -> tuple[_Request, Array | Job, Done] | None:
         with self._changed:
             self._changed.wait_for(lambda: self._closed or self._next_request(), self._idle)
             request = self._next_request()
             if request is None:
                 del self._seats[seat]
                 return None
-            theta, future = request.waiting.popleft()
+            task, future = request.waiting.popleft()
             if not request.waiting:
                 self._requests.remove(request)
             request.last_turn = time.monotonic()
@@ -182,7 +198,7 @@ class Workers:
             self._running += 1
             if self._next_request():
                 self._add_seats()
-            return request, theta, future
+            return request, task, future
 
     def _next_request(self) -> _Request | None:
         """Return the request with the fewest processes and the longest wait, if it may go."""
@@ -195,7 +211,9 @@ class Workers:
         if request.patience <= 0:
             reason = f"not tried, since it keeps failing: {request.last_failure}"
             return Reliability.failed(request.model, len(theta), reason)
-        result = seat.solve(request.model, theta)
+        answer = seat.call(request.model, partial(solve, request.model), theta)
+        is_broken = isinstance(answer, AnalysisError)
+        result = Reliability.failed(request.model, len(theta), str(answer)) if is_broken else answer
         with self._changed:
             if (result.status == "failed").all():
                 request.patience -= 1
@@ -207,12 +225,7 @@ class Workers:
         return result
 
 
-def _bare(model: Model) -> Model:
-    """Drop what the site file adds to a model, which a worker would have to import."""
-    return Model.model_construct(**{key: getattr(model, key) for key in Model.model_fields})
-
-
-def _cancel(futures: list[Solved]) -> None:
+def _cancel(futures: list[Done]) -> None:
     for future in futures:
         future.cancel()
         future.set_running_or_notify_cancel()  # or wait() would never see it

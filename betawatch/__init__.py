@@ -20,6 +20,8 @@ from betawatch.model.distributions import (
 )
 from betawatch.model.function import Function
 from betawatch.model.model import Model
+from betawatch.model.noise import Noise
+from betawatch.model.timing import Block
 from betawatch.monitor import Monitor, assess
 from betawatch.updating.assessment import Assessment
 
@@ -30,6 +32,7 @@ __all__ = [
     "Assessment",
     "Beta",
     "BetawatchError",
+    "Block",
     "Channel",
     "Exponential",
     "Function",
@@ -39,6 +42,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Monitor",
+    "Noise",
     "Normal",
     "ReadingError",
     "TruncatedNormal",

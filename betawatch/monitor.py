@@ -1,27 +1,37 @@
 """One asset over time: readings go in, assessments come out."""
 
 from collections.abc import Mapping
-from datetime import datetime
-from typing import Literal
+from datetime import UTC, datetime
+from typing import Any, Literal
 
-from numpy.typing import ArrayLike
+import numpy as np
 
+from betawatch.durations import YEAR, format_duration
 from betawatch.errors import AnalysisError
+from betawatch.evidence.columns import Readings, Times, read_columns, read_times
 from betawatch.evidence.evidence import Evidence
+from betawatch.evidence.first_stage import FirstStage, Stage
 from betawatch.grid.grid import Grid
+from betawatch.model.ageing import age_at
 from betawatch.model.model import Model
 from betawatch.reliability.solve import solve
-from betawatch.updating.adaptive import Adaptive, smoothed
-from betawatch.updating.assessment import Assessment
-from betawatch.updating.estimate import Estimate
-from betawatch.updating.published import on_nodes
-from betawatch.updating.verdict import Verdict, surface_tolerance
+from betawatch.series.record import Record, State
+from betawatch.series.remarks import remarks
+from betawatch.simulation.engine import Basis, SimulationEngine
+from betawatch.simulation.job import Simulation
+from betawatch.updating.assessment import Assessment, Threshold
+from betawatch.updating.engine import GridEngine
+from betawatch.updating.finding import Finding, pending
+from betawatch.updating.forecast import ages_at, forecast, tick
+
+Job = FirstStage | Simulation
 
 
 class Monitor:
     """Keeps the grid and the running statistics, so that each assessment costs little.
 
-    It is not safe to use from two threads at once.
+    It is not safe to use from two threads at once. Its public methods are ``add`` and ``assess``;
+    the others, and the keywords beyond ``name``, are the agent's.
     """
 
     def __init__(
@@ -30,67 +40,137 @@ class Monitor:
         *,
         name: str = "asset",
         grid: Grid | None = None,
-        evidence: Evidence | None = None,
+        record: Record | None = None,
+        thresholds: Mapping[str, Threshold] | None = None,
     ) -> None:
-        self.model, self.name = model, name
-        self.grid, self.evidence = grid or Grid(model), evidence or Evidence(model)
-        self._news = Evidence(model)  # the readings since the last assessment
-        self._adaptive = Adaptive(self.grid, self.evidence)
+        self.record = record or Record(model.bare())
+        self.model, self.name, self._thresholds = self.record.model, name, thresholds or {}
+        self._news: Evidence | None = None  # since the last assessment, if that is the only change
+        self._simulations = SimulationEngine(self.model)
+        self._listening_since = np.inf
+        self._untimed = datetime.now(UTC).timestamp()  # the time of readings that are given none
+        self._state: State | None = None
+        self.finding: Finding | None = None
+        self.use(grid or Grid(self.model))
 
-    def add(self, readings: Mapping[str, ArrayLike]) -> None:
+    def use(self, grid: Grid) -> None:
+        self.grid, self._engine, self._news = grid, GridEngine(self.model, grid), None
+
+    def add(self, readings: Readings, *, times: Times | None = None) -> None:
         """Take a value or a list of values for each channel, the same number for all.
 
-        Values at one position are one joint observation; None or NaN marks a gap. If this raises
-        ``ReadingError``, nothing was added.
+        Values at one position are one joint observation; None or NaN marks a gap. ``times`` has
+        a time for each position. If this raises ``ReadingError``, nothing was added.
         """
-        batch = Evidence.of(self.model, readings)
-        self.evidence.absorb(batch)
-        self._news.absorb(batch)
+        if columns := read_columns(self.model, readings):
+            news = self.record.add(columns, read_times(self.model, times, columns, self._untimed))
+            if news is None:
+                self._news = None
+            elif self._news is not None:
+                self._news.absorb(news)
 
     def assess(
         self, *, time: datetime | None = None, compute: Literal["now", "later", "never"] = "now"
     ) -> Assessment:
-        """Assess the readings so far.
+        """Assess the readings so far, as at ``time`` or else now.
 
-        By default, β is computed wherever it is needed. With "later" or "never", the nodes are
-        left in ``grid.wanted()`` and the assessment says that it lacks them.
+        By default all that is needed is computed. With "later" or "never", it is left in
+        ``grid.wanted()`` and ``jobs()``, and the assessment says that it lacks it.
         """
+        now = datetime.now(UTC) if time is None else time.replace(tzinfo=time.tzinfo or UTC)
         while True:
             while compute == "now" and len(theta := self.grid.wanted()):
-                self.grid.record(theta, solve(self.model, theta))
-            try:
-                estimate, failure = self._estimate(), ""
-            except AnalysisError as error:
-                estimate, failure = None, str(error)
-            if not (estimate and self._refine(estimate) and compute == "now"):
-                verdict = Verdict(self.grid, self.evidence, estimate, failure, compute != "never")
-                return verdict.assessment(self.name, time)
+                self.grid.record(theta, solve(self.grid.model, theta))
+            assessment = self._assessment(time, now, compute != "never")
+            if compute != "now" or not (self.jobs() or len(self.grid.wanted())):
+                return assessment
+            for job in self.jobs():
+                try:
+                    self.finish(job, job())
+                except AnalysisError as error:
+                    self.finish(job, error)
 
-    def _estimate(self) -> Estimate:
-        news, self._news = self._news, Evidence(self.model)
-        analysis, estimate = self.model.analysis, self._adaptive.update(news)
-        if estimate is None:
-            raise AnalysisError(
-                "The posterior was not found: no value of the parameters explains the readings, "
-                "or those that do form too thin a set."
+    def jobs(self) -> list[Job]:
+        """Return the slow work that the last assessment lacked. Each can be called anywhere."""
+        return [*(self.record.plain.waiting or self._simulations.jobs)]
+
+    def finish(self, job: Job, result: Any) -> None:
+        """Take what a job has returned, or the ``AnalysisError`` that it raised."""
+        if isinstance(job, FirstStage):
+            self.record.add_stage(
+                job, Stage.failed(job, result) if isinstance(result, AnalysisError) else result
             )
-        if analysis.updating == "adaptive":
-            return smoothed(estimate, analysis.fit, analysis.quantiles)
-        return on_nodes(self.grid, self.evidence, estimate)
+            self._news = None
+        else:
+            self._simulations.finish(job, result)
 
-    def _refine(self, estimate: Estimate) -> bool:
-        """Ask for a new patch if the surface is too rough and more nodes can help."""
-        tolerance = surface_tolerance(estimate)
-        return (
-            self.model.analysis.updating == "adaptive"
-            and estimate.surface_error > tolerance
-            and not len(self.grid.wanted())
-            and self._adaptive.refine(tolerance)
+    def _assessment(self, time: datetime | None, now: datetime, can_compute: bool) -> Assessment:
+        model, seconds = self.model, now.timestamp()
+        self._listening_since = min(self._listening_since, seconds)
+        state = self.record.state(seconds)
+        sensors = {
+            name: health.sensor(
+                model.channels[name],
+                state.series.get(name),
+                state.effective.get(name),
+                self._listening_since,
+                seconds,
+            )
+            for name, health in self.record.health.items()
+        }
+        count = (
+            sum(sensor.readings for sensor in sensors.values()) - state.evidence.impossible.total()
+        )
+        basis = Basis(state.revision, ages_at(model, now), count)
+        if model.simulated_because:
+            finding, basis = self._simulations.find(state.evidence, basis, can_compute)
+        else:
+            news, self._news = self._news, Evidence(model)
+            news = news if state.evidence is self.record.plain or state is self._state else None
+            finding = self._engine.find(state.evidence, news, basis.ages, can_compute)
+        self.finding, self._state = finding, state
+        said = list(remarks(model, state))
+        if waiting := len(state.evidence.waiting):
+            said.append(pending(f"{waiting} data set(s) are not in the figures yet", can_compute))
+        fields: dict[str, Any] = {
+            "reference_period": model.period and format_duration(model.period)
+        }
+        if model.built:
+            fields["age"] = round(basis.ages[0] if model.ages else age_at(model.built, seconds), 3)
+        if model.ages and finding.trusted:
+            fields["forecast"] = forecast(
+                model, basis.ages, [finding.trusted, *finding.future], self._thresholds
+            )
+        return finding.assessment(
+            model,
+            said,
+            asset=self.name,
+            time=time,
+            readings=basis.readings,
+            channels=sensors,
+            **fields,
         )
 
+    def next_change(self, seconds: float) -> float:
+        """Return how long after this time the assessment may change with no new reading."""
+        waits = [min(tick(self.model) * YEAR.total_seconds(), 3600) if self.model.ages else np.inf]
+        for name, channel in self.model.channels.items():
+            if channel.block:
+                waits.append(min(channel.block.every.total_seconds(), 60))
+            if channel.silent:
+                heard = self.record.health[name].heard(self._listening_since)
+                waits.append(heard + channel.silent.total_seconds() - seconds)
+        return min((wait for wait in waits if wait >= 0), default=np.inf)
 
-def assess(model: Model, readings: Mapping[str, ArrayLike] | None = None) -> Assessment:
-    """Assess a model once. ``readings`` is as for ``Monitor.add``; with none, the prior's."""
+
+def assess(
+    model: Model,
+    readings: Readings | None = None,
+    *,
+    times: Times | None = None,
+    time: datetime | None = None,
+) -> Assessment:
+    """Assess a model once. The arguments are as for ``Monitor``; with no readings, the prior."""
     monitor = Monitor(model)
-    monitor.add(readings or {})
-    return monitor.assess()
+    monitor.add(readings or {}, times=times)
+    return monitor.assess(time=time)

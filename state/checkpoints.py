@@ -8,7 +8,7 @@ from state.database import Table
 class Checkpoint(NamedTuple):
     fingerprint: str
     last_reading: int
-    text: str
+    content: bytes
 
 
 class Checkpoints(Table):
@@ -17,7 +17,7 @@ class Checkpoints(Table):
 
     def load(self, asset: str, fingerprint: str) -> Checkpoint | None:
         """Return the checkpoint, unless it was made for another model."""
-        sql = """select fingerprint, last_reading, text from checkpoints
+        sql = """select fingerprint, last_reading, content from checkpoints
                  where asset = ? and fingerprint = ?"""
         rows = self._database.execute(sql, asset, fingerprint)
         return Checkpoint(*rows[0]) if rows else None

@@ -13,6 +13,7 @@ from state.corrections import Corrections
 from state.database import Database, StoreError
 from state.derived import Portraits, Stages
 from state.grids import Grids
+from state.history import History
 from state.notifications import Notifications
 from state.outbox import Outbox
 from state.overview import Overview
@@ -52,6 +53,7 @@ class Store:
         self.assessments = Assessments(database)
         self.alerts = Alerts(database)
         self.outbox = Outbox(database)
+        self.history = History(database)
         self.corrections = Corrections(database)
         self.stages = Stages(database)
         self.portraits = Portraits(database)

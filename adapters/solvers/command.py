@@ -34,10 +34,15 @@ class Command(Solver):
     def __call__(self, /, **variables: Any) -> NDArray[np.float64]:
         self.refuse_if_edited()
         points = np.column_stack(list(variables.values())).tolist()
+        names = [
+            column
+            for name, x in variables.items()
+            for column in ([f"{name}[{i}]" for i in range(x.shape[1])] if x.ndim > 1 else [name])
+        ]
         values = []
         for start in range(0, len(points), self.batch):
             rows = [",".join(map(repr, point)) for point in points[start : start + self.batch]]
-            output = self._run("\n".join([",".join(variables), *rows, ""]))
+            output = self._run("\n".join([",".join(names), *rows, ""]))
             values += self._parse(output, len(rows))
         return np.array(values)
 

@@ -92,6 +92,20 @@ def read_limit_state(value: Any, folder: Path) -> str | Function:
     raise Invalid('needs exactly one of the keys "python", "command" and "external".')
 
 
+def read_response(value: Any, folder: Path, *, only_python: bool) -> Any:
+    """Return a channel's function. Unlike a limit state's, no imported grid can stand in for it."""
+    if not isinstance(value, dict):
+        return value
+    if "external" in value or (only_python and "command" in value):
+        raise Invalid('should be an expression, or a table such as { python = "beam.py:sag" }.')
+    function = read_limit_state(value, folder)
+    assert isinstance(function, Function)
+    assert isinstance(function.call, Solver)
+    if reason := function.call.obstacle():
+        raise Invalid(f"{reason}.")
+    return function
+
+
 def solver_of(model: Model) -> Solver | None:
     """Return the solver that the site file declared for this model, if it declared one."""
     if isinstance(model.limit_state, Function) and isinstance(model.limit_state.call, Solver):

@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,7 +18,7 @@ class PythonFile(Solver):
     """Calls ``file.py:function`` with the variables as keyword arguments.
 
     The first call takes over the process's working folder and import path, as running the file
-    would, so a process serves only one solver.
+    would, so a process serves only one asset's solvers.
     """
 
     def __init__(self, name: str, folder: Path, files: Sequence[str], timeout: float) -> None:
@@ -41,21 +41,29 @@ class PythonFile(Solver):
     @cached_property
     def _function(self) -> Callable[..., Any]:
         self.refuse_if_edited()
-        # Cached bytecode misses an edit that keeps the file's size and second.
-        sys.dont_write_bytecode = True
-        sys.path.insert(0, str(self.path.parent))
-        # Not under the file's own name, which may be that of a module in use.
-        module = sys.modules["limit_state"] = ModuleType("limit_state")
-        module.__file__ = str(self.path)
         try:
-            os.chdir(self.folder)
-            exec(compile(self.path.read_bytes(), self.path, "exec"), vars(module))
-            function: Callable[..., Any] = getattr(module, self.function_name)
+            function: Callable[..., Any] = getattr(
+                _load(self.path, self.folder), self.function_name
+            )
         except (Exception, SystemExit) as error:
             raise AnalysisError(
                 f"{self.name} cannot be loaded: {type(error).__name__}: {error}"
             ) from None
         return function
+
+
+@cache
+def _load(path: Path, folder: Path) -> ModuleType:
+    # Cached bytecode misses an edit that keeps the file's size and second.
+    sys.dont_write_bytecode = True
+    sys.path.insert(0, str(path.parent))
+    # Not under the file's own name, which may be that of a module in use.
+    name = f"solver_{path.stem}"
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(path)
+    os.chdir(folder)
+    exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    return module
 
 
 def _sources(script: Path) -> set[Path]:

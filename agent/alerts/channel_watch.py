@@ -70,8 +70,7 @@ class ChannelWatch(Watch):
         """Return the least and the most that a reading can be, unless it does not count."""
         if isinstance(value, int | float):
             low, high = self.channel.valid or (value, value)
-            sentinels = getattr(self.channel, "sentinels", None) or ()
-            counts = low <= value <= high and value not in sentinels
+            counts = low <= value <= high and value not in self.channel.sentinels
             return (value, value) if counts else None
         above, below = value.get("above"), value.get("below")
         return (

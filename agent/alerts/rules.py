@@ -136,7 +136,7 @@ class Rule(Terms):
 def check_rules(model: Model, rules: Mapping[str, Rule]) -> None:
     """Refuse a rule that could never fire on this model, or whose target does not apply to it."""
     forecasts = [f"forecast.alerts.{name}.years" for name in forecast_thresholds(rules)]
-    known = metrics(model) + (forecasts if getattr(model, "ages", False) else [])
+    known = metrics(model) + (forecasts if model.ages else [])
     for name, rule in rules.items():
         if mistake := _channel_mistake(model, rule) if rule.channel else None:
             raise Invalid(mistake, "alerts", name, "channel")
@@ -177,7 +177,7 @@ def _metric_hint(metric: str, known: list[str]) -> str:
 
 
 def _period_mistake(model: Model, target: str) -> str | None:
-    period, own = TARGETS[target].period, model.reference_period
+    period, own = TARGETS[target].period, model.period
     if own and isclose(own / period, 1, rel_tol=0.005):  # "365d" is a year too.
         return None
     found = f"is {format_duration(own)}" if own else "is not given"

@@ -63,7 +63,8 @@ class MetricWatch(Watch):
         rule = self.terms
         if (value := assessment.metric(rule.metric)) is None:
             return None
-        noise = assessment.error.sampling or 0
+        is_mean = self.terms.metric in ("pf.mean", "beta.predictive")
+        noise = (assessment.error.sampling if is_mean else assessment.error.quantiles) or 0
         holds = rule.holds_at(value, noise) if standing.firing else rule.fires_at(value)
         subject = metric_in_words(rule.metric)
         return Finding(holds, value, f"{subject} is {figure(value)}, {rule.comparison(value)}.")

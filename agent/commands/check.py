@@ -20,8 +20,8 @@ def check(site_file: Path) -> None:
 
     site = load_site(site_file)
     grids = imported_grids(site.store.path, site.assets)
-    click.echo(f"{site_file} is valid.\n")
-    click.echo("\n".join(_describe_site(site)))
+    lines = list(_describe_site(site))
+    click.echo("\n".join([f"{site_file} is valid.\n", *lines]))
     for name, asset in site.assets.items():
         click.secho(f"\nAsset {name}", bold=True)
         for line in _describe_asset(name, asset):
@@ -32,6 +32,7 @@ def check(site_file: Path) -> None:
 
 def _describe_site(site: "Site") -> Iterator[str]:
     from adapters import topics
+    from agent.alert_display import describe_routes
 
     yield f"Agent:  {site.name}, with its status on {topics.status(site.name)}"
     if site.mqtt:
@@ -42,6 +43,7 @@ def _describe_site(site: "Site") -> Iterator[str]:
     missing = "" if site.store.path.parent.is_dir() else " (create its folder before running)"
     yield f"Store:  {site.store.path}{missing}"
     yield f"Web:    {site.web.listen}"
+    yield from describe_routes(site)
 
 
 def _describe_asset(name: str, asset: "Asset") -> Iterator[str]:
@@ -50,21 +52,12 @@ def _describe_asset(name: str, asset: "Asset") -> Iterator[str]:
 
     if isinstance(asset.limit_state, str):
         yield f"Fails when {' '.join(asset.limit_state.split())} <= 0"
-    channels = {
-        key: f"each reading is a fresh draw of {channel.samples}"
-        + (
-            f", and counts from {channel.valid[0]:g} to {channel.valid[1]:g}"
-            if channel.valid
-            else ""
-        )
-        for key, channel in asset.channels.items()
-    }
     sections: dict[str, Mapping[str, object]] = {
         "Failure modes": asset.modes,
         "Parameters": asset.parameters,
         "Variables": asset.variables,
         "Correlations": {f"{first}, {second}": rho for first, second, rho in asset.correlation},
-        f"Channels, on {topics.readings(name)}": channels,
+        f"Channels, on {topics.readings(name)}": asset.channels,
         "Alerts": asset.alerts,
     }
     for title, entries in sections.items():
@@ -74,6 +67,6 @@ def _describe_asset(name: str, asset: "Asset") -> Iterator[str]:
             yield from (f"  {key:{width}}  {value}" for key, value in entries.items())
     yield from asset.describe()
     if not asset.alerts:
-        yield "It has no alerts."
+        yield "It has no alert rules."
     if reason := obstacle(asset):
         yield f"β cannot be computed here, so it needs an imported grid: {reason}"

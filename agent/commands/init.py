@@ -24,7 +24,7 @@ def init(site_file: Path, example: str, list_only: bool) -> None:
     """
     if list_only:
         for name, path in examples().items():
-            click.echo(f"{name:12}{summary(path)}")
+            click.echo(f"{name:18}{summary(path)}")
         return
     if site_file.is_dir() or not site_file.suffix:
         site_file /= "site.toml"
@@ -40,6 +40,8 @@ def init(site_file: Path, example: str, list_only: bool) -> None:
         shutil.copyfile(original, target)
         click.echo(f"Wrote {target}")
     site = shlex.quote(str(site_file))
-    readings = "".join(f" {shlex.quote(str(path))}" for path in copies if path.suffix == ".csv")
+    readings = "".join(
+        f" {shlex.quote(str(path))}" for path in copies if path.suffix in (".csv", ".json")
+    )
     click.echo(f"\nNext:\n  betawatch check {site}\n  betawatch assess {site}{readings}")
     click.echo(f"  betawatch run {site}")

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from datetime import UTC, datetime
-from getpass import getuser
 from typing import TYPE_CHECKING
 
 import click
 
-from agent.commands.options import asset_option, site_argument
+from agent.commands.options import asset_option, by_option, site_argument
 
 if TYPE_CHECKING:
     from agent.alerts.actions import Action
@@ -15,9 +14,8 @@ if TYPE_CHECKING:
 
 
 def alert_parameters(command: Callable[..., None]) -> Callable[..., None]:
-    by = click.option("--by", metavar="NAME", default=_login, help="Who acts. Default: your login.")
     note = click.option("--note", default="", help="Kept in the history, and sent to the routes.")
-    return site_argument(click.argument("alert")(asset_option(by(note(command)))))
+    return site_argument(click.argument("alert")(asset_option(by_option(note(command)))))
 
 
 def operate(site: "Site", asset: str | None, alert: str, action: "Action") -> None:
@@ -32,10 +30,3 @@ def operate(site: "Site", asset: str | None, alert: str, action: "Action") -> No
             click.echo(f"{name}: {describe_event(event)}")
     if not is_claimed(site.store.path):
         click.echo("The agent is NOT RUNNING. It will pass this on when it starts.", err=True)
-
-
-def _login() -> str:
-    try:
-        return getuser()
-    except (KeyError, OSError):  # A container's user may have no name.
-        raise click.UsageError("Say who you are with --by.") from None

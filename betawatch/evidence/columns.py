@@ -1,6 +1,8 @@
 """Readings as the caller gives them, checked and turned into arrays."""
 
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime, timedelta
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -8,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from betawatch.arrays import Array
 from betawatch.errors import ReadingError
+from betawatch.model.ageing import AGE
 from betawatch.model.channel import Channel
 from betawatch.model.model import Model
 from betawatch.model.values import Bound, DataSet, Value
 from betawatch.settings import suggest
 
 Readings: TypeAlias = Mapping[str, ArrayLike | Value | Sequence[Value | None]]
+Times: TypeAlias = datetime | Sequence[datetime] | ArrayLike
 
 
 class Column(NamedTuple):
@@ -21,7 +25,7 @@ class Column(NamedTuple):
 
     low: Array
     high: Array
-    data_sets: tuple[DataSet, ...] = ()
+    data_sets: Mapping[int, DataSet] = MappingProxyType({})  # by row
 
 
 def read_columns(model: Model, readings: Readings) -> dict[str, Column]:
@@ -52,11 +56,42 @@ def _column(channel: Channel, given: Any) -> Column:
     is_plain = not (channel.takes_data_sets or channel.detects)
     if is_plain and values.dtype.kind in "fiu" and not np.isinf(values).any():
         return Column(values.astype(float), values.astype(float))
-    ends, data_sets = np.full((len(values), 2), np.nan), []
+    ends, data_sets = np.full((len(values), 2), np.nan), {}
     for row, value in enumerate(values.tolist()):
         if value is not None and value == value:  # None and NaN are gaps
             if isinstance(read := channel.read(value), DataSet):
-                data_sets.append(read)
+                data_sets[row] = read
             else:
                 ends[row] = read.ends if isinstance(read, Bound) else read
-    return Column(ends[:, 0], ends[:, 1], tuple(data_sets))
+    return Column(ends[:, 0], ends[:, 1], data_sets)
+
+
+def read_times(
+    model: Model, times: Times | None, columns: Mapping[str, Column], now: float
+) -> Array:
+    """Return seconds since 1970 for each row. A time that names no zone is in UTC."""
+    rows = len(next(iter(columns.values())).low)
+    if times is None:
+        for name in columns:
+            channel = model.channels[name]
+            if (
+                channel.block
+                or AGE in model.covariates[name]
+                or {type(channel.memory), type(channel.correlation_time)} & {timedelta}
+            ):
+                raise ReadingError(f'{name}: this channel needs the "times" of its readings.')
+        return np.full(rows, now)
+    given = np.array(times, ndmin=1)
+    if given.dtype.kind == "M":
+        given = (given - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    elif all(isinstance(each, datetime) for each in given.flat):
+        given = np.array(
+            [each.replace(tzinfo=each.tzinfo or UTC).timestamp() for each in given.flat]
+        )
+    if (
+        given.dtype.kind not in "fiu"
+        or given.shape not in ((rows,), (1,))
+        or not ((given > -6e10) & (given < 2.5e11)).all()
+    ):
+        raise ReadingError("times: should be a datetime, or seconds since 1970, for each row.")
+    return np.broadcast_to(given.astype(float), rows)

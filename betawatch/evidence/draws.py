@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 
 from betawatch.arrays import Array
+from betawatch.evidence.cells import Cells
 from betawatch.evidence.hypotheses import Hypotheses
 from betawatch.evidence.summaries import Condensed, Moments, Summary
 from betawatch.evidence.term import Term
@@ -24,10 +25,23 @@ class Draws(Term):
     def _new_summary(self, model: Model) -> Summary:
         self.variables = tuple(model.channels[name].sampled[0] for name in self.channels)
         self.noises = [model.channels[name].noise for name in self.channels]
+        used = model.reach([*self.variables, *(each.std for each in self.noises if each)])
+        self._informs = not used.isdisjoint(model.parameters)
         families = [model.variables[name] for name in self.variables]
         plain = all(not each or not (each.relative or each.freedom) for each in self.noises)
         exact = Normal if any(self.noises) else Normal | Lognormal
-        if self.relation == "equal" and plain and all(isinstance(f, exact) for f in families):
+        is_exact = (
+            self.relation == "equal" and plain and all(isinstance(f, exact) for f in families)
+        )
+        if self.covariates:
+            if self.relation == "between" or any(
+                {"lower", "upper"} & f.formulas.keys() for f in families
+            ):
+                return Summary()
+            as_drawn = self.relation == "equal" and not any(self.noises)
+            in_logs = [as_drawn and isinstance(f, Lognormal | Gamma | Weibull) for f in families]
+            return Cells(len(self.covariates), in_logs, bin_values=not is_exact)
+        if is_exact:
             return Moments([isinstance(family, Lognormal) for family in families])
         first, *others = families
         if others or self.relation == "between":
@@ -40,11 +54,7 @@ class Draws(Term):
         return Summary() if bounds_move else Condensed(first.support)
 
     def log_likelihood(self, at: Hypotheses) -> Array:
-        marginals = at.joint(self.variables).marginals.values()
-        noise_varies = any(each.scale(at.scope).ndim for each in self.noises if each)
-        if all(marginal.is_fixed for marginal in marginals) and not noise_varies:
-            return np.zeros(at.count)
-        return super().log_likelihood(at)
+        return super().log_likelihood(at) if self._informs else np.zeros(at.count)
 
     def _log_densities(self, at: Hypotheses, columns: Array) -> Array:
         joint = at.joint(self.variables)

@@ -1,20 +1,21 @@
 """The running statistics of an asset's readings, and the likelihood that they give."""
 
 import json
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from copy import copy as shallow
 from typing import Self
 
 import numpy as np
 
 from betawatch.arrays import Array, Mask
-from betawatch.evidence.columns import Column, Readings, read_columns
+from betawatch.evidence.columns import Column
 from betawatch.evidence.draws import Draws
 from betawatch.evidence.first_stage import FirstStage, Stage, closed_form
 from betawatch.evidence.hypotheses import Hypotheses
 from betawatch.evidence.population import Population
 from betawatch.evidence.responses import Responses
-from betawatch.evidence.term import Relation, Term
+from betawatch.evidence.term import Relation, Term, covariates_of
 from betawatch.model.model import Model
 from betawatch.model.values import DataSet
 
@@ -26,7 +27,6 @@ class Evidence:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.readings = 0
         self.impossible: Counter[str] = Counter()  # by channel: values that the model rules out
         self.terms: dict[tuple[Relation, tuple[str, ...]], Term] = {}
         self.populations: dict[str, Population] = {}
@@ -35,53 +35,84 @@ class Evidence:
     @property
     def fingerprint(self) -> str:
         """Covers all that the summaries depend on; only first stages depend on the priors."""
-        model, keys = self.model, ["channels", "variables", "correlation"]
-        if any(channel.model for channel in model.channels.values()):
+        model, keys = self.model, ["channels", "variables", "correlation", "built", "timezone"]
+        if any(channel.model for channel in model.channels.values()) or any(
+            model.covariates.values()
+        ):
             keys += ["parameters", "expressions"]
         return model.digest(keys, model.versions, _FORMAT)
 
+    @property
+    def size(self) -> float:
+        """How many independent observations it is worth."""
+        stages = sum(len(population.stages) for population in self.populations.values())
+        return stages + sum(float(term.summary.weights.sum()) for term in self.terms.values())
+
     @classmethod
-    def of(cls, model: Model, readings: Readings) -> Self:
-        evidence, columns = cls(model), read_columns(model, readings)
-        exact = {name: evidence._take(name, column) for name, column in columns.items()}
-        evidence._take_numbers(columns, exact)
+    def of(cls, model: Model, columns: Mapping[str, Column], given: Mapping[str, Array]) -> Self:
+        """Take screened readings, with the age and covariates of each row."""
+        evidence = cls(model)
+        exact = {name: evidence._take(name, column, given) for name, column in columns.items()}
+        evidence._take_numbers(columns, exact, given)
         return evidence
 
     def absorb(self, other: "Evidence") -> None:
         """Add other readings of the same model."""
-        self.readings += other.readings
-        self.impossible += other.impossible
-        self.waiting = self.waiting + other.waiting
-        for key, term in other.terms.items():
-            self._term(*key).summary.add(term.summary.rows, term.summary.weights)
-        for name, population in other.populations.items():
-            self.add_stages(name, *population.stages)
+        self.absorb_all([(other, 1.0)])
+
+    def absorb_all(self, weighted: Iterable[tuple["Evidence", float]]) -> None:
+        """Add others, in each of which a reading counts as so much of one."""
+        contents = defaultdict(list)
+        for other, weight in weighted:
+            if other.impossible or other.waiting:
+                self.impossible, self.waiting = (
+                    self.impossible + other.impossible,
+                    self.waiting + other.waiting,
+                )
+            for key, term in other.terms.items():
+                rows, weights = term.summary.contents()
+                contents[key].append((rows, weight * weights))
+            for name, population in other.populations.items():
+                self.add_stages(name, *population.stages)
+        for key, parts in contents.items():
+            self._term(*key).summary.add(
+                *(np.concatenate(each) for each in zip(*parts, strict=True))
+            )
 
     def copy(self) -> Self:
-        (copy := type(self)(self.model)).absorb(self)
+        copy = type(self)(self.model)
+        copy.impossible, copy.populations = self.impossible.copy(), self.populations.copy()
+        copy.waiting = self.waiting
+        for key, term in self.terms.items():
+            copy.terms[key] = shallow(term)
+            copy.terms[key].summary = shallow(term.summary)
         return copy
 
     def add_stages(self, channel: str, *stages: Stage) -> None:
         earlier = self.populations[channel].stages if channel in self.populations else ()
         self.populations[channel] = Population(earlier + stages)
 
-    def _take(self, name: str, column: Column) -> Mask:
-        """Count a channel's readings and take all but the numbers; return where those are."""
+    def _take(self, name: str, column: Column, given: Mapping[str, Array]) -> Mask:
+        """Take all of a channel's readings but the numbers, and return where those are."""
         channel, (low, high, data_sets) = self.model.channels[name], column
-        for given in data_sets:
-            if stage := closed_form(channel, given):
+        for data_set in data_sets.values():
+            if stage := closed_form(channel, data_set):
                 self.add_stages(name, stage)
             else:
-                self.waiting.append(FirstStage(self.model, name, given))
-        accepted = (channel.accepts(low) | np.isinf(low)) & (channel.accepts(high) | np.isinf(high))
-        counted = accepted & self._is_possible(name, low, high)
-        self.readings += int(np.count_nonzero(counted)) + len(data_sets)
-        self.impossible += Counter({name: int(np.count_nonzero(accepted & ~counted))})
+                self.waiting.append(FirstStage(self.model, name, data_set))
+        present = ~np.isnan(low)
+        counted = present & self._is_possible(name, low, high)
+        if count := int(np.count_nonzero(present & ~counted)):
+            self.impossible[name] += count
         if (bounded := counted & (low < high)).any():
-            self._add("above", (name,), low[bounded & np.isinf(high), None])
-            self._add("below", (name,), high[bounded & np.isinf(low), None])
+            self._add("above", (name,), [low], given, bounded & np.isinf(high) & np.isfinite(low))
+            self._add("below", (name,), [high], given, bounded & np.isinf(low) & np.isfinite(high))
             self._add(
-                "between", (name,), np.column_stack([low, high])[bounded & np.isfinite(high - low)]
+                "between",
+                (name,),
+                [low, high],
+                given,
+                bounded & np.isfinite(low) & np.isfinite(high),
             )
         return counted & ~bounded
 
@@ -95,14 +126,16 @@ class Evidence:
         lower, upper = variable.support
         return np.where(low < high, (low < upper) & (high > lower), variable.allows(low))
 
-    def _take_numbers(self, columns: Mapping[str, Column], exact: Mapping[str, Mask]) -> None:
+    def _take_numbers(
+        self, columns: Mapping[str, Column], exact: Mapping[str, Mask], given: Mapping[str, Array]
+    ) -> None:
         present = np.array(list(exact.values()), ndmin=2).T
         patterns = present[:1] if (present == present[:1]).all() else np.unique(present, axis=0)
         for pattern in patterns:
             rows = (present == pattern).all(axis=1)
             names = [name for name, is_read in zip(columns, pattern, strict=True) if is_read]
             for group in self._groups(names):
-                self._add("equal", group, np.column_stack([columns[k].low[rows] for k in group]))
+                self._add("equal", group, [columns[k].low for k in group], given, rows)
 
     def _groups(self, names: list[str]) -> Iterator[tuple[str, ...]]:
         """Split a row's channels into independent readings.
@@ -125,9 +158,18 @@ class Evidence:
                 yield tuple(name for variable, name in draw.items() if variable in paired)
             yield from ((name,) for variable, name in draw.items() if variable not in paired)
 
-    def _add(self, relation: Relation, channels: tuple[str, ...], rows: Array) -> None:
-        if len(rows):
-            self._term(relation, channels).summary.add(rows, np.ones(len(rows)))
+    def _add(
+        self,
+        relation: Relation,
+        channels: tuple[str, ...],
+        values: list[Array],
+        given: Mapping[str, Array],
+        chosen: Mask,
+    ) -> None:
+        if chosen.any():
+            covariates = [given[name] for name in covariates_of(self.model, channels)]
+            rows = np.column_stack(covariates + values)[chosen]
+            self._term(relation, channels).summary.take(rows, np.ones(len(rows)))
 
     def _term(self, relation: Relation, channels: tuple[str, ...]) -> Term:
         if (relation, channels) not in self.terms:
@@ -154,10 +196,9 @@ class Evidence:
     def dumps(self) -> str:
         return json.dumps(
             {
-                "readings": self.readings,
                 "impossible": self.impossible,
                 "terms": [
-                    [*key, term.summary.rows.tolist(), term.summary.weights.tolist()]
+                    [*key, *(part.tolist() for part in term.summary.contents())]
                     for key, term in self.terms.items()
                 ],
                 "stages": {k: [s.dumps() for s in p.stages] for k, p in self.populations.items()},
@@ -169,7 +210,7 @@ class Evidence:
     def loads(cls, model: Model, text: str) -> Self:
         """Read what ``dumps`` wrote for a model with the same fingerprint."""
         evidence, stored = cls(model), json.loads(text)
-        evidence.readings, evidence.impossible = stored["readings"], Counter(stored["impossible"])
+        evidence.impossible = Counter(stored["impossible"])
         for relation, channels, rows, weights in stored["terms"]:
             evidence._term(relation, tuple(channels)).summary.add(np.array(rows), np.array(weights))
         for name, stages in stored["stages"].items():

@@ -33,6 +33,14 @@ class Stage(NamedTuple):
     covariances: Array  # (components, variables, variables)
     trouble: str = ""
 
+    @classmethod
+    def failed(cls, job: "FirstStage", error: AnalysisError) -> Self:
+        """Return one that says nothing but what went wrong."""
+        low, high = job.box
+        return cls(
+            np.ones(1), ((low + high) / 2)[None], np.diag(1e4 * (high - low) ** 2)[None], str(error)
+        )
+
     def dumps(self) -> str:
         return json.dumps([*(part.tolist() for part in self[:3]), self.trouble])
 
@@ -82,17 +90,17 @@ class FirstStage:
     @cached_property
     def key(self) -> str:
         """The same for any job that has the same result."""
-        channel, inside = self.model.channels[self.channel], np.array(self._box).round(9).tolist()
+        channel, inside = self.model.channels[self.channel], np.array(self.box).round(9).tolist()
         version = channel.model.version if isinstance(channel.model, Function) else ""
         return self.model.digest((), channel, version, inside, self.given.model_dump_json())
 
     def __call__(self) -> Stage:
-        size = len(self._box[0])
+        size = len(self.box[0])
         particles = temper(self._log_posterior, size, _PARTICLES, moves=3 + size)
         if not len(particles):
             raise AnalysisError(self._complaint() or "no values of the variables explain the data")
         fitted, divergence = self._fit(ndtr(particles))
-        low, high = self._box
+        low, high = self.box
         factors = fitted.factors * (high - low)[:, None]
         means, covariances = low + (high - low) * fitted.means, factors @ factors.transpose(0, 2, 1)
         best, spare = float(self._squares(ndtr(particles)).min()), len(self.given.data or ()) - size
@@ -104,7 +112,7 @@ class FirstStage:
         return Stage(fitted.shares, means, covariances, trouble)
 
     @cached_property
-    def _box(self) -> tuple[Array, Array]:
+    def box(self) -> tuple[Array, Array]:
         """The flat prior's corners, well beyond any draw that the parameters' priors expect."""
         model, names = self.model, self.model.channels[self.channel].sampled
         u = normal_points(1024, len(model.parameters) + len(names), np.random.default_rng(0))
@@ -119,7 +127,7 @@ class FirstStage:
         return np.array(self.given.data), {k: np.array(x) for k, x in self.given.inputs.items()}
 
     def _values(self, cube: Array) -> dict[str, Array]:
-        low, high = self._box
+        low, high = self.box
         names = self.model.channels[self.channel].sampled
         return dict(zip(names, (low + (high - low) * cube).T, strict=True))
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import xlog1py, xlogy
 
 from betawatch.arrays import Array
+from betawatch.evidence.cells import Cells
 from betawatch.evidence.hypotheses import Hypotheses
 from betawatch.evidence.summaries import Condensed, Moments, Summary
 from betawatch.evidence.term import Term
@@ -18,9 +19,12 @@ class Responses(Term):
 
     def _new_summary(self, model: Model) -> Summary:
         noise = self.channel.noise
-        if self.relation == "between":
+        if self.relation == "between" or (self.covariates and self.is_sharp):
             return Summary()
-        if self.relation == "equal" and noise and not noise.freedom:
+        is_parabola = self.relation == "equal" and noise is not None and not noise.freedom
+        if self.covariates:
+            return Cells(len(self.covariates), [False], bin_values=not is_parabola)
+        if is_parabola:
             return Moments([False])
         return Condensed(bins=256 if noise else 4)
 
@@ -36,9 +40,57 @@ class Responses(Term):
     def violation(self, at: Hypotheses) -> Array:
         """Return how far each point is from meeting sharp bounds, which shows a search the way."""
         worst = np.zeros(at.count)
-        for columns, _ in self.summary.parts(at.count):
-            worst = np.maximum(worst, self._excess(at, columns).max(axis=0))
-        return np.asarray(worst / (np.abs(self.summary.rows).max() or 1))
+        for here, columns, _ in self._parts(at):
+            worst = np.maximum(worst, self._excess(here, columns).max(axis=0))
+        return np.asarray(worst / (np.abs(self.summary.rows[:, -1]).max() or 1))
+
+    def residuals(self, at: Hypotheses) -> Array:
+        """Return terms, shape (terms, points), whose squares sum to about −2 log likelihood.
+
+        They only guide a simulation, whose weights correct for the rest.
+        """
+        noise = self.channel.noise
+        assert noise is not None
+        parts = (
+            self._parts(at)
+            if self.covariates
+            else [(at, self._centre, self.summary.weights.sum(keepdims=True))]
+        )
+        found = []
+        for here, (value,), weights in parts:
+            quantity, count = here.response(self.channels[0]), weights[:, None]
+            gap = quantity - value
+            if noise.relative:  # a difference of logs, which stays defined through zero
+                small = np.abs(value) / 10 + 1e-300
+                gap = np.arcsinh(quantity / small) - np.arcsinh(value / small)
+            z = gap / noise.scale(here.scope)
+            if nu := noise.freedom:
+                z = np.sign(z) * np.sqrt(
+                    (nu + 1) * np.log1p(z * z / (nu + 3 - 3 / np.maximum(count, 1)))
+                )
+            found.append(np.broadcast_to(z * np.sqrt(count), (len(count), at.count)))
+        return np.concatenate(found)
+
+    def log_scatter(self, at: Hypotheses) -> Array:
+        """Return about what the readings' scatter alone says of a noise that is a parameter."""
+        noise = self.channel.noise
+        if self.covariates or not noise or not noise.scale(at.scope).ndim:
+            return np.zeros(at.count)
+        centre = self._centre[0]
+        scale, total = noise.scale(at.scope, centre), np.log(noise.scale(at.scope))
+        for columns, weights in self.summary.parts(at.count):
+            total = total + weights @ noise.log_chance(centre, scale, columns[0], None)
+        return np.asarray(total)
+
+    @property
+    def _centre(self) -> Array:
+        """The readings' mean or, if they may stray, their median; shape (1, 1, 1)."""
+        values, weights = self.summary.rows[:, 0], self.summary.weights
+        if isinstance(self.summary, Moments):
+            return np.full((1, 1, 1), weights @ values / weights.sum())
+        order = np.argsort(values)
+        levels = weights[order].cumsum() - weights[order] / 2
+        return np.full((1, 1, 1), np.interp(weights.sum() / 2, levels, values[order]))
 
     def _excess(self, at: Hypotheses, columns: Array) -> Array:
         quantity, (low, high) = at.response(self.channels[0]), self._ends(columns)

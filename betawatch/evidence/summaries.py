@@ -23,13 +23,22 @@ class Summary:
         self.rows: Array = np.zeros((0, 0))
         self.weights: Array = np.zeros(0)
 
+    def take(self, readings: Array, weights: Array) -> None:
+        self.add(readings, weights)
+
     def add(self, rows: Array, weights: Array) -> None:
-        """Arrays are replaced and never changed, so a shallow copy of a summary is safe."""
+        """Add the ``contents`` of another.
+
+        Arrays are replaced and never changed, so a shallow copy of a summary is safe.
+        """
         if len(self.weights):
             rows, weights = np.vstack([self.rows, rows]), np.concatenate([self.weights, weights])
         with np.errstate(all="ignore"):
             long = len(weights) > self.limit
             self.rows, self.weights = self._shorten(rows, weights) if long else (rows, weights)
+
+    def contents(self) -> tuple[Array, Array]:
+        return self.rows, self.weights
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         return rows, weights

@@ -1,6 +1,7 @@
 """One factor of the likelihood: readings of one kind, on one channel or on correlated ones."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -13,13 +14,18 @@ from betawatch.model.model import Model
 Relation = Literal["equal", "above", "below", "between"]
 
 
+def covariates_of(model: Model, channels: tuple[str, ...]) -> list[str]:
+    return list(dict.fromkeys(name for each in channels for name in model.covariates[each]))
+
+
 class Term(ABC):
-    """Its rows have a column for each channel or, for "between", the two ends."""
+    """Its rows have the covariates, then each channel's value or the two ends of "between"."""
 
     def __init__(self, model: Model, relation: Relation, channels: tuple[str, ...]) -> None:
         self.relation, self.channels = relation, channels
         self.channel = model.channels[channels[0]]
         self.on_structure = channels[0] in model.structure_channels
+        self.covariates = covariates_of(model, channels)
         self.summary = self._new_summary(model)
 
     @abstractmethod
@@ -31,9 +37,15 @@ class Term(ABC):
 
     def log_likelihood(self, at: Hypotheses) -> Array:
         total = np.zeros(at.count)
-        for columns, weights in self.summary.parts(at.count):
-            total += weights @ self._log_densities(at, columns)
+        for here, columns, weights in self._parts(at):
+            total += weights @ self._log_densities(here, columns)
         return total
+
+    def _parts(self, at: Hypotheses) -> Iterator[tuple[Hypotheses, Array, Array]]:
+        """Yield the readings' columns and weights, with the hypotheses at their covariates."""
+        for columns, weights in self.summary.parts(at.count):
+            given = dict(zip(self.covariates, columns, strict=False))
+            yield at.given(given), columns[len(given) :], weights
 
     def _ends(self, columns: Array) -> tuple[Array, Array | None]:
         """Return the range that each reading lies in, or the reading and None."""

@@ -35,9 +35,9 @@ class Grid:
     """Says which nodes it wants, and takes their results in any order; it computes none itself."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model = model = model.on_grid
         analysis = model.analysis
-        layout = (analysis.updating, analysis.level)
+        layout = (analysis.updating, analysis.level, bool(model.simulated_because))
         self.model_fingerprint = model.digest(
             ("limit_state", "modes", "system", "places", "expressions", "parameters", "variables"),
             model.correlation,
@@ -47,7 +47,7 @@ class Grid:
         self.fingerprint = model.digest((), self.model_fingerprint, version)
         self.revision = 0
         self._nodes = Nodes(model)
-        self._patches = [first_patch(self._nodes)]
+        self._patches = [] if model.simulated_because else [first_patch(self._nodes)]
         self._settled_at = -1
         self._wanted, self._methods = self._nodes.theta, ""
         self._surface_revision = 0
@@ -164,7 +164,7 @@ class Grid:
             if stored["model_fingerprint"] != grid.model_fingerprint:
                 raise ModelError("this grid was computed for another model or other settings.")
             grid.fingerprint = str(stored["fingerprint"])
-            grid._nodes = Nodes.from_json(model, stored["nodes"])
+            grid._nodes = Nodes.from_json(grid.model, stored["nodes"])
             grid._patches = [Patch.from_json(grid._nodes, patch) for patch in stored["patches"]]
             grid._settle()
         except ModelError:

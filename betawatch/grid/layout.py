@@ -126,7 +126,5 @@ def _affordable_level(model: Model) -> int:
 def _scores_of_means(model: Model) -> Array:
     """Return the point of standard space at which every parameter is at its prior mean."""
     nodes, weights = Axis().rule(20)
-    marginals = model.prior.marginals.values()
-    z = np.array([m.to_standard(np.asarray(weights @ m.from_standard(nodes))) for m in marginals])
-    z[model.prior.correlated] = np.linalg.solve(model.prior.factor, z[model.prior.correlated])
-    return z.round(12)
+    means = [weights @ marginal.from_standard(nodes) for marginal in model.prior.marginals.values()]
+    return model.scores(np.array(means)).round(12)

@@ -6,15 +6,16 @@ from numbers import Real
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, ValidationError, model_validator
+from pydantic import Field, PlainValidator, StrictBool, ValidationError, model_validator
 
 from betawatch.arrays import Array, Mask
 from betawatch.errors import ReadingError
 from betawatch.model.expression import parse
 from betawatch.model.function import Function
 from betawatch.model.noise import AnyNoise
+from betawatch.model.timing import Timing
 from betawatch.model.values import Bound, DataSet, Matrix, as_matrix
-from betawatch.settings import Invalid, Number, Settings, explain
+from betawatch.settings import Invalid, Number, explain
 
 End = Annotated[float, Field(strict=True)]  # may be inf, for a range that is open at one end
 
@@ -42,16 +43,18 @@ def _check_samples(source: Any) -> str | tuple[str, ...] | None:
 Quantity = Annotated[str | Function | None, PlainValidator(_check_quantity)]
 
 
-class Channel(Settings):
+class Channel(Timing):
     """Each reading ``samples`` a variable afresh, ``measures`` this structure, or ``detects``.
 
     If ``samples`` is a list, each reading is a data set, and a ``matrix`` or a ``model`` turns one
-    draw of those variables into raw data. Readings outside ``valid`` are not counted.
+    draw of those variables into raw data. A ``covariate`` only serves other channels' expressions.
+    Readings outside ``valid`` are not counted.
     """
 
     samples: Annotated[str | tuple[str, ...] | None, PlainValidator(_check_samples)] = None
     measures: Quantity = None
     detects: Quantity = None  # the probability of a reading of 1 rather than 0
+    covariate: StrictBool = False
     at: Number | dict[str, Number] | None = None
     noise: AnyNoise = None
     matrix: Matrix | None = None
@@ -67,25 +70,41 @@ class Channel(Settings):
         return (self.samples,) if isinstance(self.samples, str) else self.samples or ()
 
     @property
+    def formulas(self) -> list[str | float | Function | None]:
+        """All that its likelihood is computed from."""
+        return [self.quantity, *self.sampled, self.noise.std if self.noise else None]
+
+    @property
     def takes_data_sets(self) -> bool:
         return isinstance(self.samples, tuple)
 
+    @property
+    def takes_numbers(self) -> bool:
+        return not (self.takes_data_sets or self.detects)
+
+    @property
+    def is_signal(self) -> bool:
+        """Whether its readings are numbers that have a likelihood."""
+        return self.takes_numbers and not self.covariate
+
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        if sum(kind is not None for kind in (self.samples, self.measures, self.detects)) != 1:
+        if sum(map(bool, (self.samples, self.measures, self.detects, self.covariate))) != 1:
             raise ValueError(
                 'say what the readings are, with one of "samples" (fresh draws of a variable), '
-                '"measures" (a quantity of this very structure) and "detects".'
+                '"measures" (a quantity of this very structure), "detects" and "covariate".'
             )
         applies = {
             "at": self.quantity,
-            "noise": not self.detects,
+            "noise": not (self.detects or self.covariate),
             "matrix": self.takes_data_sets and not self.model,
             "model": self.takes_data_sets,
-            "valid": not self.takes_data_sets and not self.detects,
+            **dict.fromkeys(("valid", "sentinels", "frozen"), self.takes_numbers),
+            **dict.fromkeys(("block", "correlation_time"), self.is_signal),
+            "memory": self.is_signal or (self.detects and self.memory != "auto"),
         }
         for key, does in applies.items():
-            if getattr(self, key) is not None and not does:
+            if getattr(self, key) not in (None, ()) and not does:
                 raise Invalid("this kind of channel has no use for this key.", key)
         if self.valid and not self.valid[0] < self.valid[1]:
             raise Invalid("should be [low, high], with low below high.", "valid")
@@ -102,7 +121,8 @@ class Channel(Settings):
 
     def accepts(self, values: Array) -> Mask:
         low, high = self.valid or (-np.inf, np.inf)
-        return (values >= low) & (values <= high)
+        inside = (values >= low) & (values <= high)
+        return inside & ~np.isin(values, self.sentinels) if self.sentinels else inside
 
     def read(self, value: object) -> float | Bound | DataSet:
         """Check one reading, or raise ``ReadingError`` with the reason why it does not fit."""
@@ -113,10 +133,12 @@ class Channel(Settings):
                 if isinstance(value, Real | np.bool_) and value in (0, 1):
                     return float(value)
                 raise ValueError("should be 1 or true for found, 0 or false for not found.")
-            if isinstance(value, Mapping | Bound):
+            if isinstance(value, Mapping | Bound) and not self.covariate:
                 return Bound.model_validate(value)
             if isinstance(value, bool) or not isinstance(value, Real) or not isfinite(value):
-                raise ValueError("should be a finite number, or a bound.")
+                raise ValueError(
+                    f"should be a finite number{'' if self.covariate else ', or a bound'}."
+                )
             return float(value)
         except ValidationError as error:
             raise ReadingError(explain(error)[0]) from None
@@ -155,6 +177,8 @@ class Channel(Settings):
         )
         if self.takes_data_sets:
             text = f"a data set, with its own draw of {', '.join(self.sampled)}"
+        elif self.covariate:
+            text = "a value for other channels' expressions"
         elif self.samples:
             text = f"a fresh draw of {self.samples}"
         else:
@@ -163,4 +187,4 @@ class Channel(Settings):
             text += " on this very structure"
         text += f", with {self.noise}" if self.noise else ""
         text += f", and counts from {self.valid[0]:g} to {self.valid[1]:g}" if self.valid else ""
-        return f"each reading is {' '.join(text.split())}"
+        return "; ".join([f"each reading is {' '.join(text.split())}", *self.describe_timing()])

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from betawatch.model.ageing import AGE
 from betawatch.model.expression import parse
 from betawatch.model.joint import Joint, copula_correlation
 from betawatch.model.places import by_coordinate, find_place
 from betawatch.model.scope import Scope
+from betawatch.model.time_checks import check_time
 from betawatch.settings import Invalid, suggest
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ def check(model: "Model") -> None:
         place = "modes" if model.modes else "limit_state"
         raise Invalid("uses no variable, so nothing about it is random.", place)
     _check_methods(model)
+    check_time(model)
 
 
 @contextmanager
@@ -56,6 +59,8 @@ def _check_places(model: "Model") -> None:
 
 
 def _require(name: str, known: Collection[str], kind: str, *path: str | int) -> None:
+    if name == AGE and name not in known:
+        raise Invalid(f'"{AGE}" is the age in years, so the asset needs "built", a date.', *path)
     if name not in known:
         raise Invalid(f'"{name}" is not {kind}.{suggest(name, known)}', *path)
 
@@ -94,7 +99,9 @@ def _check_names(model: "Model") -> None:
                 raise Invalid(f'this name is also used under "{tables[name]}".', table, name)
     for path, formula in _formulas(model):
         for name in parse(formula).names:
-            _require(name, tables, "a variable, parameter or expression", *path)
+            _require(
+                name, [*tables, *model.outside_names], "a variable, parameter or expression", *path
+            )
     try:
         TopologicalSorter({k: parse(f).names for k, f in model.expressions.items()}).prepare()
     except CycleError as error:
@@ -121,7 +128,7 @@ def _check_distributions(model: "Model") -> None:
 
 def _check_fixed(model: "Model", formula: str | float, entries: int, *path: str) -> None:
     """Check a formula that may use the parameters but no variable."""
-    fixed = [*model.parameters, *model.places]
+    fixed = [*model.parameters, *model.places, *model.outside_names]
     fixed += [name for name in model.expressions if not model.variables_in([name])]
     for used in parse(formula).names:
         _require(used, fixed, "a parameter", *path)
@@ -203,7 +210,9 @@ def _check_methods(model: "Model") -> None:
 
 def _at_medians(model: "Model") -> Scope:
     medians = [m.from_standard(np.zeros(1))[0] for m in model.prior.marginals.values()]
-    return model.scope(np.array(medians))
+    scope = model.scope(np.array(medians))
+    scope.update(dict.fromkeys(model.outside_names, np.ones(())))
+    return scope
 
 
 def _check_correlation(model: "Model") -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from betawatch.durations import format_duration
+
 if TYPE_CHECKING:
     from betawatch.model.model import Model
 
@@ -45,22 +47,27 @@ def _methods(model: "Model") -> Iterator[str]:
             yield f"Readings inform only parameters, so they {_UPDATING[updating]}."
     if not model.parameters:
         yield "There are no parameters, so Pf is a single number."
+    if model.period:
+        yield f"Pf is for a reference period of {format_duration(model.period)}."
+    if model.ages:
+        horizon = format_duration(model.horizon)
+        yield f"It ages from {model.built:%Y-%m-%d}, and Pf is forecast {horizon} ahead."
 
 
 def _oversights(model: "Model") -> Iterator[str]:
     read: set[str] = set()
     for name, channel in model.channels.items():
-        variables = {*channel.sampled, *model.variables_in([channel.quantity])}
-        formulas = [f for each in variables for f in model.variables[each].formulas.values()]
-        formulas += [channel.quantity] if isinstance(channel.quantity, str) else []
-        formulas += [channel.noise.std] if channel.noise else []
-        parameters = model.names_in(formulas) & model.parameters.keys()
-        read |= variables | parameters
+        used = model.reach(channel.formulas)
+        variables = used & model.variables.keys()
+        read |= used
         alone = model.correlated_with(variables) == variables
-        if not parameters and alone and name not in model.structure_channels:
+        informs = used & model.parameters.keys() or name in model.structure_channels
+        if alone and not informs and not channel.covariate:
             yield f'Channel "{name}" changes nothing: what it reads depends on no parameter.'
         if channel.measures and not channel.noise:
             yield f'Channel "{name}" has no noise, so it takes only bounds ("above", "below").'
+    if not model.period and any(variable.repeats for variable in model.variables.values()):
+        yield 'A variable repeats, but nothing says over how long. Give "reference_period".'
     used = {*read, *model.acting_variables, *model.acting_parameters}
     for kind, names in (("Variable", model.variables), ("Parameter", model.parameters)):
         for name in names:

@@ -30,10 +30,10 @@ class Function(Settings):
     def at(self, variables: Mapping[str, Array], depth: int) -> Array:
         """Evaluate at the values of a scope, where a vector has more than ``depth`` axes."""
         shape = np.broadcast_shapes(*(x.shape[-depth:] for x in variables.values()))
-        points = {
-            name: x.reshape(len(x), -1).T if x.ndim > depth else np.broadcast_to(x, shape).ravel()
-            for name, x in variables.items()
-        }
+        points = {}
+        for name, x in variables.items():
+            entries = x.shape[:1] if x.ndim > depth else ()
+            points[name] = np.broadcast_to(x, entries + shape).reshape(*entries, -1).T
         return self.outputs(points, 1).reshape(shape)
 
     def outputs(self, points: Points, size: int, inputs: Points | None = None) -> Array:

@@ -42,7 +42,7 @@ class Joint:
         """Map ``u``, shape (..., quantities), to values; ``nodes`` broadcasts against (...)."""
         z = list(np.moveaxis(u, -1, 0))
         if self.correlated:
-            factor = self.factor[nodes] if self.factor.ndim == 3 else self.factor
+            factor = self.factor if nodes is None or self.factor.ndim == 2 else self.factor[nodes]
             for row, column in enumerate(self.correlated):
                 earlier = enumerate(self.correlated[: row + 1])
                 z[column] = sum(factor[..., row, k] * u[..., other] for k, other in earlier)
@@ -112,8 +112,8 @@ def copula_correlation(first: Marginal, second: Marginal, pearson: float | Array
 def _hermite_series(marginal: Marginal) -> Array:
     """Return the standardised quantity's orthonormal Hermite coefficients, from degree 1."""
     scores, projection = _hermite_projection()
-    values = marginal.from_standard(scores if marginal.is_fixed else scores[:, None])
-    coefficients = values.T @ projection
+    values = marginal.from_standard(scores.reshape(-1, *[1] * marginal.axes))
+    coefficients = np.moveaxis(values, 0, -1) @ projection
     return np.asarray(coefficients / np.linalg.norm(coefficients, axis=-1, keepdims=True))
 
 

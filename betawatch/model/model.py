@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable, Mapping
+from datetime import timedelta
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -11,17 +12,20 @@ import numpy as np
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from betawatch.arrays import Array
-from betawatch.durations import Duration
+from betawatch.durations import YEAR, Duration
+from betawatch.model.ageing import AGE, Built
 from betawatch.model.analysis import Analysis
 from betawatch.model.channel import Channel
 from betawatch.model.checks import check, margin_entries
 from betawatch.model.description import describe
-from betawatch.model.distributions import AnyDistribution, Distribution, Formula
+from betawatch.model.distributions import AnyDistribution, Distribution, Exponential, Formula
 from betawatch.model.expression import check_name, parse
 from betawatch.model.function import Function
 from betawatch.model.joint import Joint
+from betawatch.model.marginals import LargestMarginal
 from betawatch.model.places import Coordinates, by_coordinate, field_factor, find_place, lay_out
 from betawatch.model.scope import Scope
+from betawatch.model.time_checks import implied_periods
 from betawatch.settings import Number, Settings
 from betawatch.zones import Zone
 
@@ -70,6 +74,8 @@ class Model(Settings):
     analysis: Analysis = Analysis()
     reference_period: Duration | None = None
     timezone: Zone = "UTC"
+    built: Built = None
+    horizon: Duration = 20 * YEAR
 
     @cached_property
     def prior(self) -> Joint:
@@ -80,6 +86,15 @@ class Model(Settings):
         """Map points of standard space to parameter values; both are (points, parameters)."""
         values = list(self.prior.from_standard(u).values())
         return np.stack(values, axis=-1) if values else u
+
+    def scores(self, theta: Array) -> Array:
+        """Map one value of the parameters back to standard space."""
+        prior = self.prior
+        z = np.array(
+            [m.to_standard(x) for m, x in zip(prior.marginals.values(), theta, strict=True)]
+        )
+        z[prior.correlated] = np.linalg.solve(prior.factor, z[prior.correlated])
+        return z
 
     def scope(self, theta: Array) -> "Scope":
         """Return the parameters and expressions by name, for ``theta`` of shape (..., count)."""
@@ -155,16 +170,80 @@ class Model(Settings):
             return f'channel "{name}" reads variables of this very structure'
         if vectors := [name for name in self.variables if self.entries(name)]:
             return f'"{vectors[0]}" is a vector or a field'
-        if not isinstance(self.limit_state, Function) and margin_entries(self):
+        if margin_entries(self):
             return "the limit state is a vector"
         if self.analysis.updating in ("augmented", "nested"):
             return "the analysis table says so"
         return None
 
-    def joint(self, names: Iterable[str], scope: Mapping[str, Array]) -> Joint:
-        """Return the distribution of some variables at each parameter value in the scope."""
+    def joint(
+        self, names: Iterable[str], scope: Mapping[str, Array], *, largest: bool = False
+    ) -> Joint:
+        """Return the distribution of some variables at each parameter value in the scope.
+
+        It is that of one draw or, as the limit state sees it, of the ``largest`` of the repeats.
+        """
         marginals = {name: self.variables[name].marginal(scope) for name in names}
+        for name, marginal in marginals.items():
+            if largest and (count := self.variables[name].repeats):
+                marginals[name] = LargestMarginal(marginal, count)
         return Joint(marginals, self.correlation)
+
+    @cached_property
+    def period(self) -> timedelta | None:
+        """The reference period: as given, or else as the repeats of a block imply."""
+        return self.reference_period or next(iter(implied_periods(self).values()), None)
+
+    @cached_property
+    def outside_names(self) -> list[str]:
+        """The names whose values come with a reading: its age, and the other channels."""
+        own = {*self.parameters, *self.variables, *self.expressions, *self.places}
+        names = [AGE] * bool(self.built) + [k for k, c in self.channels.items() if c.takes_numbers]
+        return [name for name in dict.fromkeys(names) if name not in own]
+
+    def reach(self, quantities: Iterable[str | float | Function | None]) -> set[str]:
+        """Return every name that the quantities depend on, also through their variables."""
+        given = [each for each in quantities if each is not None]
+        variables = self.variables_in(each for each in given if not isinstance(each, float))
+        formulas = [f for name in variables for f in self.variables[name].formulas.values()]
+        formulas += [each for each in given if not isinstance(each, Function)]
+        return self.names_in(formulas) | set(variables)
+
+    @cached_property
+    def covariates(self) -> dict[str, list[str]]:
+        """For each channel, the outside names that its likelihood depends on."""
+        found = {}
+        for name, each in self.channels.items():
+            used = self.reach(each.formulas)
+            found[name] = [other for other in self.outside_names if other in used]
+        return found
+
+    @cached_property
+    def ages(self) -> bool:
+        """Whether Pf changes with time alone."""
+        return AGE in self.outside_names and AGE in self.reach(
+            [self.limit_state, *self.modes.values()]
+        )
+
+    @cached_property
+    def on_grid(self) -> "Model":
+        """The model whose parameters span the grid. Age, if it acts, is the last of them."""
+        if not self.ages or self.simulated_because:
+            return self
+        # Its "prior" only spaces the nodes: closely at first, when power laws are steep.
+        parameters = self.parameters | {AGE: Exponential(mean=self.horizon / YEAR)}
+        return self.bare(parameters=parameters, channels={}, built=None)
+
+    def bare(self, **changes: Any) -> "Model":
+        """Return it unchecked and without what a subclass adds, which a worker need not import."""
+        keys = {key: getattr(self, key) for key in Model.model_fields}
+        keys["channels"] = {
+            name: Channel.model_construct(
+                **{key: getattr(each, key) for key in Channel.model_fields}
+            )
+            for name, each in self.channels.items()
+        }
+        return Model.model_construct(**keys | changes)
 
     @cached_property
     def margins(self) -> dict[str, str]:
@@ -188,8 +267,7 @@ class Model(Settings):
     @cached_property
     def acting_parameters(self) -> list[str]:
         """The parameters that can move β."""
-        numbers = (f for v in self.acting_variables for f in self.variables[v].formulas.values())
-        used = self.names_in([*self.margins.values(), *numbers])
+        used = self.reach([self.limit_state, *self.modes.values()])
         return [name for name in self.parameters if name in used]
 
     def names_in(self, formulas: Iterable[str | float]) -> set[str]:
@@ -212,7 +290,7 @@ class Model(Settings):
     def digest(self, keys: Iterable[str], *more: object) -> str:
         """Return a fingerprint of some of the model's keys, and of anything more."""
         parts = [_plain(part) for part in (*(getattr(self, key) for key in keys), *more)]
-        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:24]
+        return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()[:24]
 
     def describe(self) -> list[str]:
         """Say in sentences which methods will be used, and what looks like an oversight."""

@@ -26,7 +26,7 @@ class Problem:
 
     def __init__(self, model: Model, theta: Array) -> None:
         self.model, self.theta = model, theta
-        self.joint = model.joint(model.acting_variables, model.scope(theta))
+        self.joint = model.joint(model.acting_variables, model.scope(theta), largest=True)
         self.nodes = np.arange(len(theta))
         self.dimension = len(model.acting_variables)
         self.cost = np.zeros(len(theta), dtype=np.int64)

@@ -50,6 +50,16 @@ class Mixture:
         drawn = np.array([len(part) for part in parts]) / len(points)
         return points, log_sum(self._log_components(points) + np.log(drawn)[:, None], axis=0)
 
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """Return independent random points."""
+        z = rng.standard_normal((count, self.means.shape[1]))
+        if np.isfinite(self.freedom):
+            z /= np.sqrt(rng.chisquare(self.freedom, (count, 1)) / self.freedom)
+        components = rng.choice(len(self.shares), count, p=self.shares)
+        for k, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
+            z[components == k] = mean + z[components == k] @ factor.T
+        return z
+
     def log_density(self, points: Array) -> Array:
         return log_sum(self._log_components(points) + np.log(self.shares)[:, None], axis=0)
 

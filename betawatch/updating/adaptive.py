@@ -2,7 +2,7 @@
 
 The points are kept from one update to the next and reweighted by the new readings alone. They
 move when their effective number has halved, when the readings have doubled, or when the surface
-has changed.
+or the age has changed.
 """
 
 from dataclasses import dataclass, replace
@@ -12,8 +12,10 @@ from scipy.special import ndtri
 
 from betawatch.arrays import Array
 from betawatch.evidence.evidence import Evidence
-from betawatch.grid.grid import Grid
+from betawatch.grid.grid import Grid, Heights
+from betawatch.model.ageing import AGE
 from betawatch.model.analysis import Fit
+from betawatch.model.model import Model
 from betawatch.sampling.mixture import Mixture
 from betawatch.sampling.proposal import Proposal, propose
 from betawatch.sampling.weights import effective_size
@@ -33,57 +35,92 @@ _LANDMARKS = ndtri(np.array([0.05, 0.5, 0.95]))
 class _Laid:
     points: Points
     integrals: Integrals
-    surface_revision: int
     size: float
     error: float
 
 
 class Adaptive:
-    def __init__(self, grid: Grid, evidence: Evidence) -> None:
-        self._grid, self._evidence = grid, evidence
+    def __init__(self, model: Model, grid: Grid) -> None:
+        self._model, self._grid, self._evidence = model, grid, Evidence(model)
         self._proposal: Proposal | None = None
-        self._proposed_at = -1  # the number of readings
+        self._proposed_at = 0.0  # the size of the evidence
+        self._is_proposed = False  # for the evidence as it is
         self._laid: _Laid | None = None
+        self._future: list[Integrals] = []
+        self._ages: tuple[float, ...] = ()
+        self._surface_revision = -1
 
-    def update(self, news: Evidence) -> Estimate | None:
-        """Take the readings since the last update; return None if the posterior is not found."""
-        readings = self._evidence.readings
-        if self._laid and readings <= 2 * self._proposed_at + 8:
-            self._laid.points.reweight(news)
-            if self._laid.surface_revision == self._grid.surface_revision:
-                estimate, size = self._estimate(self._laid)
-                allowed = 1.5 * max(self._laid.error, _TARGET)
-                if estimate and size > self._laid.size / 2 and estimate.integration_error < allowed:
-                    return estimate
-        if readings != self._proposed_at:
-            self._proposal, self._proposed_at = self._propose(), readings
+    def update(
+        self, evidence: Evidence, news: Evidence | None, ages: tuple[float, ...]
+    ) -> list[Estimate]:
+        """Return the estimate at each age, or none if the posterior is not found."""
+        self._is_proposed &= news is not None and not (news.terms or news.populations)
+        self._evidence, size = evidence, evidence.size
+        is_current = (ages, self._grid.surface_revision) == (self._ages, self._surface_revision)
+        self._ages, self._surface_revision = ages, self._grid.surface_revision
+        if (
+            self._laid
+            and is_current
+            and self._proposed_at / 2 - 2 <= size <= 2 * self._proposed_at + 8
+        ):
+            self._laid.points.reweight(evidence, news)
+            estimates, effective = self._estimates(self._laid)
+            allowed = 1.5 * max(self._laid.error, _TARGET)
+            if (
+                estimates
+                and effective > self._laid.size / 2
+                and estimates[0].integration_error < allowed
+            ):
+                return estimates
+        if not self._is_proposed:
+            self._proposal, self._proposed_at, self._is_proposed = self._propose(), size, True
         self._laid = self._lay(self._proposal.mixture) if self._proposal else None
-        return self._estimate(self._laid)[0] if self._laid else None
-
-    def refine(self, tolerance: float) -> bool:
-        """Ask the grid for a patch where the surface's error counts; return whether one came."""
         if not self._laid:
-            return False
-        points, weights = self._laid.points, self._laid.points.weights()[0]
-        return self._grid.refine(points.u, weights, self._laid.integrals.blame(weights, tolerance))
+            return []
+        self._future = [self._integrals(self._laid.points, age) for age in ages[1:]]
+        return self._estimates(self._laid)[0]
+
+    def refine(self, age: int, tolerance: float) -> None:
+        """Ask the grid for a patch where the surface's error counts, at one of the ages."""
+        if self._laid:
+            points, weights = self._laid.points, self._laid.points.weights()[0]
+            blame = [self._laid.integrals, *self._future][age].blame(weights, tolerance)
+            u = self._with_age(points.u, points.theta, self._ages[age])[0]
+            if self._model.ages:  # with no spread at all, patches would never count as alike
+                u[:, -1] += 0.05 * np.cos(np.arange(len(u)))
+            self._grid.refine(u, weights, blame)
+
+    def heights(self, u: Array, theta: Array, age: float) -> Heights:
+        return self._grid.heights(*self._with_age(u, theta, age))
+
+    def _with_age(self, u: Array, theta: Array, age: float) -> tuple[Array, Array]:
+        if not self._model.ages:
+            return u, theta
+        column = np.full((len(u), 1), max(age, 1e-9))
+        score = self._grid.model.prior.marginals[AGE].to_standard(column)
+        return np.hstack([u, score]), np.hstack([theta, column])
+
+    def _integrals(self, points: Points, age: float) -> Integrals:
+        heights = self.heights(points.u, points.theta, age)
+        return Integrals(points, heights, self._model.analysis.quantiles)
 
     def _propose(self) -> Proposal | None:
-        dimension = len(self._evidence.model.parameters)
+        dimension = len(self._model.parameters)
         if not dimension:
             return Proposal(Mixture.around(np.zeros((1, 0))), "single value")
         return propose(lambda u: log_posterior(self._evidence, u), dimension)
 
-    def _estimate(self, laid: _Laid) -> tuple[Estimate | None, float]:
+    def _estimates(self, laid: _Laid) -> tuple[list[Estimate], float]:
         weights, undefined = laid.points.weights()
         if (size := effective_size(weights)) < _FEWEST or not self._proposal:
-            return None, size
-        estimate = laid.integrals.estimate(weights)
-        return replace(estimate, undefined=undefined, method=self._proposal.method), size
+            return [], size
+        now, *future = (each.estimate(weights) for each in (laid.integrals, *self._future))
+        return [replace(now, undefined=undefined, method=self._proposal.method), *future], size
 
     def _lay(self, posterior: Mixture) -> _Laid | None:
         """Lay points where the posterior and the risk are, more of them until they are enough."""
         laid = self._tabulate(posterior, _COUNTS[0])
-        if laid is None or not self._evidence.model.parameters:
+        if laid is None or not self._model.parameters:
             return laid
         mixture = posterior = self._turned(posterior)
         for _ in range(4):
@@ -104,14 +141,13 @@ class Adaptive:
         return laid
 
     def _tabulate(self, mixture: Mixture, count: int) -> _Laid | None:
-        points = Points.lay(self._evidence, mixture, count)
+        points = Points.lay(self._evidence, mixture, count, self._ages[0])
         weights = points.weights()[0]
         if not weights.any():
             return None
-        heights = self._grid.heights(points.u, points.theta)
-        integrals = Integrals(points, heights, self._evidence.model.analysis.quantiles)
+        integrals = self._integrals(points, self._ages[0])
         error = integrals.estimate(weights).integration_error
-        return _Laid(points, integrals, self._grid.surface_revision, effective_size(weights), error)
+        return _Laid(points, integrals, effective_size(weights), error)
 
     def _turned(self, mixture: Mixture) -> Mixture:
         """Turn each component's first axis, along which a lattice is most even, up β's slope."""
@@ -120,7 +156,7 @@ class Adaptive:
         u = (mixture.means[:, None] + np.concatenate([steps, -steps], axis=1)).reshape(
             -1, dimension
         )
-        beta = self._grid.heights(u, self._evidence.model.theta(u)).beta.reshape(count, 2, -1)
+        beta = self.heights(u, self._model.theta(u), self._ages[0]).beta.reshape(count, 2, -1)
         slopes = np.nan_to_num(beta[:, 0] - beta[:, 1])
         turns = np.linalg.qr(slopes[:, :, None], mode="complete")[0]
         return replace(mixture, factors=mixture.factors @ turns)

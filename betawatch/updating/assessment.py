@@ -57,7 +57,8 @@ class NumericalError(_Part):
     reliability: Figure = None
     surface: Figure = None
     integration: Figure = None
-    sampling: Figure = None  # one standard error of β, by which two simulations may differ
+    sampling: Figure = None  # of a simulation: one standard error of the mean's β,
+    quantiles: Figure = None  # and of the worst quantile's
 
 
 class Importance(_Part):
@@ -162,8 +163,12 @@ class Assessment(_Part):
     def metric(self, path: str) -> Figure:
         """Return the figure at a path such as "pf.q90"."""
         found: Any = self
-        for key in path.split(".", 2):
+        while path and found is not None:
+            key, _, rest = path.partition(".")
+            if isinstance(found, dict) and key not in found:  # a name may have dots of its own
+                key, _, rest = path.rpartition(".") if path not in found else (path, "", "")
             found = found.get(key) if isinstance(found, dict) else getattr(found, key)
+            path = rest
         return None if found is None else float(found)
 
     def quantile(self, probability: ArrayLike) -> Array:
@@ -202,5 +207,6 @@ def metrics(model: Model) -> list[str]:
             for kind in Importance.model_fields
             for name in getattr(model, kind)
         ),
+        *["plug_in"] * any(channel.takes_data_sets for channel in model.channels.values()),
         "readings",
     ]

@@ -1,6 +1,7 @@
 """What an updating method concludes, before it is judged and worded."""
 
 from dataclasses import dataclass
+from math import hypot, isnan
 
 import numpy as np
 
@@ -27,6 +28,12 @@ class Estimate:
     undefined: float = 0.0  # the probability of parameters that give no valid distribution
     method: str = ""
     notes: tuple[str, ...] = ()
+    cloud: tuple[Array, Array] | None = None  # the posterior's parameter values and their weights
+
+    @property
+    def total_error(self) -> float:
+        reliability = 0 if isnan(self.reliability_error) else self.reliability_error
+        return hypot(reliability, self.surface_error, self.integration_error)
 
 
 def difference(first: Array | float, second: Array | float) -> float:

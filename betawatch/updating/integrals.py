@@ -49,6 +49,7 @@ class Integrals:
         weights, beta, error = points.weights()[0], heights.beta, heights.surface_error
         self._levels = 1 - np.array(quantiles)  # a high quantile of Pf is a low one of β
         self._heights, self._replicate = heights, points.replicate
+        self._theta = points.theta
         self._ranking = _Ranking(beta)
         self._bounds = [_Ranking(beta - error), _Ranking(beta + error)]
         self._ranked_replicate = points.replicate[self._ranking.order]
@@ -119,6 +120,7 @@ class Integrals:
             parameter_shares=_explained(x1, x2, x3, x4, bx, bx2, powers[0], moments.std),
             details=risk @ self._heights.details,
             infinite=infinite,
+            cloud=(self._theta, weights),
         )
 
     def _quantile_error(

@@ -40,7 +40,7 @@ def on_nodes(grid: Grid, evidence: Evidence, check: Estimate) -> Estimate:
     analysis, (rows, weights) = grid.model.analysis, grid.quadrature
     theta, beta = grid.nodes()[0][rows], grid.nodes()[1].beta[rows]
     weights = weights * updating_factor(
-        evidence.log_likelihood(Hypotheses(grid.model, theta)), weights
+        evidence.log_likelihood(Hypotheses(evidence.model, theta)), weights
     )
     known = np.isfinite(beta)
     if np.abs(weights[~known]).sum() > 1e-5:

@@ -5,9 +5,10 @@ from threading import Event
 import pytest
 
 from adapters.observations import Observation
-from agent.assessor import CHECKPOINT_EVERY, Assessor
+from agent.assessor import Assessor
+from agent.follower import CHECKPOINT_EVERY
 from agent.live_grid import LiveGrid
-from agent.recorder import current_alerts, record, retire_removed
+from agent.recorder import Recorder, current_alerts
 from agent.site import load_site
 from agent.workers import Workers
 from betawatch import Monitor
@@ -28,13 +29,17 @@ def start(store, workers, write_site):
     """Make an assessor, as a start of the agent does."""
 
     def new_assessor(text=BAR + RISK):
-        asset = load_site(write_site(text)).assets["bar"]
+        site = load_site(write_site(text))
+        asset, recorder = site.assets["bar"], Recorder(site, store)
+        recorder.start(datetime.now(UTC))
         grid = LiveGrid(store, asset, workers)
 
         def commit(assessment):
-            record(store, assessment, asset.alerts, datetime.now(UTC))
+            recorder.record(assessment, datetime.now(UTC))
 
-        return Assessor("bar", asset, store, grid, record=commit, closing=Event())
+        return Assessor(
+            "bar", asset, store, grid, workers, record=commit, wake=bool, closing=Event()
+        )
 
     return new_assessor
 
@@ -62,7 +67,9 @@ def test_a_restart_computes_no_node_and_reads_only_what_followed_the_checkpoint(
 
     rows, original = [], Monitor.add
     monkeypatch.setattr(Workers, "submit", fail)
-    monkeypatch.setattr(Monitor, "add", lambda m, new: rows.extend(new["S"]) or original(m, new))
+    monkeypatch.setattr(
+        Monitor, "add", lambda m, new, **k: rows.extend(new["S"]) or original(m, new, **k)
+    )
     (second := start()).run()
     assert rows == [40, 40, 40]
     assert (second.latest.quality, second.latest.readings) == ("ok", before.readings)
@@ -82,7 +89,7 @@ def test_an_edited_model_is_assessed_from_the_stored_readings(start, store):
 def test_a_damaged_checkpoint_is_rebuilt_from_the_readings(start, store):
     add(store, 38.5, 10)
     settled(first := start())
-    store.checkpoints.save("bar", Checkpoint(first._monitor.evidence.fingerprint, 5, "{"))
+    store.checkpoints.save("bar", Checkpoint(first._follower._fingerprint, 5, b"{"))
     assert settled(start()).readings == 10
 
 
@@ -126,6 +133,6 @@ def test_a_rule_that_has_left_the_site_file_is_withdrawn_from_the_broker(start, 
     settled(start())
     while rows := store.outbox.waiting():
         store.outbox.remove(row.id for row in rows)
-    retire_removed(store, load_site(write_site(BAR)).assets)
+    start(BAR)
     assert [row[1:] for row in store.outbox.waiting()] == [("betawatch/assets/bar/alerts/risk", "")]
     assert current_alerts(store, "bar") == {}

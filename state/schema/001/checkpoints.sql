@@ -2,5 +2,5 @@ create table checkpoints (
     asset text primary key,
     fingerprint text not null,
     last_reading integer not null,
-    text text not null
+    content blob not null
 );

@@ -1,0 +1,25 @@
+"""What "retract" and "reset" share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agent.commands.options import asset_option, by_option, site_argument
+
+
+def signature(command: Callable[..., None]) -> Callable[..., None]:
+    reason = click.option("--reason", metavar="TEXT", required=True, help="Why, for the record.")
+    return site_argument(asset_option(by_option(reason(command))))
+
+
+def correct(site_file: Path, asset: str | None, **keys: Any) -> None:
+    from agent.corrections import Order
+    from agent.site import load_site
+    from state.store import Store
+
+    site, order = load_site(site_file), Order(**keys)
+    name, _ = site.one(asset)
+    with Store.existing(site.store.path) as store:
+        click.echo(f"{name}: {order.carry_out(store, name)}.")
