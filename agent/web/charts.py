@@ -82,9 +82,8 @@ def readings(
         for side in ("above", "below")
     ]
     # An error code of -9999 would flatten the rest, so such readings are marked along the foot.
-    foot = min((y for trace in traces for y in trace["y"]), default=0)
-    crosses = _trace("excluded", "not counted", [(each.time, foot) for each in excluded])
-    crosses |= {"text": [reading(each.value) for each in excluded], "hoverinfo": "x+text+name"}
+    crosses = _trace("excluded", "not counted", [(each.time, 0) for each in excluded])
+    crosses["text"] = [reading(each.value) for each in excluded]
     lines = [_line(name, rule.severity, rule.threshold) for name, rule in rules.items()]
     scale = {"kind": "number", "visible": any(trace["x"] for trace in traces)}
     return _chart({"kind": "time"}, scale, [*traces, crosses], lines)

@@ -16,7 +16,7 @@ const ROLES = {
   extremes: () => ({ ...marks("accent", "circle", 3), ...line("accent", 1), mode: "lines+markers", opacity: 0.6 }),
   above: () => marks("accent", "triangle-up-open", 9),
   below: () => marks("accent", "triangle-down-open", 9),
-  excluded: () => marks("doubt", "x", 7),
+  excluded: () => ({ ...marks("doubt", "x", 7), yaxis: "y2", hoverinfo: "x+text+name" }),
   doubtful: () => marks("doubt", "x", 7),
   fired: () => marks("critical", "diamond", 10),
 };
@@ -58,8 +58,9 @@ function draw(element, chart) {
     dragmode: false,
     hovermode: !density && "closest",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("edge"), font: { color: colour("text") }, namelength: -1 },
-    xaxis: { ...axis(chart.x), showgrid: false, showline: true, ticks: "outside", tickcolor: colour("line"), ticklabelstandoff: 0 },
+    xaxis: { ...axis(chart.x), showgrid: false, showline: true, ticks: "outside", tickcolor: colour("line"), ticklabelstandoff: 0, nticks: Math.max(4, Math.round(element.clientWidth / 120)) },
     yaxis: axis(chart.y),
+    yaxis2: { overlaying: "y", visible: false, fixedrange: true, range: [0, 1] },
     shapes: chart.limits.map((each, index) => limit(each, index, density)),
   };
   Plotly.react(element, traces, layout, { displayModeBar: false });

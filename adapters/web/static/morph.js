@@ -2,6 +2,8 @@
 
 const key = (node) => `${node.nodeName}#${node.id ?? ""}`;
 const READERS_OWN = ["open", "aria-busy"];
+// What a script fills in, and a list that would slide away under the form that is open in it.
+const LEFT_ALONE = "line-chart, output, #inspection, .entries:has([open])";
 
 export function morph(old, fresh) {
   if (old.nodeType !== Node.ELEMENT_NODE) {
@@ -14,7 +16,7 @@ export function morph(old, fresh) {
   for (const { name, value } of fresh.attributes) {
     if (old.getAttribute(name) !== value) old.setAttribute(name, value);
   }
-  if (!old.matches("line-chart, output, [data-keep]")) morphChildren(old, fresh);
+  if (!old.matches(LEFT_ALONE)) morphChildren(old, fresh);
 }
 
 function morphChildren(old, fresh) {
