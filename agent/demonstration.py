@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from statistics import fmean
+from string import Template
 from tempfile import TemporaryDirectory
 from typing import TypeVar
 
@@ -17,7 +18,7 @@ from agent.display import console, figure, show_details, show_summary
 from agent.examples import examples
 from agent.pipeline import Pipeline
 from agent.process import StopSignal
-from agent.simulation import Week, inspections, weeks
+from agent.simulation import BUILT, Week, inspections, weeks
 from agent.site import load_site
 from betawatch import Assessment
 from betawatch.errors import AnalysisError
@@ -54,7 +55,8 @@ class Demonstration:
 
     def _start(self, stack: ExitStack) -> Link:
         site_file = Path(stack.enter_context(TemporaryDirectory(prefix="betawatch-"))) / "demo.toml"
-        site_file.write_bytes(examples()[ASSET].read_bytes() + NEIGHBOURS.read_bytes())
+        neighbours = Template(NEIGHBOURS.read_text("utf-8")).substitute(built=BUILT)
+        site_file.write_text(examples()[ASSET].read_text("utf-8") + neighbours, "utf-8")
         broker = BrokerSettings(port=free_port())
         self._web = web = WebSettings(listen=f"127.0.0.1:{free_port()}")
         site = load_site(site_file).model_copy(update={"broker": broker, "web": web})

@@ -3,7 +3,7 @@
 import json
 import random
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from itertools import count
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ SCATTER = 20.0
 SOUND_WEEKS = 5
 LOSS_A_WEEK = 0.015  # Far faster than steel rusts, to keep the demo short.
 MOST_LOST = 0.3
+BUILT = datetime.now(UTC).year - 48  # The girder.
 GAUGE_FAILS = 12  # The week from which the stay's gauge sends its error code.
 
 
@@ -26,7 +27,7 @@ class Week(NamedTuple):
 
 def weeks() -> Iterator[Week]:
     """Yield each week's daily peaks. The week is squeezed into the time since the last."""
-    generator, end = random.Random(1), datetime.now(UTC)
+    generator, end = random.Random(1), datetime.now(UTC) - timedelta(seconds=0.5)
 
     def daily(mean: float, std: float) -> list[float]:
         return [round(generator.gauss(mean, std), 1) for _ in range(7)]
@@ -46,10 +47,10 @@ def weeks() -> Iterator[Week]:
 
 
 def inspections() -> dict[str, str]:
-    """Return the girder's thickness, as measured every third year since 2002."""
+    """Return the girder's thickness, as measured every third year since it was 23."""
     generator = random.Random(2)
-    years = range(2002, datetime.now(UTC).year, 3)
-    found = [round(generator.gauss(20 - 0.075 * (year - 1978), 0.25), 1) for year in years]
+    years = range(BUILT + 23, BUILT + 48, 3)
+    found = [round(generator.gauss(20 - 0.075 * (year - BUILT), 0.6), 1) for year in years]
     times = [datetime(year, 6, 1, tzinfo=UTC) for year in years]
     return {"girder": _message(times, "thickness", found)}
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from betawatch.model.values import Value
@@ -131,6 +131,14 @@ class Overview(Table):
     def retracted(self, asset: str) -> dict[int, Reading]:
         where = "where id in (select reading from corrections where asset = ?)"
         return {each.id: each for each in self._readings(where, asset)}
+
+    def observations(self, asset: str, since: datetime | None) -> list[list[Reading]]:
+        """Return all that is not retracted, by observation. It is not for a page."""
+        sql = "select id, observation from readings where asset = ?"
+        joint = dict(self._database.execute(sql, asset))
+        found = self._readings("where asset = ? and time >= ? order by id", asset, _start(since))
+        kept = (each for each in found if not each.retracted)
+        return [list(group) for _, group in groupby(kept, lambda each: joint[each.id])]
 
     def tallies(self, asset: str) -> dict[str, Tally]:
         """Count each channel's readings. It reads them all, so it is not for a page."""

@@ -22,11 +22,11 @@ _UNITS = {
 }
 
 
-def number(value: float | None, digits: int = 3) -> str:
+def number(value: float | None, digits: int = 3, *, least: float = 0.01) -> str:
     if value is None:
         return "unknown"
     rounded = f"{value:.{digits - 1}e}"
-    if value and not 0.01 <= abs(float(rounded)) < 1e6:
+    if value and not least <= abs(float(rounded)) < 1e6:
         mantissa, exponent = rounded.replace("-", "−").split("e")
         power = re.sub(r"\+?0*(?=[1-9])", "", exponent, count=1)
         return _POWER.format(mantissa, power)

@@ -140,7 +140,9 @@ def _density(levels: Sequence[float], quantiles: Array) -> list[tuple[float, flo
         return []
     quantiles, first = np.unique(quantiles, return_index=True)
     scores = ndtri(np.array(levels)[first])
-    density = np.exp(-(scores**2) / 2) / np.abs(np.gradient(quantiles, scores))
+    slopes = np.abs(np.gradient(quantiles, scores))
+    slopes[1:-1] = np.convolve(slopes, [0.25, 0.5, 0.25], "valid")  # Sampled quantiles jitter.
+    density = np.exp(-(scores**2) / 2) / slopes
     return list(zip(quantiles.tolist(), (density / density.max()).tolist(), strict=True))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
+from itertools import dropwhile
 
 import numpy as np
 
@@ -65,6 +66,7 @@ class Dossier:
     def points(self, count: int = POINTS) -> list[Point]:
         """Return Pf from the start of the period until now."""
         points = self.store.overview.history(self.name, self.since, count)
+        points = list(dropwhile(_is_awaited, points))
         if self.assessment is None or not points:
             return []
         if self.since:
@@ -109,3 +111,7 @@ class Dossier:
         excluded = [each for each in readings if self.why_excluded(each)]
         rules = {name: rule for name, rule in self.asset.alerts.items() if rule.channel == channel}
         return charts.readings(counted, excluded, rules, complete), complete
+
+
+def _is_awaited(point: Point) -> bool:
+    return point.quality == "provisional" and point.pf["mean"] is None

@@ -1,6 +1,5 @@
 """Readings that a person enters by hand, or takes back."""
 
-import json
 import logging
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
@@ -8,7 +7,7 @@ from threading import Lock
 from zoneinfo import ZoneInfo
 
 from adapters.observations import Observation, format_time, quote
-from adapters.payloads import decode
+from adapters.wiring import AS_STORED
 from agent.corrections import retract
 from agent.messages import Readings
 from agent.offline import Offline
@@ -16,11 +15,12 @@ from agent.site import Site
 from agent.workers import Workers
 from betawatch import Assessment
 from betawatch.errors import ReadingError
+from betawatch.settings import suggest
 from state.store import Store
 
 log = logging.getLogger(__name__)
 
-CLOCK_ERROR = timedelta(minutes=10)
+CLOCK_ERROR, EARLIEST = timedelta(minutes=10), 1700
 
 
 class Inspections:
@@ -31,19 +31,29 @@ class Inspections:
         self._previewing = Lock()  # Each takes a gateway's core, and a copy of the grid.
 
     def read(self, asset: str, message: Readings) -> Observation:
-        """Return all of a message or refuse it: unlike a sensor, its sender can mend it."""
+        """Return all of a message or refuse it: unlike a sensor, its sender can mend it.
+
+        Its values are in the model's units, so a sensor's scale and offset do not apply.
+        """
         now = datetime.now(UTC)
         time = message.time or now
         time = time if time.tzinfo else time.replace(tzinfo=ZoneInfo(self._site.agent.timezone))
         if time > now + CLOCK_ERROR:
             raise ReadingError(f"time: this is in the future. It is {format_time(now)} now.")
-        if all(value is None for value in message.values.values()):
+        if time.year < EARLIEST:
+            raise ReadingError("time: give the year in full.")
+        channels, values = self._site.assets[asset].channels, {}
+        for name, given in message.values.items():
+            if name not in channels:
+                raise ReadingError(f"{quote(name)} is not a channel.{suggest(name, channels)}")
+            try:
+                if given is not None:
+                    values[name] = channels[name].take(given, AS_STORED)
+            except ReadingError as error:
+                raise ReadingError(f"{name}: {error}") from None
+        if not values:
             raise ReadingError("Give a value for at least one channel.")
-        plain = {"id": message.id, "time": time.isoformat(), "values": message.values}
-        decoded = decode(json.dumps(plain).encode(), self._site.assets[asset].channels)
-        if decoded.problems:
-            raise ReadingError("\n".join(decoded.problems))
-        return decoded.observations[0]
+        return Observation(values, time, None if message.id in (None, "") else str(message.id))
 
     def preview(self, asset: str, observation: Observation) -> tuple[Assessment, Assessment]:
         """Return the assessment without the observation, and with it."""

@@ -5,7 +5,9 @@ import tomllib
 from base64 import b64encode
 from datetime import UTC, datetime
 from hashlib import sha256
+from math import inf
 from pathlib import Path
+from time import sleep
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -16,11 +18,13 @@ from adapters.reading_files import write_observations
 from adapters.text_files import read_text
 from adapters.web.templating import render
 from agent.offline import Offline
+from agent.portraitist import Portraitist
 from agent.recorder import current_alerts
 from agent.site import Site, load_site
 from agent.web.dossier import Dossier
 from agent.web.situation import Situation
 from agent.workers import Workers
+from betawatch.updating.assessment import Assessment, Portrait
 from state.store import Store
 
 MOST_ATTACHED = 200_000  # Readings; about 10 MB.
@@ -39,25 +43,37 @@ class Attachment(NamedTuple):
         return sha256(self.text.encode()).hexdigest()
 
 
+class _Portraying(Offline):
+    def portrait(self, assessment: Assessment) -> Portrait | None:
+        """The agent's own may be of other readings, or of the model before it was edited."""
+        with Store(None) as scratch:
+            portraitist = Portraitist(scratch, self._workers)
+            while (wait := portraitist.draw(self._follower.monitor, assessment)) < inf:
+                sleep(wait)
+            text = scratch.portraits.load(self._name)
+        return Portrait.model_validate_json(text) if text else None
+
+
 def write_report(site_file: Path, asset: str | None, output: Path | None) -> Path:
     site = load_site(site_file)
     name, model = site.one(asset)
     with Store.existing(site.store.path) as store, Workers() as workers:
-        offline = Offline(name, model, store, workers)
+        offline = _Portraying(name, model, store, workers)
         offline.assess(datetime.now(UTC))  # The slow part, before the store is held still.
         with store.overview.snapshot():
+            assessment = offline.assess(datetime.now(UTC))
+            alerts = list(current_alerts(store, name).values())
             situation = Situation(
-                asset=name,
-                assessment=offline.assess(datetime.now(UTC)),
-                alerts=list(current_alerts(store, name).values()),
-                rules=model.alerts,
+                asset=name, assessment=assessment, alerts=alerts, rules=model.alerts
             )
+            dossier = Dossier(situation, model, store)
+            dossier.portrait = offline.portrait(assessment)
             tallies = store.overview.tallies(name)
             few = sum(each.readings for each in tallies.values()) <= MOST_ATTACHED
             html = render(
                 "report.html",
                 ZoneInfo(site.agent.timezone),
-                dossier=Dossier(situation, model, store),
+                dossier=dossier,
                 tallies=tallies,
                 retracted=store.overview.retracted(name),
                 model=_model_file(site_file, site, name),
@@ -76,10 +92,10 @@ def _model_file(site_file: Path, site: Site, name: str) -> Attachment:
 
 
 def _readings_file(store: Store, site: Site, name: str) -> Attachment:
+    """Return the readings since any fresh start, less the retracted ones."""
     observations = (
-        Observation(each.values, each.time, each.id)
-        for batch in store.readings.batches(name)
-        for each in batch
+        Observation({each.channel: each.value for each in joint}, joint[0].time)
+        for joint in store.overview.observations(name, store.corrections.start(name))
     )
-    write_observations(text := io.StringIO(), list(site.assets[name].channels), observations)
+    write_observations(text := io.StringIO(), site.assets[name].channels, observations)
     return Attachment(f"{name}.csv", text.getvalue())

@@ -4,7 +4,7 @@ const colour = (name) => getComputedStyle(document.documentElement).getPropertyV
 const tint = (name) => `${colour(name)}28`;
 const line = (name, width, more) => ({ mode: "lines", line: { color: colour(name), width, ...more } });
 const marks = (name, symbol, size) => ({ mode: "markers", marker: { color: colour(name), symbol, size } });
-const area = (name, dash) => ({ ...line(name, 1.8, { dash }), fill: "tozeroy", fillcolor: tint(name) });
+const area = (name, dash) => ({ ...line(name, 1.8, { dash, shape: "spline" }), fill: "tozeroy", fillcolor: tint(name) });
 
 const ROLES = {
   mean: () => line("accent", 2.4),
@@ -58,7 +58,7 @@ function draw(element, chart) {
     dragmode: false,
     hovermode: !density && "closest",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("edge"), font: { color: colour("text") }, namelength: -1 },
-    xaxis: { ...axis(chart.x), showgrid: false, showline: true, ticks: "outside", tickcolor: colour("line"), ticklabelstandoff: 0, nticks: Math.max(4, Math.round(element.clientWidth / 120)) },
+    xaxis: { ...axis(chart.x), showgrid: false, showline: true, ticks: "outside", tickcolor: colour("line"), ticklabelstandoff: 0, nticks: Math.max(4, Math.round(element.clientWidth / (density ? 60 : 120))) },
     yaxis: axis(chart.y),
     yaxis2: { overlaying: "y", visible: false, fixedrange: true, range: [0, 1] },
     shapes: chart.limits.map((each, index) => limit(each, index, density)),
