@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 from adapters.files.table import Exact, Heading, Row, Table
@@ -14,12 +13,15 @@ MAX_KEYS = 10_000
 
 
 def json_table(text: TextFile) -> Table:
-    first = next(line for line in text if line.strip())
-    if by_line := isinstance(_parse(first), dict) or text.path.suffix.lower().endswith("l"):
-        items, length = partial(_lines, text), text.count_lines()
-    else:
-        document = _document(text)
-        items, length = lambda: enumerate(document, start=1), len(document)  # type: ignore[assignment]
+    first = next((line.strip() for _, line in _content(text.whole())), "")
+    named_so = text.path.suffix.lower() in (".jsonl", ".ndjson") and first not in ("[", "{")
+    document = None if named_so or isinstance(_parse(first), dict) else _document(text)
+    if document is not None and not isinstance(document, list):
+        document = [document]
+
+    def items() -> Iterator[tuple[int, Any]]:
+        return _lines(text) if document is None else enumerate(document, start=1)
+
     keys: dict[str, None] = {}
     for _, item in items():
         keys |= dict.fromkeys(_flatten(item))
@@ -32,16 +34,23 @@ def json_table(text: TextFile) -> Table:
             yield line, [_text(flat[key]) if key in flat else "" for key in keys] if flat else []
 
     headings = [Heading.of(_text(key)) for key in keys]
-    table = Table(text.path, "JSON", headings, rows, length, broken="it is not a JSON object.")
-    table.line_word = "line" if by_line else "item"
+    table = Table(
+        text.path, "JSON", headings, rows, text.count_lines(), broken="it is not a JSON object."
+    )
+    table.line_word = "line" if document is None else "item"
     return table
 
 
 def _lines(text: TextFile) -> Iterator[tuple[int, Any]]:
+    for number, line in _content(text):
+        parsed = _parse(line)
+        yield from ((number, x) for x in (parsed if isinstance(parsed, list) else [parsed]))
+
+
+def _content(text: TextFile) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(text, start=1):
-        if line.strip():
-            parsed = _parse(line)
-            yield from ((number, x) for x in (parsed if isinstance(parsed, list) else [parsed]))
+        if line.strip() and not line.lstrip().startswith(("//", "```")):
+            yield number, line
 
 
 def _parse(line: str) -> Any:
@@ -51,14 +60,13 @@ def _parse(line: str) -> Any:
         return None
 
 
-def _document(text: TextFile) -> list[Any]:
+def _document(text: TextFile) -> Any:
     if text.path.stat().st_size > MAX_DOCUMENT:
         raise FileError(f"{text.path}: it is over 32 MiB. Write one object a line instead.")
     try:
-        document = json.loads("".join(text.whole()))
+        return json.loads("".join(text.whole()))
     except (ValueError, RecursionError) as error:
         raise FileError(f"{text.path}: this is not JSON: {error}.") from None
-    return document if isinstance(document, list) else [document]
 
 
 def _flatten(item: Any) -> dict[str, Any]:

@@ -64,6 +64,6 @@ def _text_table(text: TextFile, names: Collection[str], options: FileOptions) ->
         return hobo(text)
     if match := re.match(r"([^,\n]+), *'\d{4}-\d\d-\d\d[- ][\d:]+' *\n", start):
         return openbdlm(text, match[1].strip("' "))
-    if re.match(r"\{|\[\s*[{\]]", start):
+    if re.match(r"((//|```).*\s+)*(\{|\[\s*[{\]])", start):
         return json_table(text)
     return delimited(text, names)

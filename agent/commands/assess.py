@@ -1,17 +1,11 @@
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from agent.commands.file_options import file_options, file_policy
 from agent.commands.options import asset_option, json_option, site_argument
-
-if TYPE_CHECKING:
-    from agent.workers import Workers
-    from betawatch import Assessment, Model
-    from betawatch.grid.grid import Grid
-    from state.store import Store
 
 
 @click.command(short_help="Assess files of readings, with no broker and no store.")
@@ -52,7 +46,9 @@ def assess(
     from agent.alert_display import show_verdicts
     from agent.display import console, show_details, show_distribution, show_summary
     from agent.grid_exchange import open_grid
+    from agent.grids import save_grid
     from agent.intake_display import progress_bar
+    from agent.offline import Offline
     from agent.replay import load_files
     from agent.site import load_site
     from agent.workers import Workers
@@ -72,7 +68,10 @@ def assess(
         for note in notes:
             click.echo(note, err=True)
         for name, model in assets.items():
-            assessment = _assess(store, workers, name, model, grids.get(name))
+            offline = Offline(name, model, store, workers, grids.get(name))
+            assessment = offline.assess(datetime.now(UTC))
+            # The store is in memory, and lets assets with the same model share their grid.
+            save_grid(store, offline.grid)
             if as_json:
                 click.echo(assessment.model_dump_json())
                 continue
@@ -81,24 +80,3 @@ def assess(
             show_details(out, assessment)
             if distribution:
                 show_distribution(out, assessment)
-
-
-def _assess(
-    store: "Store", workers: "Workers", name: str, model: "Model", grid: "Grid | None"
-) -> "Assessment":
-    from agent.evidence import feed
-    from agent.grid_display import shortfall
-    from agent.grids import load_grid, save_grid, settle
-    from betawatch import Monitor
-
-    # The store is in memory, and lets assets with the same model share their grid.
-    monitor = Monitor(model, name=name, grid=grid or load_grid(store, model))
-    for _ in feed(monitor, model, store, name):
-        pass
-    assessment = settle(monitor, workers, label=name, time=datetime.now(UTC))
-    save_grid(store, monitor.grid)
-    if len(monitor.grid.wanted()):
-        # "grid export" can list the prior's nodes, but knows nothing of these files' readings.
-        lines = shortfall(monitor.grid, in_full=bool(monitor.grid.nodes()[1].ok.any()))
-        click.echo("\n".join([f"{name}: the grid is incomplete.", *lines]), err=True)
-    return assessment

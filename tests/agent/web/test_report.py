@@ -1,0 +1,41 @@
+import json
+
+from playwright.sync_api import expect
+
+from tests.rig import BAR, RISK, beta_gap
+
+
+def test_a_checking_engineer_reproduces_the_figure_from_the_report_alone(
+    serve, betawatch, page, tmp_path
+):
+    web = serve(BAR + RISK, web='users.duty = { password = "never shown", rights = "operate" }')
+    web.auth = ("duty", "never shown")
+    web.overload()
+    web.post("/api/assets/bar/readings", json={"values": {"S": 620}})
+    web.post("/api/assets/bar/readings/4/retract", json={"reason": "<i>typo</i>"}, status=204)
+    published = web.asset(readings=3)["assessment"]["pf"]["mean"]
+
+    report = tmp_path / betawatch("report", "site.toml").stdout.strip()
+    asked = []
+    page.on("request", lambda request: asked.append(request.url))
+    page.goto(report.as_uri())
+    expect(page.locator("#history .js-line").first).to_be_attached()
+    expect(page.locator("#data")).to_contain_text("Retracted by duty: S = 620")
+    expect(page.locator("#data")).to_contain_text("<i>typo</i>")
+    expect(page.locator("#events")).to_contain_text("risk fired")
+    assert beta_gap(float(page.locator(".big").first.inner_text()), published) < 0.02
+    assert asked == [report.as_uri()]
+
+    for name in ("bar.toml", "bar.csv"):
+        with page.expect_download() as download:
+            page.get_by_role("link", name=name).click()
+        download.value.save_as(tmp_path / name)
+    assert "never shown" not in report.read_text() + (tmp_path / "bar.toml").read_text()
+    _, *command = page.locator("#reproduction pre").inner_text().split()
+    again = json.loads(betawatch(*command, "--json").stdout)
+    assert again["readings"] == 3
+    assert beta_gap(again["pf"]["mean"], published) < 0.005
+
+
+def test_a_report_needs_a_store(betawatch, write_site):
+    assert "there is no store yet" in betawatch("report", write_site(BAR), status=2).stderr
