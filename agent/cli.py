@@ -11,6 +11,7 @@ import click
 
 import agent.commands
 
+# Each module of agent/commands holds the command of its own name, and imports its work lazily.
 _FOUND = [
     each
     for module in pkgutil.iter_modules(agent.commands.__path__)

@@ -1,13 +1,15 @@
 """Files and messages as a person reads them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from adapters.files.cells import write_value
+from adapters.files.options import Folder
 from adapters.observations import format_time, printable
 from adapters.router import Decoded
+from adapters.wiring import Wiring
 from agent.display import console
 from agent.importing import OnProgress, StagedFile
 from betawatch.model.values import Value
@@ -82,3 +84,30 @@ def excerpt(payload: bytes, length: int = 200) -> str:
 def _brief(value: Value) -> str:
     text = write_value(value)
     return "a data set" if text.startswith("{") else text
+
+
+def describe_folders(folders: Iterable[Folder]) -> Iterator[str]:
+    for folder in folders:
+        owner = f", for {folder.asset}" if folder.asset else ""
+        missing = "" if folder.path.is_dir() else " (the folder does not exist yet)"
+        yield f"Watch:  {folder.path / folder.pattern}{owner}{missing}"
+
+
+def describe_sources(channels: Mapping[str, Wiring]) -> dict[str, str]:
+    """Return a line about each channel that has any wiring."""
+    return {name: text for name, each in channels.items() if (text := "; ".join(_parts(each)))}
+
+
+def _parts(channel: Wiring) -> Iterator[str]:
+    if source := channel.source:
+        keys = source.model_dump(exclude_defaults=True, exclude={"topic", "format"})
+        details = "".join(f", {key} {value}" for key, value in keys.items())
+        yield f"{source.format} on {source.topic}{details}"
+    if channel.column:
+        yield f"in files, column {channel.column}"
+    if channel.unit:
+        yield f"in {channel.unit}"
+    elif source or channel.column:
+        yield "with no unit, so any that is stated is not checked"
+    if channel.rescales:
+        yield f"stored as {channel.scale:g} × reading {channel.offset:+g}"

@@ -6,9 +6,17 @@ import tomllib
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    StrictBool,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from adapters.broker import BrokerSettings
+from adapters.files.options import Folder
 from adapters.mqtt_settings import MqttSettings
 from adapters.reading_files import RESERVED
 from adapters.solvers import obstacle, read_limit_state, read_response
@@ -16,9 +24,9 @@ from adapters.text_files import read_text
 from adapters.topics import Level
 from adapters.web.settings import WebSettings
 from adapters.wiring import Wiring
-from agent.alerting_tables import AlertingTables
 from agent.alerts import Rule, check_rules
-from agent.intake_tables import IntakeTables
+from agent.alerts.built_in import BuiltIn
+from agent.alerts.routing import Route
 from betawatch import Channel, Model
 from betawatch.errors import ModelError
 from betawatch.settings import Invalid, Settings, explain, suggest
@@ -69,12 +77,19 @@ class AgentSettings(Settings):
     timezone: Zone = "UTC"
 
 
-class Site(IntakeTables, AlertingTables):
+class AlertingSettings(BuiltIn):
+    operate_over_mqtt: StrictBool = False
+
+
+class Site(Settings):
     agent: AgentSettings = Field(AgentSettings(), validate_default=True)
     mqtt: MqttSettings | None = None
     broker: BrokerSettings = BrokerSettings()
     store: StoreSettings = Field(StoreSettings(), validate_default=True)
     web: WebSettings = WebSettings()
+    folders: list[Folder] = Field(default_factory=list)
+    alerting: AlertingSettings = AlertingSettings()
+    routes: dict[str, Route] = Field(default_factory=dict)
     assets: dict[Level, Asset]
 
     @field_validator("agent")
@@ -105,7 +120,16 @@ class Site(IntakeTables, AlertingTables):
             raise Invalid("add at least one [assets.NAME] table.", "assets")
         if self.mqtt and "broker" in self.model_fields_set:
             raise Invalid("this sets up the embedded broker, but [mqtt] names another.", "broker")
+        for index, folder in enumerate(self.folders):
+            self._check_asset(folder.asset, "folders", index, "asset")
+        for name, route in self.routes.items():
+            for asset in route.assets or ():
+                self._check_asset(asset, "routes", name, "assets")
         return self
+
+    def _check_asset(self, name: str | None, *place: str | int) -> None:
+        if name is not None and name not in self.assets:
+            raise Invalid(f'"{name}" is not an asset.{suggest(name, self.assets)}', *place)
 
     @property
     def name(self) -> str:

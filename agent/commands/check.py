@@ -33,6 +33,7 @@ def check(site_file: Path) -> None:
 def _describe_site(site: "Site") -> Iterator[str]:
     from adapters import topics
     from agent.alert_display import describe_routes
+    from agent.intake_display import describe_folders
 
     yield f"Agent:  {site.name}, with its status on {topics.status(site.name)}"
     if site.mqtt:
@@ -42,13 +43,15 @@ def _describe_site(site: "Site") -> Iterator[str]:
         yield f"Broker: embedded, at {site.broker.mqtt.address}, for this machine only"
     missing = "" if site.store.path.parent.is_dir() else " (create its folder before running)"
     yield f"Store:  {site.store.path}{missing}"
-    yield f"Web:    {site.web.listen}"
+    yield f"Web:    {site.web.address}/" if site.web.enabled else "Web:    none"
+    yield from describe_folders(site.folders)
     yield from describe_routes(site)
 
 
 def _describe_asset(name: str, asset: "Asset") -> Iterator[str]:
     from adapters import topics
     from adapters.solvers import obstacle
+    from agent.intake_display import describe_sources
 
     if isinstance(asset.limit_state, str):
         yield f"Fails when {' '.join(asset.limit_state.split())} <= 0"
@@ -58,6 +61,7 @@ def _describe_asset(name: str, asset: "Asset") -> Iterator[str]:
         "Variables": asset.variables,
         "Correlations": {f"{first}, {second}": rho for first, second, rho in asset.correlation},
         f"Channels, on {topics.readings(name)}": asset.channels,
+        "Wiring": describe_sources(asset.channels),
         "Alerts": asset.alerts,
     }
     for title, entries in sections.items():

@@ -30,10 +30,10 @@ def test_init_overwrites_nothing(betawatch, write_site):
     assert site.read_text() == "mine"
 
 
-def test_check_says_that_no_page_is_served_and_shows_no_password(betawatch, write_site, tmp_path):
+def test_check_names_the_dashboard_and_shows_no_password(betawatch, write_site, tmp_path):
     tables = '[web]\nlisten = "127.0.0.1:8080"\n[mqtt]\nurl = "mqtt://gate:s3cret@127.0.0.1:1"'
     output = betawatch("check", site := write_site(tables + BAR)).stdout
-    assert "no page is served yet" in output
+    assert "http://127.0.0.1:8080/" in output
     assert "s3cret" not in output
     assert list(tmp_path.iterdir()) == [site]
 
