@@ -27,6 +27,7 @@ from adapters.wiring import Wiring
 from agent.alerts import Rule, check_rules
 from agent.alerts.built_in import BuiltIn
 from agent.alerts.routing import Route
+from agent.site_file import SiteFile
 from betawatch import Channel, Model
 from betawatch.errors import ModelError
 from betawatch.settings import Invalid, Settings, explain, suggest
@@ -112,7 +113,7 @@ class Site(Settings):
     @field_validator("store")
     @classmethod
     def _place_the_store(cls, store: StoreSettings, info: ValidationInfo) -> StoreSettings:
-        return StoreSettings(path=_site_file(info).parent / store.path)
+        return store.within(_site_file(info).parent)
 
     @model_validator(mode="after")
     def _check_tables(self) -> Self:
@@ -150,8 +151,9 @@ class Site(Settings):
         return next(iter(assets.items()))
 
 
-def load_site(path: Path) -> Site:
+def load_site(file: SiteFile | Path) -> Site:
     """Read and validate a site file. An error lists every mistake, each with its place."""
+    path = file if isinstance(file, Path) else file.path
     try:
         tables = tomllib.loads(read_text(path))
         return Site.model_validate(tables, context={"path": path.absolute()})

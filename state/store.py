@@ -33,6 +33,10 @@ class StoreSettings(Settings):
             raise ValueError('should name a file, like "betawatch.db".')
         return path
 
+    def within(self, folder: Path) -> Self:
+        """Return the settings with their relative paths taken from ``folder``."""
+        return self.model_copy(update={"path": folder / self.path})
+
 
 class Store:
     """The tables of one file, or of memory if ``path`` is None. Any thread may use it.

@@ -1,13 +1,12 @@
-from pathlib import Path
-
 import click
 
 from agent.commands.operating import alert_parameters, operate
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Say that an alert has been seen, which stops its reminders.")
 @alert_parameters
-def acknowledge(site_file: Path, alert: str, asset: str | None, by: str, note: str) -> None:
+def acknowledge(site_file: SiteFile, alert: str, asset: str | None, by: str, note: str) -> None:
     """Say that ALERT has been seen. It goes on firing, but reminders and escalation stop."""
     from agent.alerts.actions import Acknowledge
     from agent.site import load_site

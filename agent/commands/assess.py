@@ -6,6 +6,7 @@ import click
 
 from agent.commands.file_options import file_options, file_policy
 from agent.commands.options import asset_option, json_option, site_argument
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Assess files of readings, with no broker and no store.")
@@ -23,7 +24,7 @@ from agent.commands.options import asset_option, json_option, site_argument
 )
 @file_options
 def assess(
-    site_file: Path,
+    site_file: SiteFile,
     files: tuple[Path, ...],
     asset: str | None,
     as_json: bool,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from agent.commands.options import asset_option, site_argument
+from agent.site_file import SiteFile
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping
@@ -35,7 +36,7 @@ def _duration(text: str) -> timedelta:
 )
 @click.option("--json", "as_json", is_flag=True, help="Print one alert message a line, as JSON.")
 def backtest(
-    site_file: Path,
+    site_file: SiteFile,
     files: tuple[Path, ...],
     asset: str | None,
     every: timedelta | None,

@@ -1,10 +1,10 @@
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from agent.commands.options import site_argument
+from agent.site_file import SiteFile
 
 if TYPE_CHECKING:
     from agent.site import Asset, Site
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 @click.command(short_help="Validate a site file, and say what it means.")
 @site_argument
-def check(site_file: Path) -> None:
+def check(site_file: SiteFile) -> None:
     """Validate SITE and say what was understood. It connects to nothing and writes nothing."""
     from agent.absent_solvers import imported_grids
     from agent.grid_display import census

@@ -1,12 +1,12 @@
 """What "retract" and "reset" share."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import click
 
 from agent.commands.options import asset_option, by_option, site_argument
+from agent.site_file import SiteFile
 
 
 def signature(command: Callable[..., None]) -> Callable[..., None]:
@@ -14,7 +14,7 @@ def signature(command: Callable[..., None]) -> Callable[..., None]:
     return site_argument(asset_option(by_option(reason(command))))
 
 
-def correct(site_file: Path, asset: str | None, **keys: Any) -> None:
+def correct(site_file: SiteFile, asset: str | None, **keys: Any) -> None:
     from agent.corrections import Order
     from agent.site import load_site
     from state.store import Store

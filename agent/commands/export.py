@@ -1,15 +1,15 @@
 import sys
-from pathlib import Path
 
 import click
 
 from agent.commands.options import asset_option, site_argument
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Print an asset's stored readings as CSV.")
 @site_argument
 @asset_option
-def export(site_file: Path, asset: str | None) -> None:
+def export(site_file: SiteFile, asset: str | None) -> None:
     """Print an asset's stored readings as CSV, in the order in which they arrived.
 
     "betawatch import" and "assess" read the result unchanged. It is safe beside a running agent.

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from agent.commands.options import asset_option, site_argument
+from agent.site_file import SiteFile
 
 if TYPE_CHECKING:
     from betawatch.grid.grid import Grid
@@ -33,7 +34,7 @@ def grid() -> None:
     "--processes", metavar="N", type=click.IntRange(min=1), help="The default is one a core."
 )
 def build(
-    site_file: Path, asset: str | None, path: Path | None, restart: bool, processes: int | None
+    site_file: SiteFile, asset: str | None, path: Path | None, restart: bool, processes: int | None
 ) -> None:
     """Compute β wherever the prior and the readings so far need it.
 
@@ -65,7 +66,7 @@ def build(
 @asset_option
 @click.option("--csv", "as_csv", is_flag=True, help="List the nodes that need β instead.")
 @click.option("--all", "everything", is_flag=True, help="With --csv, list those that have it too.")
-def export(site_file: Path, asset: str | None, as_csv: bool, everything: bool) -> None:
+def export(site_file: SiteFile, asset: str | None, as_csv: bool, everything: bool) -> None:
     """Print an asset's grid, with a summary of its readings, for "grid build --file" or import.
 
     With --csv, print the nodes with an empty column "beta" for other software to fill in.
@@ -95,7 +96,7 @@ def export(site_file: Path, asset: str | None, as_csv: bool, everything: bool) -
 @site_argument
 @click.argument("path", metavar="FILE", type=click.Path(path_type=Path))
 @asset_option
-def import_(site_file: Path, path: Path, asset: str | None) -> None:
+def import_(site_file: SiteFile, path: Path, asset: str | None) -> None:
     """Store what "grid export" wrote and a solver or other software has completed.
 
     A CSV may be partly filled in. A file with any mistake changes nothing.

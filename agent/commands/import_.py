@@ -6,6 +6,7 @@ import click
 
 from agent.commands.file_options import file_options, file_policy
 from agent.commands.options import asset_option, site_argument
+from agent.site_file import SiteFile
 
 
 @click.command("import", short_help="Store the readings in files.")
@@ -17,7 +18,7 @@ from agent.commands.options import asset_option, site_argument
 @click.option("--dry-run", is_flag=True, help="Show what was understood, and store nothing.")
 @file_options
 def import_(
-    site_file: Path, files: tuple[Path, ...], asset: str | None, dry_run: bool, **options: Any
+    site_file: SiteFile, files: tuple[Path, ...], asset: str | None, dry_run: bool, **options: Any
 ) -> None:
     """Store the readings in CSV, xlsx or JSON files, or in loggers' exports.
 

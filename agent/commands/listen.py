@@ -1,18 +1,18 @@
 from contextlib import nullcontext
 from datetime import UTC, datetime
-from pathlib import Path
 from queue import Empty, Queue
 
 import click
 
 from agent.commands.options import site_argument
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Show live messages, and what each decodes to.")
 @site_argument
 @click.option("--topic", metavar="FILTER", help='Listen to this instead: "#" is everything.')
 @click.option("--count", type=click.IntRange(min=1), help="Stop after this many messages.")
-def listen(site_file: Path, topic: str | None, count: int | None) -> None:
+def listen(site_file: SiteFile, topic: str | None, count: int | None) -> None:
     """Show each message on the site's topics, and the readings that it gives or why it does not.
 
     It has a session of its own and stores nothing, so the agent is not disturbed. Ctrl-C ends it.

@@ -1,17 +1,17 @@
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
-from pathlib import Path
 
 import click
 
 from agent.commands.options import site_argument
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Send a test message on each route.")
 @site_argument
 @click.option("--test", is_flag=True, required=True, help="Yes, send real people a test message.")
 @click.option("--route", metavar="NAME", help="Try only this route.")
-def notify(site_file: Path, test: bool, route: str | None) -> None:
+def notify(site_file: SiteFile, test: bool, route: str | None) -> None:
     """Send a test message on each route of SITE, once, and say what became of it.
 
     It needs no running agent, and stores nothing. It exits with 1 if any route fails.

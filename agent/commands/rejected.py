@@ -1,10 +1,10 @@
 import json
-from pathlib import Path
 
 import click
 
 from agent.commands.file_options import trust_clock_option
 from agent.commands.options import site_argument
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="List rejected messages with their reasons, or try them again.")
@@ -15,7 +15,9 @@ from agent.commands.options import site_argument
     "--count", type=click.IntRange(min=1), default=20, show_default=True, help="List this many."
 )
 @click.option("--json", "as_json", is_flag=True, help="Print one a line, with its whole payload.")
-def rejected(site_file: Path, retry: bool, trust_clock: bool, count: int, as_json: bool) -> None:
+def rejected(
+    site_file: SiteFile, retry: bool, trust_clock: bool, count: int, as_json: bool
+) -> None:
     """List the latest messages and watched files of which some or all was not used.
 
     After mending the site file, --retry stores what can now be read. What counted before does not

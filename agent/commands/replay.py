@@ -5,6 +5,7 @@ import click
 
 from agent.commands.file_options import file_options, file_policy
 from agent.commands.options import asset_option, site_argument
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Publish a file's readings over MQTT, as if they were live.")
@@ -19,7 +20,9 @@ from agent.commands.options import asset_option, site_argument
     help="Times as fast as they were taken: 3600 plays an hour in a second. 0 does not wait.",
 )
 @file_options
-def replay(site_file: Path, path: Path, asset: str | None, speed: float, **options: Any) -> None:
+def replay(
+    site_file: SiteFile, path: Path, asset: str | None, speed: float, **options: Any
+) -> None:
     """Publish the readings in FILE to the site's broker, in order and with their own times.
 
     The agent stores them like any others. Rows that have no time are sent a second apart.

@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from agent.commands.options import asset_option, site_argument
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Write an asset's report, as one printable HTML file.")
@@ -15,7 +16,7 @@ from agent.commands.options import asset_option, site_argument
     type=click.Path(dir_okay=False, path_type=Path),
     help="Where to write it.  [default: ASSET-report.html]",
 )
-def report(site_file: Path, asset: str | None, output: Path | None) -> None:
+def report(site_file: SiteFile, asset: str | None, output: Path | None) -> None:
     """Assess an asset's stored readings afresh, and write all that a checking engineer needs.
 
     The file has the model, the readings, the method and its error, the plots and the alerts, and

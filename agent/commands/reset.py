@@ -1,15 +1,15 @@
 from datetime import UTC, datetime
-from pathlib import Path
 
 import click
 
 from agent.commands.correcting import correct, signature
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Start an asset afresh, as after a repair.")
 @signature
 @click.option("--since", metavar="TIME", help="The first time that counts. The default is now.")
-def reset(site_file: Path, asset: str | None, by: str, reason: str, since: str | None) -> None:
+def reset(site_file: SiteFile, asset: str | None, by: str, reason: str, since: str | None) -> None:
     """Count only the readings from a time on. Nothing is deleted.
 
     To undo it, reset the asset again to an earlier time. A running agent reassesses at once.

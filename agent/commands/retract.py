@@ -1,8 +1,7 @@
-from pathlib import Path
-
 import click
 
 from agent.commands.correcting import correct, signature
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Stop counting a wrong reading.")
@@ -13,7 +12,7 @@ from agent.commands.correcting import correct, signature
 @click.option("--until", metavar="TIME", help="Retract all from --time to this time.")
 @click.option("--value", type=float, help="Its value.")
 def retract(
-    site_file: Path,
+    site_file: SiteFile,
     asset: str | None,
     by: str,
     reason: str,

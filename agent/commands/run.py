@@ -1,14 +1,13 @@
-from pathlib import Path
-
 import click
 
 from agent.commands.options import site_argument
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Run the agent.")
 @site_argument
 @click.option("-v", "--verbose", is_flag=True, help="Also log every assessment.")
-def run(site_file: Path, verbose: bool) -> None:
+def run(site_file: SiteFile, verbose: bool) -> None:
     """Take readings over MQTT, store them, and publish assessments and alerts.
 
     It runs until Ctrl-C or SIGTERM. With no [mqtt] table in SITE, it starts its own broker on

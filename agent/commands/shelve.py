@@ -1,11 +1,11 @@
 from contextlib import suppress
 from datetime import UTC, datetime
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import click
 
 from agent.commands.operating import alert_parameters, operate
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="Silence an alert's notifications until a time.")
@@ -16,7 +16,9 @@ from agent.commands.operating import alert_parameters, operate
     required=True,
     help='A duration from now, such as "8h", or a time in the site\'s zone: "2026-03-01 14:00".',
 )
-def shelve(site_file: Path, alert: str, asset: str | None, by: str, note: str, until: str) -> None:
+def shelve(
+    site_file: SiteFile, alert: str, asset: str | None, by: str, note: str, until: str
+) -> None:
     """Notify nobody of ALERT for a while. Its state is still recorded and published."""
     from agent.alerts.actions import Shelve
     from agent.site import load_site

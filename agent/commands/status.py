@@ -1,10 +1,10 @@
 import json
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from agent.commands.options import asset_option, json_option, site_argument
+from agent.site_file import SiteFile
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 @asset_option
 @json_option
 @click.option("--history", is_flag=True, help="List every event of the alerts instead.")
-def status(site_file: Path, asset: str | None, as_json: bool, history: bool) -> None:
+def status(site_file: SiteFile, asset: str | None, as_json: bool, history: bool) -> None:
     """Show each asset's latest stored assessment and its alerts, and any rejected messages.
 
     It computes nothing, and is safe beside a running agent. With --json, each assessment has

@@ -1,13 +1,12 @@
-from pathlib import Path
-
 import click
 
 from agent.commands.operating import alert_parameters, operate
+from agent.site_file import SiteFile
 
 
 @click.command(short_help="End an alert's shelving early.")
 @alert_parameters
-def unshelve(site_file: Path, alert: str, asset: str | None, by: str, note: str) -> None:
+def unshelve(site_file: SiteFile, alert: str, asset: str | None, by: str, note: str) -> None:
     """End the shelving of ALERT. If it is firing, it is unacknowledged and notified anew."""
     from agent.alerts.actions import Unshelve
     from agent.site import load_site

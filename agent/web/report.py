@@ -21,6 +21,7 @@ from agent.offline import Offline
 from agent.portraitist import Portraitist
 from agent.recorder import current_alerts
 from agent.site import Site, load_site
+from agent.site_file import SiteFile
 from agent.web.dossier import Dossier
 from agent.web.situation import Situation
 from agent.workers import Workers
@@ -54,7 +55,7 @@ class _Portraying(Offline):
         return Portrait.model_validate_json(text) if text else None
 
 
-def write_report(site_file: Path, asset: str | None, output: Path | None) -> Path:
+def write_report(site_file: SiteFile, asset: str | None, output: Path | None) -> Path:
     site = load_site(site_file)
     name, model = site.one(asset)
     with Store.existing(site.store.path) as store, Workers() as workers:
@@ -84,9 +85,9 @@ def write_report(site_file: Path, asset: str | None, output: Path | None) -> Pat
     return output
 
 
-def _model_file(site_file: Path, site: Site, name: str) -> Attachment:
+def _model_file(site_file: SiteFile, site: Site, name: str) -> Attachment:
     """Return the asset's own table. The others hold passwords."""
-    table = tomllib.loads(read_text(site_file))["assets"][name]
+    table = tomllib.loads(read_text(site_file.path))["assets"][name]
     tables = {"agent": {"timezone": site.agent.timezone}, "assets": {name: table}}
     return Attachment(f"{name}.toml", tomli_w.dumps(tables))
 

@@ -1,0 +1,41 @@
+"""Names a site file, and the share of its assets that this agent watches."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Number ``index`` of ``count``, from 1."""
+
+    index: int
+    count: int
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        match = re.fullmatch(r"([0-9]{1,4})/([0-9]{1,4})", text.strip())
+        if not match or not 1 <= int(match[1]) <= int(match[2]):
+            raise ValueError('it should look like "2/3", the second of three.')
+        return cls(int(match[1]), int(match[2]))
+
+    def owns(self, asset: str) -> bool:
+        """Rendezvous hashing: a new shard takes assets from the others, and no other one moves."""
+        indices = range(1, self.count + 1)
+        return self.index == max(
+            indices, key=lambda index: hashlib.sha256(f"{index}/{asset}".encode()).digest()
+        )
+
+    def __str__(self) -> str:
+        return f"{self.index}/{self.count}"
+
+
+@dataclass(frozen=True)
+class SiteFile:
+    path: Path
+    shard: Shard | None = None
+
+    def __str__(self) -> str:
+        return str(self.path)
