@@ -21,9 +21,12 @@ def build_stored(
     if restart:  # all of them first, since assets with the same model share a grid
         for grid in [_new_grid(name, model) for name, model in assets.items()]:
             save_grid(store, grid)
-    grids = {}
+    grids: dict[str, Grid] = {}
+    shared: dict[str, Grid] = {}
     for name, model in assets.items():
-        grids[name] = grid = load_grid(store, model)
+        if (fingerprint := Grid(model).fingerprint) not in shared:
+            shared[fingerprint] = load_grid(store, model)
+        grids[name] = grid = shared[fingerprint]
         monitor = monitor_of(GridFile(grid, stored_evidence(store, name, model)))
         settle(monitor, workers, label=name, save=partial(save_grid, store))
     return grids

@@ -2,6 +2,7 @@
 
 from adapters.solvers.external import External
 from adapters.solvers.limit_state import (
+    SOLVER_KINDS,
     can_solve,
     obstacle,
     read_limit_state,
@@ -9,4 +10,12 @@ from adapters.solvers.limit_state import (
     solver_of,
 )
 
-__all__ = ["External", "can_solve", "obstacle", "read_limit_state", "read_response", "solver_of"]
+__all__ = [
+    "SOLVER_KINDS",
+    "External",
+    "can_solve",
+    "obstacle",
+    "read_limit_state",
+    "read_response",
+    "solver_of",
+]

@@ -1,5 +1,6 @@
 """The forms of ``limit_state`` in a site file."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -72,12 +73,14 @@ _TABLES: dict[str, type[_PythonTable | _CommandTable | _ExternalTable]] = {
     "command": _CommandTable,
     "external": _ExternalTable,
 }
+SOLVER_KINDS = tuple(_TABLES)
 
 
-def read_limit_state(value: Any, folder: Path) -> str | Function:
-    """Return the limit state that a site file in ``folder`` declares. Call it in a validator.
+def read_limit_state(value: Any, folder: Path, root: Path | None = None) -> str | Function:
+    """Return the limit state that a file in ``folder`` declares. Call it in a validator.
 
-    A missing solver is no error here, since a gateway may run from an imported grid.
+    A missing solver is no error here, since a gateway may run from an imported grid. ``root`` is
+    the site's folder, if the file is an included one.
     """
     if isinstance(value, str | Function):
         return value
@@ -85,20 +88,24 @@ def read_limit_state(value: Any, folder: Path) -> str | Function:
         raise Invalid('should be an expression, or a table such as { python = "dome.py:margin" }.')
     kinds = [kind for kind in _TABLES if kind in value]
     if len(kinds) == 1:
-        return _TABLES[kinds[0]].model_validate(value).function(folder)
+        function = _TABLES[kinds[0]].model_validate(value).function(folder)
+        if kinds == ["external"] or (within := os.path.relpath(folder, root or folder)) == ".":
+            return function
+        # Grids are shared by the solver's name, and two folders may each have a "model.py".
+        return function.model_copy(update={"name": f"{function.name} in {within}"})
     known = {key for table in _TABLES.values() for key in table.model_fields}
     if unknown := [key for key in value if key not in known]:
         raise Invalid(f"unknown key.{suggest(unknown[0], sorted(known))}", unknown[0])
     raise Invalid('needs exactly one of the keys "python", "command" and "external".')
 
 
-def read_response(value: Any, folder: Path, *, only_python: bool) -> Any:
+def read_response(value: Any, folder: Path, root: Path | None = None, *, only_python: bool) -> Any:
     """Return a channel's function. Unlike a limit state's, no imported grid can stand in for it."""
     if not isinstance(value, dict):
         return value
     if "external" in value or (only_python and "command" in value):
         raise Invalid('should be an expression, or a table such as { python = "beam.py:sag" }.')
-    function = read_limit_state(value, folder)
+    function = read_limit_state(value, folder, root)
     assert isinstance(function, Function)
     assert isinstance(function.call, Solver)
     if reason := function.call.obstacle():

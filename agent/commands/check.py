@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from agent.commands.options import site_argument
+from agent.commands.options import asset_option, site_argument
 from agent.site_file import SiteFile
 
 if TYPE_CHECKING:
@@ -12,20 +12,31 @@ if TYPE_CHECKING:
 
 @click.command(short_help="Validate a site file, and say what it means.")
 @site_argument
-def check(site_file: SiteFile) -> None:
-    """Validate SITE and say what was understood. It connects to nothing and writes nothing."""
+@asset_option
+def check(site_file: SiteFile, asset: str | None) -> None:
+    """Validate SITE and say what was understood. It connects to nothing and writes nothing.
+
+    Of the assets that have one model, it describes the first. See another with --asset.
+    """
     from agent.absent_solvers import imported_grids
     from agent.grid_display import census
-    from agent.site import load_site
+    from agent.site import listing, load_site
 
     site = load_site(site_file)
     grids = imported_grids(site.store.path, site.assets)
+    assets = site.select(asset)
     lines = list(_describe_site(site))
     click.echo("\n".join([f"{site_file} is valid.\n", *lines]))
-    for name, asset in site.assets.items():
-        click.secho(f"\nAsset {name}", bold=True)
-        for line in _describe_asset(name, asset):
+    alike: dict[tuple[str, bool], list[str]] = {}
+    for name, each in assets.items():
+        alike.setdefault((each.model or name, each.model is None), []).append(name)
+    for name, *others in alike.values():
+        model = assets[name].model
+        click.secho(f"\nAsset {name}" + (f", of the model {model}" if model else ""), bold=True)
+        for line in _describe_asset(name, assets[name]):
             click.echo(f"  {line}")
+        if others:
+            click.echo(f"  The model also serves {listing(others)}, with any keys of their own.")
         if name in grids:
             click.echo(f"  In the store, {census(grids[name])}")
 
@@ -34,8 +45,14 @@ def _describe_site(site: "Site") -> Iterator[str]:
     from adapters import topics
     from agent.alert_display import describe_routes
     from agent.intake_display import describe_folders
+    from agent.site import listing
 
     yield f"Agent:  {site.name}, with its status on {topics.status(site.name)}"
+    if share := site.share:
+        own = sum(map(share.owns, site.assets))
+        yield f"Shard:  {share.shard}, with {own:,} of the {len(share.assets):,} assets"
+        if leaving := [f"{x} (to {share.owner(x)})" for x in site.assets if not share.owns(x)]:
+            yield f'        It also watches, until "betawatch move out": {listing(leaving)}'
     if site.mqtt:
         user = f', as "{site.mqtt.login[0]}"' if site.mqtt.login else ""
         yield f"Broker: {site.mqtt.address}{user}"
