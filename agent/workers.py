@@ -15,8 +15,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
-from adapters.solvers.solver import SolverCrash
-from agent.worker_process import WorkerProcess
+from agent.seats import LocalSeat, Seat
 from betawatch import AnalysisError, Function, Model
 from betawatch.arrays import Array
 from betawatch.monitor import Job
@@ -43,50 +42,6 @@ class _Request:
     last_failure: str = ""
 
 
-class _Seat:
-    """A thread's place for one process. Expressions share a process; a black box gets its own."""
-
-    def __init__(self) -> None:
-        self._process: WorkerProcess | None = None
-        self._black_boxes: list[int] = []
-        self._lock = threading.Lock()
-        self._stopped = False
-
-    def call(self, model: Model, function: Callable[..., Any], *arguments: object) -> Any:
-        """Return the result, or the ``AnalysisError`` left after a second try in a new process."""
-        if (black_boxes := [id(each) for each in model.functions]) != self._black_boxes:
-            self.vacate()
-        self._black_boxes, self._model = black_boxes, model  # kept, so that no id is reused
-        for _attempt in range(2):
-            try:
-                return self._occupant().call(function, *arguments)
-            except SolverCrash as crash:
-                reason = str(crash)
-            except Exception as error:
-                reason = f"no worker process could take the model: {error}"
-            self.vacate()
-        return AnalysisError(reason)
-
-    def vacate(self) -> None:
-        with self._lock:
-            if self._process:
-                self._process.close()
-            self._process = None
-
-    def stop(self) -> None:
-        with self._lock:
-            self._stopped = True
-            if self._process:
-                self._process.kill()
-
-    def _occupant(self) -> WorkerProcess:
-        with self._lock:
-            if self._stopped:
-                raise SolverCrash("the workers were closed")
-            self._process = self._process or WorkerProcess()
-            return self._process
-
-
 class Workers:
     """Solves nodes in up to ``processes`` processes, which exit after ``idle`` seconds unused.
 
@@ -94,12 +49,19 @@ class Workers:
     asset's slow nodes.
     """
 
-    def __init__(self, processes: int | None = None, *, idle: float = 5) -> None:
+    def __init__(
+        self,
+        processes: int | None = None,
+        *,
+        idle: float = 5,
+        new_seat: Callable[[], Seat] = LocalSeat,
+    ) -> None:
+        self._new_seat = new_seat
         self._processes = processes or _usable_cores()
         self._idle = idle
         self._changed = threading.Condition()
         self._requests: list[_Request] = []
-        self._seats: dict[_Seat, threading.Thread] = {}
+        self._seats: dict[Seat, threading.Thread] = {}
         self._running = 0
         self._closed = False
 
@@ -114,7 +76,7 @@ class Workers:
 
         A future never holds an exception: nodes that could not be solved have status "failed".
         """
-        size = self._chunk_size(model, len(theta))
+        size = _chunk_size(model, len(theta))
         chunks = [theta[at : at + size] for at in range(0, len(theta), size)]
         return self._queue(model.bare(channels={}), chunks)
 
@@ -146,26 +108,19 @@ class Workers:
         for thread in seats.values():
             thread.join()
 
-    def _chunk_size(self, model: Model, nodes: int) -> int:
-        if not isinstance(model.limit_state, Function):
-            return 200
-        if not model.limit_state.vectorised:
-            return 1
-        return min(8, math.ceil(nodes / self._processes) or 1)
-
     def _add_seats(self) -> None:
         waiting = sum(len(request.waiting) for request in self._requests)
         wanted = min(self._running + waiting, self._processes)
         if self._running >= self._processes:
             wanted += 1
         while len(self._seats) < wanted:
-            seat = _Seat()
+            seat = self._new_seat()
             self._seats[seat] = threading.Thread(
                 target=self._work, args=(seat,), name="worker", daemon=True
             )
             self._seats[seat].start()
 
-    def _work(self, seat: _Seat) -> None:
+    def _work(self, seat: Seat) -> None:
         while turn := self._take_turn(seat):
             request, task, future = turn
             if future.cancelled():
@@ -183,7 +138,7 @@ class Workers:
                 future.set_result(result)
         seat.vacate()
 
-    def _take_turn(self, seat: _Seat) -> tuple[_Request, Array | Job, Done] | None:
+    def _take_turn(self, seat: Seat) -> tuple[_Request, Array | Job, Done] | None:
         with self._changed:
             self._changed.wait_for(lambda: self._closed or self._next_request(), self._idle)
             request = self._next_request()
@@ -207,7 +162,7 @@ class Workers:
             return request
         return None
 
-    def _solve(self, seat: _Seat, request: _Request, theta: Array) -> Reliability:
+    def _solve(self, seat: Seat, request: _Request, theta: Array) -> Reliability:
         if request.patience <= 0:
             reason = f"not tried, since it keeps failing: {request.last_failure}"
             return Reliability.failed(request.model, len(theta), reason)
@@ -223,6 +178,15 @@ class Workers:
             else:
                 request.patience = _PATIENCE
         return result
+
+
+def _chunk_size(model: Model, nodes: int) -> int:
+    """Rounding depends on it, so it must not depend on the machine or the cluster."""
+    if not isinstance(model.limit_state, Function):
+        return 200
+    if not model.limit_state.vectorised:
+        return 1
+    return min(8, math.ceil(nodes / 8) or 1)
 
 
 def _cancel(futures: list[Done]) -> None:

@@ -33,21 +33,30 @@ def grid() -> None:
 @click.option(
     "--processes", metavar="N", type=click.IntRange(min=1), help="The default is one a core."
 )
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster, as in tcp://host:8786."
+)
 def build(
-    site_file: SiteFile, asset: str | None, path: Path | None, restart: bool, processes: int | None
+    site_file: SiteFile,
+    asset: str | None,
+    path: Path | None,
+    restart: bool,
+    processes: int | None,
+    scheduler: str | None,
 ) -> None:
     """Compute β wherever the prior and the readings so far need it.
 
     Nodes are saved as they come, so an interrupted build goes on where it stopped. The exit
     status is 1 if a grid is left incomplete.
     """
+    from agent.cluster import cluster_workers
     from agent.grid_builds import build_file, build_stored
     from agent.site import load_site
     from agent.workers import Workers
     from state.store import Store
 
     site = load_site(site_file)
-    with Workers(processes) as workers:
+    with cluster_workers(scheduler, processes) if scheduler else Workers(processes) as workers:
         if path:
             name, model = site.one(asset)
             grids = {name: build_file(path, name, model, workers, restart=restart)}
