@@ -136,7 +136,8 @@ class Monitor:
             "reference_period": model.period and format_duration(model.period)
         }
         if model.built:
-            fields["age"] = round(basis.ages[0] if model.ages else age_at(model.built, seconds), 3)
+            is_stepped = model.ages and basis.ages  # no ages yet, before the first simulation
+            fields["age"] = round(basis.ages[0] if is_stepped else age_at(model.built, seconds), 3)
         if model.ages and finding.trusted:
             fields["forecast"] = forecast(
                 model, basis.ages, [finding.trusted, *finding.future], self._thresholds

@@ -61,7 +61,9 @@ class Integrals:
         self._unit = np.sqrt(weights @ (points.theta - self._centre) ** 2) + 1e-300
         b, x = beta - self._origin, ((points.theta - self._centre) / self._unit).T
         squares, slack = x * x, leeway(beta)
-        self._beta_terms = np.stack([b, b * b, b * b * b, (b * b) ** 2, np.abs(beta) >= BETA_LIMIT])
+        self._beta_terms = np.stack(
+            [b, b * b, b * b * b, (b * b) ** 2, np.abs(beta) > BETA_LIMIT - 1]
+        )
         self._parameter_terms = np.concatenate(
             [x, squares, x * squares, squares * squares, b * x, b * squares]
         )

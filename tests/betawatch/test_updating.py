@@ -6,12 +6,13 @@ from scipy import integrate, stats
 from scipy.special import ndtr, ndtri
 
 import betawatch as bw
+from agent import snapshots
 from benchmarks.brute_force import Truth, lognormal, miss
 from benchmarks.calibration import trials
 from benchmarks.subjects import SUBJECTS, bar, glass, wall
-from betawatch.evidence.evidence import Evidence
 from betawatch.evidence.hypotheses import Hypotheses
 from betawatch.grid.grid import Grid
+from betawatch.series.record import Record
 from tests.reference import normal
 
 WALL = wall()
@@ -166,10 +167,11 @@ def test_correlated_parameters_inform_each_other():
 def test_order_batching_and_restarts_do_not_change_the_likelihood(random, cuts):
     model, values = WALL.model, np.random.default_rng(0).gumbel(1.5, 0.2, 3000)
     theta = np.array([[1.6, 0.25], [1.62, 0.26], [1.61, 0.24]])
-    evidence = Evidence(model)
+    record = Record(model)
     for part in np.split(values[random.sample(range(3000), 3000)], sorted(set(cuts))):
-        evidence.absorb(Evidence.of(model, {"level": part}))
-        evidence = Evidence.loads(model, evidence.dumps())
+        bw.Monitor(model, record=record).add({"level": part})
+        record = snapshots.loads(model, snapshots.dumps(record))
+    evidence = record.plain
     expected = WALL.truth.log_likelihood({"level": values}, *theta.T)
     assert np.diff(evidence.log_likelihood(Hypotheses(model, theta))) == pytest.approx(
         np.diff(expected), abs=1e-3
@@ -184,7 +186,7 @@ def test_an_assessment_is_provisional_until_the_nodes_come_and_a_stored_grid_nee
     assert monitor.assess(compute="never").quality == "unreliable"
     settled = monitor.assess()
     grid = Grid.loads(WALL.model, monitor.grid.dumps())
-    again = bw.Monitor(WALL.model, grid=grid, evidence=monitor.evidence).assess(compute="never")
+    again = bw.Monitor(WALL.model, grid=grid, record=monitor.record).assess(compute="never")
     assert (again.quality, again.pf) == ("ok", settled.pf)
 
 
