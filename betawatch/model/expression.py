@@ -1,27 +1,28 @@
 """Formulas from the site file, parsed into a short program of NumPy calls.
 
-Python's parser supplies the grammar, but nothing is executed: the only operations that exist are
-those in the tables below.
+The grammar is Python's, but the only operations that exist are those in the tables below. Python's
+own parser is not used, since it gives up on a sum of three thousand terms.
 
 A scalar has up to ``depth`` axes, over the points at which it is evaluated. A vector has one more,
 in front, so that NumPy combines the two kinds as an engineer would.
 """
 
-import ast
 import keyword
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy.special import ndtr
 
 from betawatch.arrays import Array
 from betawatch.settings import suggest
+
+MAX_LENGTH = 500_000  # Characters.
+MAX_NESTING = 100  # Of brackets, signs and powers.
 
 Operation = Callable[..., Any]
 Step = (
@@ -71,22 +72,21 @@ def _entry(index: int) -> _OnVectors:
 
 
 _CONSTANTS = {"pi": np.float64(np.pi)}
-_OPERATORS: dict[type, np.ufunc] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
+_SIGNS = {"-": np.negative, "+": np.positive}
+_OPERATORS: dict[str, tuple[np.ufunc, int]] = {  # with how tightly each binds
+    "+": (np.add, 1),
+    "-": (np.subtract, 1),
+    "*": (np.multiply, 2),
+    "/": (np.divide, 2),
+    "**": (np.power, 3),
 }
-_COMPARISONS: dict[type, np.ufunc] = {
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
+_COMPARISONS: dict[str, np.ufunc] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
 }
 _FUNCTIONS: dict[str, tuple[Operation | _OnVectors, int | None]] = {
     "sqrt": (np.sqrt, 1),
@@ -105,6 +105,15 @@ _FUNCTIONS: dict[str, tuple[Operation | _OnVectors, int | None]] = {
     "mean": (_over_entries(np.mean), 1),
     "min": (lambda *terms: reduce(np.minimum, terms), None),
     "max": (lambda *terms: reduce(np.maximum, terms), None),
+}
+_DIGITS = "[0-9]++(?:_[0-9]++)*+"
+_NUMBER = re.compile(rf"(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][+-]?{_DIGITS})?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|\*\*|[<>=!]=|[^ -/:-@\[-^`{{-~]++|\S|$")
+_TYPESET = str.maketrans("−–×", "--*")  # as a word processor writes them
+_ADVICE = {
+    "^": 'write "**" for a power, not "^"',
+    ",": "a comma stands outside a function. Decimals take a point",
+    "": "it ends too soon",
 }
 
 
@@ -136,75 +145,138 @@ class Expression:
 @lru_cache(maxsize=4096)
 def parse(source: str | float) -> Expression:
     """Parse a formula or a plain number, or raise ``ValueError`` with the reason."""
-    text = " ".join(re.sub(r"#.*", "", str(source)).split())
-    if not text:
+    if len(text := str(source)) > MAX_LENGTH:
+        raise ValueError(
+            f"the expression has over {MAX_LENGTH:,} characters. Split it into named expressions."
+        )
+    if not (text := " ".join(re.sub(r"#.*", "", text).translate(_TYPESET).split())):
         raise ValueError("the expression is empty.")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            root = ast.parse(text, mode="eval").body
-    except SyntaxError as error:
-        at = (error.offset or len(text)) - 1
-        near = text[max(at - 15, 0) : at + 15]
-        raise ValueError(f'cannot read the expression near "{near}": {error.msg}.') from None
-    except (RecursionError, MemoryError):
-        raise ValueError("the expression is too long. Split it into named expressions.") from None
-
-    # No recursion, since a sum of a thousand terms is a tree a thousand deep.
-    steps, waiting = [], [root]
-    while waiting:
-        step, operands = _translate(waiting.pop())
-        steps.append(step)
-        waiting.extend(operands)
-    steps.reverse()
-    names = tuple(dict.fromkeys(step for step in steps if isinstance(step, str)))
-    return Expression(names, isinstance(root, ast.Compare), tuple(steps), _branches(text, root))
+    return _Parser(text).expression()
 
 
-def _branches(text: str, root: ast.expr) -> tuple[str, ...]:
-    match root:
-        case ast.Call(ast.Name(id="min" | "max" as name), [_, _, *_] as terms):
-            source = text.encode()  # offsets are in bytes
-            return name, *(source[term.col_offset : term.end_col_offset].decode() for term in terms)
-    return ()
+class _Parser:
+    """Writes the steps as it reads. It loops along a sum, and recurses only into what is nested."""
 
+    def __init__(self, text: str) -> None:
+        self._text, self._tokens = text, _TOKEN.finditer(text)
+        self._next = next(self._tokens)
+        self._steps: list[Step] = []
+        self._depth = 0
 
-def _translate(node: ast.expr) -> tuple[Step, list[ast.expr]]:
-    match node:
-        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
-            if number > 1e308:
+    def expression(self) -> Expression:
+        self._comparison()
+        self._expect("")
+        names = tuple(dict.fromkeys(step for step in self._steps if isinstance(step, str)))
+        return Expression(names, self._compares, tuple(self._steps), self._branches)
+
+    def _comparison(self) -> None:
+        tests = []
+        self._arithmetic()
+        while self._next[0] in _COMPARISONS:
+            tests.append(_COMPARISONS[self._take()])
+            self._arithmetic()
+        if tests:
+            self._write((_chain(tests), len(tests) + 1), compares=True)
+
+    def _arithmetic(self, weakest: int = 1) -> None:
+        self._operand()
+        while self._next[0] in _OPERATORS and _OPERATORS[self._next[0]][1] >= weakest:
+            operation, strength = _OPERATORS[self._take()]
+            if operation is np.power:
+                self._nested(self._power)  # Powers alone group from the right.
+            else:
+                self._arithmetic(strength + 1)
+            self._write((operation, 2))
+
+    def _power(self) -> None:
+        self._arithmetic(_OPERATORS["**"][1])
+
+    def _operand(self) -> None:
+        if self._next[0] in _SIGNS:
+            sign = _SIGNS[self._take()]
+            self._nested(self._power)
+            self._write((sign, 1))
+            return
+        if self._takes("("):
+            self._nested(self._comparison)
+            self._expect(")")
+        elif self._takes("["):
+            self._write((_OnVectors(_vector), len(self._entries("]"))))
+        elif _NUMBER.fullmatch(self._next[0]):
+            if (number := np.float64(float(self._take()))) > 1e308:
                 raise ValueError("a number in the expression is too large.")
-            return np.float64(number), []
-        case ast.Name(id=name):
-            return _CONSTANTS.get(name, name), []
-        case ast.BinOp(op=ast.BitXor()):
-            raise ValueError('write "**" for a power, not "^".')
-        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            return (_OPERATORS[type(operator)], 2), [left, right]
-        case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-            return (_OPERATORS[type(sign)], 1), [operand]
-        case ast.Compare(left, tests, rest) if all(type(test) in _COMPARISONS for test in tests):
-            compare = _chain([_COMPARISONS[type(test)] for test in tests])
-            return (compare, len(rest) + 1), [left, *rest]
-        case ast.List([_, *_] as entries):
-            return (_OnVectors(_vector), len(entries)), entries
-        case ast.Subscript(vector, ast.Constant(value=int() as index)):
-            return (_entry(index), 1), [vector]
-        case ast.Call(ast.Name(id="min" | "max" as name), [only], []):
-            return (_over_entries(np.min if name == "min" else np.max), 1), [only]
-        case ast.Call(ast.Name(id=name), arguments, []):
-            if name not in _FUNCTIONS:
-                raise ValueError(f'"{name}" is not a function.{suggest(name, _FUNCTIONS)}')
-            function, arity = _FUNCTIONS[name]
-            if not arguments or arity not in (None, len(arguments)):
-                wanted = {None: "at least 1 argument", 1: "1 argument"}.get(arity, "3 arguments")
-                raise ValueError(f"{name}() takes {wanted}, not {len(arguments)}.")
-            return (function, len(arguments)), arguments
-        case ast.Tuple():
-            raise ValueError("a comma stands outside a function. Decimals take a point.")
-    raise ValueError(
-        f'"{ast.unparse(node)[:60]}" is not allowed. An expression has numbers, names, '
-        f"+ - * / **, comparisons and the functions {', '.join(_FUNCTIONS)}."
-    )
+            self._write(number)
+        elif self._next[0].isidentifier() and not keyword.iskeyword(self._next[0]):
+            self._name_or_call()
+        else:
+            self._refuse("a number, a name or a bracket should come here")
+        while self._takes("["):
+            if not re.fullmatch("[0-9]{1,9}", self._next[0]):
+                self._refuse("an entry is chosen by a whole number, from 0")
+            self._write((_entry(int(self._take())), 1))
+            self._expect("]")
+
+    def _name_or_call(self) -> None:
+        name = unicodedata.normalize("NFKC", self._take())
+        if not self._takes("("):
+            self._write(_CONSTANTS.get(name, name))
+            return
+        if name not in _FUNCTIONS:
+            raise ValueError(f'"{name[:60]}" is not a function.{suggest(name[:60], _FUNCTIONS)}')
+        function, arity = _FUNCTIONS[name]
+        arguments = [] if self._takes(")") else self._entries(")")
+        if not arguments or arity not in (None, len(arguments)):
+            wanted = {None: "at least 1 argument", 1: "1 argument"}.get(arity, "3 arguments")
+            raise ValueError(f"{name}() takes {wanted}, not {len(arguments)}.")
+        if arity:
+            self._write((function, arity))
+        elif len(arguments) == 1:
+            self._write((_over_entries(np.min if name == "min" else np.max), 1))
+        else:
+            self._write((function, len(arguments)), branches=(name, *arguments))
+
+    def _entries(self, closing: str) -> list[str]:
+        """Read what commas part, up to a closing bracket, and return the text of each."""
+        texts: list[str] = []
+        while not texts or (self._takes(",") and self._next[0] != closing):
+            start = self._next.start()
+            self._nested(self._comparison)
+            texts.append(self._text[start : self._next.start()].strip())
+        self._expect(closing)
+        return texts
+
+    def _nested(self, read: Callable[[], None]) -> None:
+        if self._depth == MAX_NESTING:
+            raise ValueError(
+                f"the expression nests over {MAX_NESTING} deep. Split it into named expressions."
+            )
+        self._depth += 1
+        read()
+        self._depth -= 1
+
+    def _write(self, step: Step, *, compares: bool = False, branches: tuple[str, ...] = ()) -> None:
+        self._steps.append(step)
+        self._compares, self._branches = compares, branches  # The last step is the whole's.
+
+    def _take(self) -> str:
+        token, self._next = self._next, next(self._tokens, self._next)
+        return token[0]
+
+    def _takes(self, token: str) -> bool:
+        if found := self._next[0] == token:
+            self._take()
+        return found
+
+    def _expect(self, token: str) -> None:
+        if not self._takes(token):
+            closing = f', or "{token}",' if token else ""
+            self._refuse(f"one of + - * / ** or a comparison{closing} should come here")
+
+    def _refuse(self, reason: str) -> NoReturn:
+        at, token = self._next.start(), self._next[0]
+        reason = _ADVICE.get(token, f"{reason}, not {token[:30]!r}")
+        near = self._text[max(at - 15, 0) : at + 15]
+        raise ValueError(f'cannot read the expression near "{near}": {reason}.')
 
 
 def check_name(name: str) -> str:
@@ -219,6 +291,8 @@ def check_name(name: str) -> str:
 def check_formula(source: object) -> str | float:
     """Return a finite number or a formula that parses, or raise ``ValueError``."""
     if isinstance(source, list | tuple | np.ndarray):
+        if any(isinstance(entry, list | tuple | np.ndarray) for entry in source):
+            raise ValueError("the entries of a list are single numbers.")
         source = f"[{', '.join(str(check_formula(entry)) for entry in source)}]"
     if isinstance(source, str):
         parse(source)

@@ -1,12 +1,13 @@
+import ast
 import contextlib
 import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from betawatch.model.expression import parse
+from betawatch.model.expression import MAX_LENGTH, MAX_NESTING, parse
 
 
 @pytest.mark.parametrize(
@@ -17,7 +18,10 @@ from betawatch.model.expression import parse
         ("where(1 < x <= 3, sqrt(x), 0)", math.sqrt(3)),
         ("exp(log(x)) * cos(pi) + abs(sin(0))", -3),
         ("x  # the span\n + 1", 4),
-        (" + ".join(["x"] * 900), 2700),
+        ("2 × x − 1_0.5e-1 – .5", 4.45),
+        ("[1, x,][1] + max([x, 4])", 7),
+        ("(" + " + ".join(["1.5 * x"] * 20_000) + ")", 90_000),
+        ("max(0, 1 + 1 * " * MAX_NESTING + "x" + ")" * MAX_NESTING, MAX_NESTING + 3),
     ],
     ids=lambda each: str(each)[:30],
 )
@@ -50,10 +54,62 @@ def test_nothing_else_is_reachable(text):
         parse(text)
 
 
-@given(st.lists(st.sampled_from([*"x1.+-*/(),<=e ", "**", "min", "where", "1e308", "\0"])))
-def test_any_text_is_refused_with_a_reason_or_gives_a_number(parts):
-    expression = None
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("x + " * MAX_LENGTH + "x", "over 500,000 characters"),
+        *((part * 10_000 + "x", "over 100 deep") for part in ["(", "[", "-", "x**", "abs("]),
+        ("9" * 10_000, "too large"),
+        ("2 x", "near \"2 x\": one of .* not 'x'"),
+        ("x ^ 2", r'write "\*\*"'),
+    ],
+    ids=lambda each: each[:20],
+)
+def test_a_refusal_names_its_cause(text, reason):
+    with pytest.raises(ValueError, match=reason):
+        parse(text)
+
+
+def test_the_outermost_operation_is_known():
+    assert parse("(min(é - 1, max(x, 2)))").branches == ("min", "é - 1", "max(x, 2)")
+    assert parse("min(x, 1) + 1").branches == parse("min(x)").branches == ()
+    assert [parse(x).is_comparison for x in ("(x < 1)", "2 * (x < 1)")] == [True, False]
+
+
+PARTS = [*"xé1.+-*/()[],<=e_ ²\0\ud800", "**", "min(", "where(", "sum(", "1e308", "if"]
+
+
+@settings(max_examples=500)
+@given(st.lists(st.sampled_from(PARTS)).map("".join) | st.text())
+def test_any_text_is_refused_with_a_reason_or_gives_a_number(text):
     with contextlib.suppress(ValueError):
-        expression = parse("".join(parts))
-    if expression:
+        expression = parse(text)
         assert expression(dict.fromkeys(expression.names, np.array(2.0))).dtype == float
+
+
+formulas = st.recursive(
+    st.sampled_from(["x", "y", "z"]),
+    lambda inner: (
+        st.tuples(inner, st.sampled_from(["+", "-", "*", "/", "**", "<", ">="]), inner).map("".join)
+        | st.builds(str.format, st.sampled_from(["({})", "-{}", "+{}", "abs({})"]), inner)
+    ),
+    max_leaves=10,
+)
+
+
+def bracketed(node):
+    """Write Python's own tree with every bracket, so that no precedence is left to decide."""
+    for key, value in ast.iter_fields(node):
+        if isinstance(value, ast.expr) and key != "func":
+            setattr(node, key, ast.Name(bracketed(value)))
+        elif key in ("args", "comparators"):
+            setattr(node, key, [ast.Name(bracketed(each)) for each in value])
+    return f"({ast.unparse(node)})"
+
+
+@settings(max_examples=300)
+@given(formulas)
+def test_operators_bind_as_they_do_in_python(text):
+    scope = {"x": np.array(1.3), "y": np.array(0.7), "z": np.array(2.0)}
+    explicit = bracketed(ast.parse(text, mode="eval").body)
+    np.testing.assert_equal(parse(text)(scope), parse(explicit)(scope))
