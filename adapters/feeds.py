@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from adapters.clocks import Clock
-from adapters.formats.content import MAX_READINGS, check_count, check_size
+from adapters.formats.content import MAX_UNITS, check_count, check_size
 from adapters.formats.documents import Document
 from adapters.formats.records import Delivery, Record
 from adapters.formats.source import FORMATS, Source
@@ -54,6 +54,10 @@ def observe(delivery: Delivery, record: Record, entries: list[Entry], clock: Clo
     """Yield a record's observation for each asset. A bad value costs only itself."""
     values: dict[str, dict[str, Value]] = {}
     for target, value, unit in entries:
+        if unit and target.channel.unit:
+            delivery.units.add(quote(unit))
+            if len(delivery.units) > MAX_UNITS:
+                raise ReadingError(f"the message states over {MAX_UNITS} different units.")
         try:
             taken = target.channel.take(value, unit)
         except ReadingError as error:
@@ -96,7 +100,7 @@ class Feed:
         self._targets: dict[str, list[Target]] = {}
 
     def add(self, asset: str, name: str, channel: Wiring, source: Source) -> None:
-        target = Target(asset, name, channel, source.where, source.unit_path())
+        target = Target(asset, name, channel, source.where, source.unit_field)
         self._targets.setdefault(source.field_for(name), []).append(target)
 
     def read(self, delivery: Delivery, *, own: bool) -> Observed:
@@ -127,11 +131,8 @@ class Feed:
             if (value := values.get(field, values)) is values:
                 continue
             for target in self._targets[field]:
-                if all(str(values.get(key)) == str(x) for key, x in target.where.items()):
-                    path = target.unit_path
-                    yield Entry(
-                        target, value, values.get(path) if path else record.units.get(field)
-                    )
+                if all(_same(values.get(key), x) for key, x in target.where.items()):
+                    yield Entry(target, value, _unit(record, field, target))
 
     def _report_absences(
         self, delivery: Delivery, found: set[tuple[str, str]], names: list[str]
@@ -154,6 +155,19 @@ class Feed:
                     )
 
 
+def _same(found: object, wanted: object) -> bool:
+    return found == wanted or str(found) == str(wanted)
+
+
+def _unit(record: Record, field: str, target: Target) -> object:
+    if target.unit_path == "" or not target.channel.unit:
+        return None
+    if target.unit_path:
+        return record.values.get(target.unit_path)
+    values = record.values
+    return values.unit(field) if isinstance(values, Document) else record.units.get(field)
+
+
 def _spread(
     delivery: Delivery, record: Record, entries: list[Entry]
 ) -> Iterator[tuple[Record, list[Entry]]]:
@@ -162,7 +176,13 @@ def _spread(
     if isinstance(record.time, list) and entries and lengths != {len(record.time)}:
         delivery.complain(f"{record.place}its times and its values are not equally many.")
         return
-    for index in range(min(max(lengths | {1}), MAX_READINGS + 1)):
+    for target, value, unit in entries:
+        count = len(value) if isinstance(value, list) else 1
+        if isinstance(unit, list) and any(unit) and len(unit) != count:
+            delivery.complain(f"{record.place}{target.name}: it has not one unit for each value.")
+            entries = [each for each in entries if each.target is not target]
+    check_count(longest := max(lengths | {1}))
+    for index in range(longest):
         own = [
             Entry(target, _number(_at(value, index)), _at(unit, index))
             for target, value, unit in entries

@@ -59,8 +59,8 @@ def decode(payload: bytes, channels: Mapping[str, Wiring]) -> Entered:
 def _records(delivery: Delivery) -> Iterator[Record]:
     document = as_json(delivery.payload)
     is_list = isinstance(document, list)
+    check_count(len(document) if is_list else 1)
     for index, item in enumerate(document if is_list else [document], start=1):
-        check_count(index)
         place = f"item {index}: " if is_list else ""
         values = item.get("values") if isinstance(item, dict) else None
         if not values or not isinstance(values, dict):

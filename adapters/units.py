@@ -48,6 +48,8 @@ def conversion(stated: str, wanted: str) -> tuple[float, float]:
 @lru_cache(256)
 def _line(stated: str, wanted: str) -> tuple[float, float] | None:
     source, target = _parse(stated), _parse(wanted)
+    if source is None and stated.casefold() == wanted.casefold():
+        return 1.0, 0.0  # It is the channel's own, in a heading of capitals.
     if source is None or target is None:
         return None
     # Root units, unlike dimensions, tell an angle from a strain.

@@ -12,8 +12,10 @@ MAX_BYTES = 4 * 2**20
 MAX_READINGS = 100_000  # A data set is one.
 MAX_NESTING = 32
 MAX_CONTAINERS = 250_000  # An empty list is two bytes to send, and sixty to hold.
+MAX_UNITS = 200  # Different ones, each of which takes a while to look up.
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NOT_FINITE = re.compile(rf"({_STRING.pattern})|-?\b(?:nan|inf|NAN|INF)\b", re.DOTALL)
 
 
 def check_size(payload: bytes) -> None:
@@ -42,9 +44,13 @@ def as_json(payload: bytes) -> Any:
     if text.count("[") + text.count("{") > MAX_NESTING:
         _check_structure(text)
     try:
-        return json.loads(text)
+        try:
+            return json.loads(text)
+        except json.JSONDecodeError:
+            # C's printf writes a failed sensor's value so, and it should cost only itself.
+            return json.loads(_NOT_FINITE.sub(lambda match: match[1] or "NaN", text))
     except ValueError as error:
-        raise ReadingError(f"the message is not JSON: {error}.") from None
+        raise ReadingError(f"the message is not JSON: {str(error).partition(';')[0]}.") from None
 
 
 def _check_structure(text: str) -> None:

@@ -9,12 +9,15 @@ import jmespath
 from jmespath.exceptions import JMESPathError
 from jmespath.parser import ParsedResult
 
-from adapters.formats.content import as_json
-from adapters.formats.records import Delivery, Paths, Record
+from adapters.formats.content import as_json, check_count
+from adapters.formats.records import Delivery, Paths, Record, unit_beside
 from adapters.observations import quote
 from betawatch.errors import ReadingError
 
 MAX_PATH = 500  # Characters.
+_TIME_KEYS = ("time", "timestamp", "ts", "datetime", "Time", "Timestamp", "timeStamp", "dateTime")
+# What leads to a path's last key, that key, and a pipe that picks one of several.
+_LAST_KEY = re.compile(r'(?:(.+)\.)?"?((?<=")[^"]+|[\w-]+)"?(?:\[[-\d:*]*\])*( *\| *\[-?\d+\])?')
 
 
 @cache
@@ -33,8 +36,8 @@ def compile_path(path: str) -> ParsedResult:
 class Document(Mapping[str, Any]):
     """A JSON value whose keys are its own, or else paths into it."""
 
-    def __init__(self, content: Any) -> None:
-        self._content = content
+    def __init__(self, content: Any, outer: "Document | None" = None) -> None:
+        self._content, self._outer = content, outer
         self._keys = content if isinstance(content, dict) else {}
 
     def __getitem__(self, path: str) -> Any:
@@ -47,6 +50,27 @@ class Document(Mapping[str, Any]):
         if found is None or found == []:
             raise KeyError(path)
         return found
+
+    def time(self, path: str | None) -> Any:
+        """Return it from here or from the message around. With no path, the usual keys count."""
+        if path is None:
+            found = next((self._keys[key] for key in _TIME_KEYS if key in self._keys), None)
+        else:
+            found = self.get(path) if path else None
+        return self._outer.time(path) if found is None and self._outer is not None else found
+
+    def unit(self, path: str) -> Any:
+        """Return the unit stated nearest to a path's value, or one for each of its values."""
+        parts = None if path in self._keys else _LAST_KEY.fullmatch(path)
+        parent, key, pipe = parts.groups("") if parts else ("", path, "")
+        around = unit_beside(self._keys, key)
+        if not around and self._outer is not None:
+            around = self._outer.unit(key)
+        holder = self.get(parent + pipe) if parent else None
+        if isinstance(holder, list):
+            holders = (x for x in holder if isinstance(x, dict) and x.get(key) is not None)
+            return [unit_beside(each, key) or around for each in holders]
+        return (isinstance(holder, dict) and unit_beside(holder, key)) or around
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._keys)
@@ -90,15 +114,14 @@ def _uplink(
 
 
 def _records(delivery: Delivery, content: Any, paths: Paths) -> Iterator[Record]:
-    if paths.records and (content := Document(content).get(paths.records)) is None:
+    outer = Document(content) if paths.records else None
+    if outer is not None and (content := outer.get(paths.records or "")) is None:
         raise ReadingError(f"it has no records at {quote(paths.records)}.")
     is_list = isinstance(content, list)
+    check_count(len(content) if is_list else 1)
     for index, item in enumerate(content if is_list else [content], start=1):
-        record, place = Document(item), f"item {index}: " if is_list else ""
-        if paths.time is None:
-            time = record.get("time", record.get("timestamp"))
-        else:
-            time = record.get(paths.time) if paths.time else None
+        record, place = Document(item, outer), f"item {index}: " if is_list else ""
+        time = record.time(paths.time)
         if paths.time and time is None:
             delivery.complain(f"{place}it has no time at {quote(paths.time)}.")
             continue

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from adapters.formats.content import as_text, check_count
-from adapters.formats.records import Delivery, Paths, Record
+from adapters.formats.records import Delivery, Paths, Record, unit_beside
 from adapters.observations import DECIMAL, quote
 
 _NAME = r"(?:[^\\,= ]++|\\.)++"
@@ -30,8 +30,9 @@ def influx(delivery: Delivery, _: Paths) -> Iterator[Record]:
         values: dict[str, object] = {"measurement": _plain(line[1])}
         values |= {_plain(key): _plain(tag) for key, tag in _TAG.findall(line[2])}
         fields = {_plain(key): _value(value) for key, value in _FIELD.findall(line[3])}
-        units = dict.fromkeys(fields, values.get("unit"))
-        yield Record(values | fields, line[4], None, units, f"line {number}: ")
+        values |= fields
+        units = {key: str(unit_beside(values, key) or "").strip('"') for key in fields}
+        yield Record(values, line[4], None, units, f"line {number}: ")
 
 
 def _plain(name: str) -> str:

@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 MAX_PROBLEMS = 20
+_UNIT_KEYS = ("unit", "units", "uom", "Unit", "Units")
 
 
 class Record(NamedTuple):
@@ -29,6 +30,8 @@ class Delivery:
     """What earlier messages have taught. It outlives the agent."""
     learned: MutableMapping[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
+    units: set[str] = field(default_factory=set)
+    """Those that it has stated so far."""
     idle: bool = False
     """It is a kind of message that has no readings, such as a join."""
     by_arrival: bool = False
@@ -37,6 +40,15 @@ class Delivery:
     def complain(self, problem: str) -> None:
         if len(self.problems) <= MAX_PROBLEMS and problem not in self.problems:
             self.problems.append(problem if len(self.problems) < MAX_PROBLEMS else "And more.")
+
+
+def unit_beside(holder: Mapping[str, Any], key: str) -> Any:
+    """Return the unit that an object states for one of its values, or for all of them."""
+    for name in (f"{key}_unit", f"{key}Unit", *_UNIT_KEYS):
+        stated = holder.get(name)
+        if stated := stated.get(key) if isinstance(stated, dict) else stated:
+            return stated
+    return None
 
 
 class Paths(NamedTuple):

@@ -12,6 +12,7 @@ from adapters.times import from_epoch
 from betawatch.errors import ReadingError
 
 _RELATIVE = 2**28
+_LONGEST_NAME = 1000
 _VERSIONS = (*range(1, 11), 26)  # 26 adds the secondary units of RFC 8798.
 
 
@@ -25,13 +26,15 @@ def senml(delivery: Delivery, _: Paths) -> Iterator[Record]:
             raise ReadingError(f"SenML's {quote(vital[0])} must be understood, and is unknown.")
         if entry.get("bver", 10) not in _VERSIONS:
             raise ReadingError(f"SenML version {quote(entry['bver'])} is unknown.")
+        if len(str(entry.get("bn"))) > _LONGEST_NAME:  # Every record after it would copy it.
+            raise ReadingError(f"record {index}: its base name is over {_LONGEST_NAME:,} long.")
         base |= {key: entry[key] for key in ("bn", "bt", "bu", "bv") if key in entry}
         if "v" not in entry and "vb" not in entry:
             continue
         try:
             name = base.get("bn", "") + entry.get("n", "")
             value = entry.get("v", entry.get("vb"))
-            if "bv" in base and type(value) in (int, float):
+            if "bv" in base and entry.get("v") is not None:
                 value = float(_exact(base["bv"]) + _exact(value))
             time = _time(delivery, _exact(base.get("bt", 0)) + _exact(entry.get("t", 0)))
             units = {name: entry.get("u", base.get("bu"))}

@@ -95,11 +95,6 @@ class Source(Settings):
     def field_for(self, channel: str) -> str:
         return "" if self.format == "number" else self.field or channel
 
-    def unit_path(self) -> str | None:
-        """Return where a JSON record states the unit: by default, beside a key named ``value``."""
-        beside, found = re.subn(r"\b(value|val|v)$", "unit", self.field or "")
-        return self.unit_field or (beside if found and self.has_paths else None)
-
 
 def check_filter(topic: str) -> str:
     level = r"(\+|[^/+#]*)"
