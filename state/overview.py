@@ -99,6 +99,13 @@ class Overview(Table):
                    order by time desc, value desc, id desc limit ?"""
         return self._readings(where, asset, channel, *(last[0] if last else [_LATEST] * 3), count)
 
+    def latest(self, asset: str, channel: str) -> Reading | None:
+        """Return the channel's latest reading that is not retracted."""
+        where = """where asset = ? and channel = ?
+                   and not exists (select 1 from corrections where reading = readings.id)
+                   order by time desc limit 1"""
+        return next(iter(self._readings(where, asset, channel)), None)
+
     def series(self, asset: str, channel: str, since: datetime | None, points: int) -> Series:
         """Return a channel's readings in order or, if they are too many, some high and low ones.
 

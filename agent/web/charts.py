@@ -73,6 +73,7 @@ def readings(
     excluded: Sequence[Reading],
     rules: Mapping[str, Rule],
     complete: bool,
+    kind: str,
 ) -> Chart | None:
     numbers = [(r.time, r.value) for r in counted if not isinstance(r.value, Mapping)]
     bounds = [(r.time, r.value) for r in counted if isinstance(r.value, Mapping)]
@@ -85,7 +86,7 @@ def readings(
     crosses = _trace("excluded", "not counted", [(each.time, 0) for each in excluded])
     crosses["text"] = [reading(each.value) for each in excluded]
     lines = [_line(name, rule.severity, rule.threshold) for name, rule in rules.items()]
-    scale = {"kind": "number", "visible": any(trace["x"] for trace in traces)}
+    scale = {"kind": kind, "visible": any(trace["x"] for trace in traces)}
     return _chart({"kind": "time"}, scale, [*traces, crosses], lines)
 
 
@@ -111,7 +112,7 @@ def _pf_traces(
     times: Sequence[datetime], figures: Figures, limits: Sequence[Limit]
 ) -> Iterator[Trace]:
     quantiles = sorted(figures.keys() - {"mean"}, key=lambda key: float(key[1:].replace("_", ".")))
-    if len(quantiles) > 1:
+    if quantiles and figures[quantiles[0]] != figures[quantiles[-1]]:
         low, high = quantiles[0], quantiles[-1]
         name = f"{statistic(low).split()[0]} to {statistic(high)}"
         rows = zip(times, figures[low], figures[high], strict=True)

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
 from itertools import dropwhile
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from agent.alerts import Alert
 from agent.site import Asset
@@ -19,6 +21,13 @@ from state.overview import Point, Reading
 from state.store import Store
 
 POINTS = 400  # About as many as a chart has room for.
+
+
+class Shift(NamedTuple):
+    parameter: str
+    expected: float  # the prior's median
+    found: float
+    surprise: float  # how far apart they are, in the prior's standard deviations
 
 
 @dataclass
@@ -56,9 +65,40 @@ class Dossier:
         return {name: known.get(name) for name in names}
 
     @property
+    def faults(self) -> list[str]:
+        return [name for name, each in self.sensors.items() if each and each.fault]
+
+    @property
     def last_reading(self) -> datetime | None:
-        times = [each.last_time for each in self.sensors.values() if each and each.last_time]
-        return max(times) if times else self.store.readings.last_received(self.name)
+        """A sensor that sends its error code, or is frozen, does not make the data fresh."""
+        heard = [each for each in self.sensors.values() if each and each.last_time]
+        if not heard:
+            return self.store.readings.last_received(self.name)
+        times = [each.last_time for each in heard if each.fault in (None, "silent")]
+        return max(filter(None, times), default=None)
+
+    @property
+    def shifts(self) -> list[Shift]:
+        """The parameters that the readings have moved beyond their priors, the furthest first."""
+        if not (self.assessment and self.portrait) or self.assessment.quality == "unreliable":
+            return []
+        scores, shifts = ndtri(self.portrait.levels), []
+        for name, prior in self.portrait.prior.parameters.items():
+            if (found := self.situation.figure(f"parameters.{name}.mean")) is not None:
+                low, expected, high = np.interp([-1, 0, 1], scores, prior).tolist()
+                if not low <= found <= high and low < high:
+                    surprise = 2 * abs(found - expected) / (high - low)
+                    shifts.append(Shift(name, expected, found, surprise))
+        return sorted(shifts, key=lambda shift: -shift.surprise)
+
+    @property
+    def prior_pf(self) -> float | None:
+        """Only of a model with no parameters, whose Pf is one number."""
+        beta = self.portrait.prior.beta if self.portrait and not self.asset.parameters else []
+        return float(ndtr(-np.median(beta))) if beta else None
+
+    def latest(self, channel: str) -> Reading | None:
+        return self.store.overview.latest(self.name, channel)
 
     def events(self, count: int | None = None) -> list[Alert]:
         return [*map(Alert.model_validate_json, self.store.overview.events(self.name, count))]
@@ -107,10 +147,13 @@ class Dossier:
     def readings_chart(self, channel: str) -> tuple[Chart | None, bool]:
         """Return it, and whether it has every reading of the period."""
         readings, complete = self.store.overview.series(self.name, channel, self.since, POINTS)
+        if len(readings) < 2:
+            return None, complete
         counted = [each for each in readings if not self.why_excluded(each)]
         excluded = [each for each in readings if self.why_excluded(each)]
         rules = {name: rule for name, rule in self.asset.alerts.items() if rule.channel == channel}
-        return charts.readings(counted, excluded, rules, complete), complete
+        kind = "detection" if self.asset.channels[channel].detects else "number"
+        return charts.readings(counted, excluded, rules, complete, kind), complete
 
 
 def _is_awaited(point: Point) -> bool:

@@ -39,9 +39,13 @@ def gauge(situation: Situation) -> Gauge | None:
 
 
 def trend(points: Sequence[Point]) -> Trend | None:
-    """Follow the mean Pf, on a scale of at least a decade so that noise looks flat."""
-    known = [(each.time, _log(pf)) for each in points if (pf := each.pf["mean"]) is not None]
-    if len(known) < 2 or points[-1].pf["mean"] is None:
+    """Follow the mean Pf, on a scale of at least a decade so that noise looks flat.
+
+    Once it has doubled it is measured from its lowest, so that an earlier fall hides no rise.
+    """
+    sound = [each for each in points if each.quality != "unreliable"]
+    known = [(each.time, _log(pf)) for each in sound if (pf := each.pf["mean"]) is not None]
+    if len(known) < 2 or points[-1] is not sound[-1] or points[-1].pf["mean"] is None:
         return None
     (start, first), (end, last) = known[0], known[-1]
     low, high = min(y for _, y in known), max(y for _, y in known)
@@ -50,6 +54,8 @@ def trend(points: Sequence[Point]) -> Trend | None:
         f"{100 * ((time - start) / length):.1f},{50 - 90 * (y - (low + high) / 2) / height:.1f}"
         for time, y in known
     )
+    if last - low > log10(2):
+        return Trend(10 ** (last - low), end - max(t for t, y in known if y == low), line)
     return Trend(10 ** (last - first), length, line)
 
 

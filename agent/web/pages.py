@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Query, Request
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.responses import HTMLResponse
 
 from adapters.web.templating import render
@@ -13,6 +13,7 @@ from agent.web.api import RowId
 from agent.web.board import Board
 from agent.web.dossier import Dossier
 from agent.web.inspections import Inspections
+from agent.web.situation import Situation
 from state.overview import Reading
 
 ROWS = 25
@@ -22,16 +23,17 @@ Page = Annotated[int, Query(ge=1)]
 
 
 def pages(board: Board, inspections: Inspections) -> APIRouter:
-    def note_revision(request: Request) -> None:
-        request.state.revision = revision = board.revision
+    def note_revision(request: Request, response: Response) -> None:
+        request.state.revision = response.headers["ETag"] = revision = board.revision
         if request.headers.get("if-none-match") == revision:
-            raise HTTPException(304)
+            raise HTTPException(304, headers={"ETag": revision})
 
     def show(request: Request, template: str, **context: object) -> str:
         return render(
             template,
             board.zone,
             board=board,
+            dossier_of=dossier,
             visitor=request.user,
             revision=request.state.revision,
             # Links are relative, so that a proxy may put the dashboard under any path.
@@ -86,7 +88,7 @@ def pages(board: Board, inspections: Inspections) -> APIRouter:
         time = observation.time or datetime.now(UTC)
         entered = [Reading(0, name, time, x, False) for name, x in observation.values.items()]
         before, after = (
-            it.situation.model_copy(update={"assessment": each})
+            Situation(asset=asset, assessment=each, alerts=[], rules=it.asset.alerts)
             for each in inspections.preview(asset, observation)
         )
         return show(

@@ -75,6 +75,7 @@ def write_report(site_file: SiteFile, asset: str | None, output: Path | None) ->
                 "report.html",
                 ZoneInfo(site.agent.timezone),
                 dossier=dossier,
+                on_paper=True,
                 tallies=tallies,
                 retracted=store.overview.retracted(name),
                 model=_model_file(site_file, site, name),

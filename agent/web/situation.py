@@ -1,9 +1,10 @@
 """How an asset stands: its assessment and alerts, summed up in one word."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Literal, NamedTuple, get_args
 
-from pydantic import BaseModel, Field, computed_field
+from pydantic import BaseModel, ConfigDict, Field, computed_field
 from scipy.special import ndtr
 
 from agent.alerts import Alert, Rule, forecast_thresholds
@@ -53,13 +54,15 @@ def alert_urgency(alert: Alert) -> tuple[bool, bool, int, bool]:
 class Situation(BaseModel):
     """An asset's latest assessment, and each of its alerts that has a state."""
 
+    model_config = ConfigDict(frozen=True)  # So what follows from it is worked out once.
+
     asset: str
     assessment: Assessment | None
     alerts: list[Alert]
     rules: Mapping[str, Rule] = Field(exclude=True)
 
     @computed_field  # type: ignore[prop-decorator]
-    @property
+    @cached_property
     def status(self) -> Status:
         """The first of these that applies."""
         quality = self.assessment.quality if self.assessment else "provisional"
@@ -75,16 +78,16 @@ class Situation(BaseModel):
         status: Status = next(word for word in _URGENCY if applies.get(word))
         return status
 
-    @property
+    @cached_property
     def open(self) -> list[Alert]:
         """The alerts that are not at rest, the most urgent first."""
         return sorted((each for each in self.alerts if each.status != "normal"), key=alert_urgency)
 
-    @property
-    def urgency(self) -> tuple[int, bool, float]:
+    @cached_property
+    def urgency(self) -> tuple[int, bool, float, float]:
         seen = all(alert.acknowledged for alert in self.open)
         nearness = max(self.shares.values(), default=0)
-        return _URGENCY.index(self.status), seen, -nearness
+        return _URGENCY.index(self.status), seen, -nearness, -(self.figure("pf.mean") or 0)
 
     @property
     def shares(self) -> dict[Limit, float]:

@@ -10,6 +10,8 @@ import requests
 
 from tests.rig import COMMAND, ENVIRONMENT, is_listening, wait_for
 
+NEIGHBOURS = {"stay": "warning", "girder": "normal", "pier": "normal"}
+
 
 def test_with_no_terminal_the_demo_ends_after_its_alert_and_leaves_nothing(betawatch, tmp_path):
     output = betawatch("demo", "--pace", "0").stdout
@@ -30,12 +32,11 @@ def test_on_a_terminal_the_dashboard_stays_up_until_ctrl_c(tmp_path):
             broker, address, *_ = re.findall(r"\w+://[\d.]+:\d+", said)
             web.trust_env = False
 
-            def assets():
-                found = {each["asset"]: each for each in web.get(f"{address}/api/assets").json()}
-                return found["girder"]["status"] == found["pier"]["status"] == "normal" and found
+            def statuses():
+                return {x["asset"]: x["status"] for x in web.get(f"{address}/api/assets").json()}
 
-            found = wait_for(assets)
-            assert (found["hanger"]["status"], found["stay"]["status"]) == ("critical", "warning")
+            assert statuses()["hanger"] == "critical"
+            wait_for(lambda: NEIGHBOURS.items() <= statuses().items())
             assert "Forecast" in web.get(f"{address}/assets/girder").text
             demo.send_signal(signal.SIGINT)
             assert demo.wait(60) == 0

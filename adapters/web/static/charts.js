@@ -21,13 +21,25 @@ const ROLES = {
   fired: () => marks("critical", "diamond", 10),
 };
 
-function axis({ kind, range, title }) {
-  const common = { range, title: { text: title, standoff: 6 }, automargin: true, fixedrange: true, zeroline: false };
+// Plotly would set the ticks between powers of ten in another size and style.
+function powers([low, high]) {
+  const step = Math.ceil((high - low) / 6);
+  const ticks = [];
+  for (let power = step * Math.floor(low / step); power <= high; power += step) {
+    for (const digit of high - low < 2.1 ? [1, 2, 5] : [1]) ticks.push([digit, power]);
+  }
+  const text = ([digit, power]) => (power ? `${digit > 1 ? `${digit}×` : ""}10<sup>−${-power}</sup>` : `${digit}`);
+  return { tickvals: ticks.map(([digit, power]) => digit * 10 ** power), ticktext: ticks.map(text) };
+}
+
+function axis({ kind, range, title, visible }, values) {
+  const common = { range, visible, title: { text: title, standoff: 6 }, automargin: true, fixedrange: true, zeroline: false };
   const lines = { gridcolor: colour("line"), linecolor: colour("line"), ticklabelstandoff: 5, tickangle: 0 };
-  const decades = range && range[1] - range[0];
+  const instant = new Set(values).size === 1 && { tickvals: [values[0]], tickformat: "%-d %b %Y, %H:%M" };
   const kinds = {
-    time: { type: "date", hoverformat: "%-d %b %Y, %H:%M:%S" },
-    pf: { type: "log", exponentformat: "power", minexponent: 0, hoverformat: ".2e", minorloglabels: "complete", dtick: decades < 2.1 ? "D2" : Math.ceil(decades / 6) },
+    time: { type: "date", hoverformat: "%-d %b %Y, %H:%M:%S", ...instant },
+    pf: { type: "log", hoverformat: ".2e", ...(kind === "pf" && powers(range)) },
+    detection: { range: [-0.3, 1.3], tickvals: [0, 1], ticktext: ["not found", "found"] },
     number: { type: "linear", exponentformat: "power", hoverformat: ".4~g", nticks: 6 },
     density: { visible: false, range: [0, 1.22] },
   };
@@ -37,11 +49,12 @@ function axis({ kind, range, title }) {
 function limit({ value, label, tone }, index, upright) {
   const ends = upright ? { x0: value, x1: value, yref: "paper", y0: 0, y1: 1 } : { y0: value, y1: value, xref: "paper", x0: 0, x1: 1 };
   const ink = colour(tone);
+  const halo = Array(4).fill(`0 0 3px ${colour("card")}`).join();
   // Neighbours take opposite ends, so that their labels do not collide.
   const place = upright
     ? { textposition: "end", textangle: 0, xanchor: "right", yanchor: "top", padding: 3 + 14 * (index % 2) }
     : { textposition: index % 2 ? "middle" : "start", yanchor: "bottom" };
-  return { type: "line", ...ends, line: { color: ink, width: 1.2, dash: "5px,4px" }, label: { text: `\u00a0${label}`, font: { color: ink, size: 11 }, ...place } };
+  return { type: "line", ...ends, line: { color: ink, width: 1.2, dash: "5px,4px" }, label: { text: `\u00a0${label}`, font: { color: ink, size: 11, shadow: halo }, ...place } };
 }
 
 function draw(element, chart) {
@@ -58,7 +71,7 @@ function draw(element, chart) {
     dragmode: false,
     hovermode: !density && "closest",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("edge"), font: { color: colour("text") }, namelength: -1 },
-    xaxis: { ...axis(chart.x), showgrid: false, showline: true, ticks: "outside", tickcolor: colour("line"), ticklabelstandoff: 0, nticks: Math.max(4, Math.round(element.clientWidth / (density ? 60 : 120))) },
+    xaxis: { ...axis(chart.x, traces.flatMap(({ x }) => x)), showgrid: false, showline: true, ticks: "outside", tickcolor: colour("line"), ticklabelstandoff: 0, nticks: Math.max(4, Math.round(element.clientWidth / (density ? 80 : 120))) },
     yaxis: axis(chart.y),
     yaxis2: { overlaying: "y", visible: false, fixedrange: true, range: [0, 1] },
     shapes: chart.limits.map((each, index) => limit(each, index, density)),

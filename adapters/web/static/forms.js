@@ -30,7 +30,15 @@ document.addEventListener("submit", async (event) => {
   event.preventDefault();
   const fields = [...new FormData(form)].filter(([, value]) => value !== "");
   if ((await post(form, form.dataset.post, Object.fromEntries(fields))) === null) return;
+  const { id } = form.closest("[tabindex]");
   form.closest("details")?.removeAttribute("open");
   form.reset();
   await refresh();
+  // The button that had the focus is gone.
+  (document.getElementById(id) ?? document.querySelector("main")).focus({ preventScroll: true });
+});
+
+// By the second click of a double one, another alert may have moved under the pointer.
+document.addEventListener("click", (event) => {
+  if (event.detail > 1 && event.target.closest("[data-post] button")) event.preventDefault();
 });

@@ -36,7 +36,7 @@ form.addEventListener("submit", async (event) => {
   const id = `inspection-${crypto.getRandomValues(new BigUint64Array(1))[0].toString(36)}`;
   previewed = { ...inspection, id };
   show(html);
-  effect.scrollIntoView({ block: "nearest" });
+  if (html) save.scrollIntoView({ block: "nearest" });
 });
 
 save.addEventListener("click", async () => {
@@ -44,5 +44,6 @@ save.addEventListener("click", async () => {
   form.reset();
   show(null);
   saved.hidden = false;
+  saved.focus();
   await refresh();
 });

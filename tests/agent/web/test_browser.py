@@ -24,18 +24,19 @@ def test_an_alert_reaches_the_open_page_and_the_webhook_through_a_kill(
     hook = unused_port()
     route = f'[routes.control]\nwebhook = "http://127.0.0.1:{hook}/"\n'
     site, broker, web = web_site(BAR + RISK + 'instruction = "Close the bridge."\n' + route)
-    agent = start_agent(site)
+    agent = start_agent(site, until="The dashboard is at")
     page.goto(f"{web.address}/assets/bar")
     expect(page.locator("#heading")).to_contain_text("Normal")
 
     connect(broker).send([{"values": {"S": 62}}] * 3)
     card = page.get_by_role("article").filter(has_text="Close the bridge.")
     expect(card).to_contain_text("Not acknowledged")
+    expect(card).to_contain_text(re.compile(r"mu_S is \S+, up from the 34.9 expected"))
     expect(page).to_have_title(re.compile(r"^\(\d\) bar"))
     fired = card.get_attribute("id")
     card.get_by_role("button", name="Acknowledge").press("Enter")
     expect(card).to_contain_text("Acknowledged by dashboard")
-
+    expect(card).to_be_focused()
     expect(page.locator("#undelivered")).to_contain_text("control")
 
     agent.kill()
@@ -54,6 +55,21 @@ def test_an_alert_reaches_the_open_page_and_the_webhook_through_a_kill(
         finally:
             server.shutdown()
     assert (f"alert-{first['id']}", first["state"]) == (fired, "firing")
+
+
+def test_a_double_click_acknowledges_one_alert_and_the_page_follows_the_command_line(
+    serve, page, betawatch
+):
+    web = serve(BAR + RISK + RISK.replace("risk", "rust"))
+    web.overload()
+    page.goto(f"{web.address}/alerts")
+    cards = page.get_by_role("article").filter(has_text="Critical")
+    cards.first.get_by_role("button", name="Acknowledge").click()
+    expect(cards.last).to_contain_text("Acknowledged by dashboard")
+    page.mouse.down(click_count=2)  # The other alert's button is there now.
+    page.mouse.up(click_count=2)
+    betawatch("acknowledge", "site.toml", "rust", "--by", "night shift")
+    expect(cards.filter(has_text="rust")).to_contain_text("Acknowledged by night shift")
 
 
 def test_an_inspection_is_previewed_saved_and_retracted(serve, page):
@@ -84,13 +100,12 @@ def test_an_inspection_is_previewed_saved_and_retracted(serve, page):
     row.get_by_label("Why it is wrong").fill(HOSTILE)
     row.get_by_role("button", name="Retract").click()
     expect(row).to_contain_text(f"“{HOSTILE}”")
-    assert [each["retracted"] for each in web.get("/api/assets/bar/readings").json()].count(
-        True
-    ) == 1
+    assert sum(each["retracted"] for each in web.get("/api/assets/bar/readings").json()) == 1
 
 
 def test_a_half_written_note_survives_updates_and_stays_text(serve, page):
-    web = serve(BAR + RISK + f"instruction = '{HOSTILE}'")
+    gauges = "".join(f'gauge_{number} = {{ samples = "S" }}\n' for number in range(9))
+    web = serve(BAR + gauges + RISK + f"instruction = '{HOSTILE}'")
     web.overload()
     page.goto(f"{web.address}/assets/bar")
     card = page.get_by_role("article").filter(has_text=HOSTILE)

@@ -61,7 +61,7 @@ def test_the_gauge_is_against_the_highest_threshold_passed_or_else_the_nearest(m
 
 def test_unknown_figures_leave_a_gap_and_have_no_trend():
     points = [
-        Point(START + i * HOUR, "ok", {"mean": pf, "q50": pf, "q90": pf})
+        Point(START + i * HOUR, "ok", {"mean": pf, "q50": pf, "q90": pf and 2 * pf})
         for i, pf in enumerate([1e-6, None, 1e-4, 1e-4])
     ]
     traces = charts.history(points, limits(RULES), [])["traces"]
@@ -69,6 +69,12 @@ def test_unknown_figures_leave_a_gap_and_have_no_trend():
     assert traces[-1]["y"] == [1e-6, 1e-6, None, None, 1e-4, 1e-4]
     assert glance.trend(points).ratio == pytest.approx(100)
     assert glance.trend(points[:2]) is None
+
+
+def test_an_earlier_fall_hides_no_rise():
+    means = [1e-3, 1e-9, 1e-9, 1e-7, 1e-5]
+    trend = glance.trend([Point(START + i * HOUR, "ok", {"mean": x}) for i, x in enumerate(means)])
+    assert (trend.ratio, trend.over) == (pytest.approx(1e4), 2 * HOUR)
 
 
 def test_a_density_is_recovered_from_its_quantiles():

@@ -1,4 +1,5 @@
 import json
+import re
 
 from playwright.sync_api import expect
 
@@ -24,6 +25,8 @@ def test_a_checking_engineer_reproduces_the_figure_from_the_report_alone(
     expect(page.locator("#data")).to_contain_text("<i>typo</i>")
     expect(page.locator("#events")).to_contain_text("risk fired")
     assert beta_gap(float(page.locator(".big").first.inner_text()), published) < 0.02
+    expect(page.locator("main")).not_to_contain_text(re.compile("just now| ago"))
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
     assert asked == [report.as_uri()]
 
     for name in ("bar.toml", "bar.csv"):
@@ -31,7 +34,7 @@ def test_a_checking_engineer_reproduces_the_figure_from_the_report_alone(
             page.get_by_role("link", name=name).click()
         download.value.save_as(tmp_path / name)
     assert "never shown" not in report.read_text() + (tmp_path / "bar.toml").read_text()
-    _, *command = page.locator("#reproduction pre").inner_text().split()
+    _, *command = page.locator("#reproduction pre").first.inner_text().split()
     again = json.loads(betawatch(*command, "--json").stdout)
     assert again["readings"] == 3
     assert beta_gap(again["pf"]["mean"], published) < 0.005
