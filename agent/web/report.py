@@ -1,7 +1,6 @@
 """One asset's report: a file that stands alone, from which its figures can be reproduced."""
 
 import io
-import tomllib
 from base64 import b64encode
 from datetime import UTC, datetime
 from hashlib import sha256
@@ -15,13 +14,14 @@ import tomli_w
 
 from adapters.observations import Observation
 from adapters.reading_files import write_observations
-from adapters.text_files import read_text
 from adapters.web.templating import render
 from agent.offline import Offline
 from agent.portraitist import Portraitist
 from agent.recorder import current_alerts
 from agent.site import Site, load_site
 from agent.site_file import SiteFile
+from agent.site_models import apply_models
+from agent.site_tables import read_tables
 from agent.web.dossier import Dossier
 from agent.web.situation import Situation
 from agent.workers import Workers
@@ -87,8 +87,9 @@ def write_report(site_file: SiteFile, asset: str | None, output: Path | None) ->
 
 
 def _model_file(site_file: SiteFile, site: Site, name: str) -> Attachment:
-    """Return the asset's own table. The others hold passwords."""
-    table = tomllib.loads(read_text(site_file.path))["assets"][name]
+    """Return the asset's own table, filled in from its model. The others hold passwords."""
+    apply_models(whole := read_tables(site_file.path))
+    table = {key: x for key, x in whole["assets"][name].items() if key not in ("model", "shard")}
     tables = {"agent": {"timezone": site.agent.timezone}, "assets": {name: table}}
     return Attachment(f"{name}.toml", tomli_w.dumps(tables))
 

@@ -71,7 +71,7 @@ function draw(element, chart) {
     dragmode: false,
     hovermode: !density && "closest",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("edge"), font: { color: colour("text") }, namelength: -1 },
-    xaxis: { ...axis(chart.x, traces.flatMap(({ x }) => x)), showgrid: false, showline: true, ticks: "outside", tickcolor: colour("line"), ticklabelstandoff: 0, nticks: Math.max(4, Math.round(element.clientWidth / (density ? 80 : 120))) },
+    xaxis: { ...axis(chart.x, traces.flatMap(({ x }) => x)), showgrid: false, showline: true, ticks: "outside", tickcolor: colour("line"), ticklabelstandoff: 0, nticks: Math.max(density ? 6 : 4, Math.round(element.clientWidth / 120)) },
     yaxis: axis(chart.y),
     yaxis2: { overlaying: "y", visible: false, fixedrange: true, range: [0, 1] },
     shapes: chart.limits.map((each, index) => limit(each, index, density)),

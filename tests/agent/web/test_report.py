@@ -9,7 +9,9 @@ from tests.rig import BAR, RISK, beta_gap
 def test_a_checking_engineer_reproduces_the_figure_from_the_report_alone(
     serve, betawatch, page, tmp_path
 ):
-    web = serve(BAR + RISK, web='users.duty = { password = "never shown", rights = "operate" }')
+    model = BAR.replace("assets.bar", "models.tie").replace('"S" }', '"S", scale = 0.5 }')
+    users = 'users.duty = { password = "never shown", rights = "operate" }'
+    web = serve(f'{model}[assets.bar]\nmodel = "tie"\n{RISK}', web=users)
     web.auth = ("duty", "never shown")
     web.overload()
     web.post("/api/assets/bar/readings", json={"values": {"S": 620}})
