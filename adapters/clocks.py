@@ -1,13 +1,15 @@
 """A sender's clock: its zone, the hour that it shows twice, and whether to believe it."""
 
+import re
 from collections.abc import Hashable
 from datetime import UTC, datetime, timedelta, tzinfo
 
 from adapters.observations import format_time, quote
-from adapters.times import HeldBack, read_time
+from adapters.times import ABBREVIATION, HeldBack, abbreviations, read_time
 from betawatch.errors import ReadingError
 
 AHEAD = timedelta(days=1)  # A wrong zone is not worth a lost reading.
+_ABBREVIATED = re.compile(rf"(.* \d\d?:[\d:.]+(?: ?[AP]M)?) ({ABBREVIATION})")
 _SKEW = timedelta(minutes=5)
 _GATEWAY_IS_SET = datetime(2026, 1, 1, tzinfo=UTC)
 # Where clocks start when they lose power, and for how many days that is taken as the cause.
@@ -44,7 +46,7 @@ class Clock:
         A ``series``, such as a channel, runs one way in time. What comes again with the same
         ``mark`` is a repeat, and gets the same time.
         """
-        written = read_time(given, self.form)
+        written = read_time(self._with_offset(given), self.form)
         self.in_doubt = False
         try:
             if not isinstance(written, datetime):
@@ -58,6 +60,19 @@ class Clock:
         if not self._trusted:
             self._judge(time, now, by_clock=isinstance(written, datetime))
         return time
+
+    def _with_offset(self, given: object) -> object:
+        """Spell out a final CEST or the like, which means something only in a known zone."""
+        if not isinstance(given, str) or "%" in (self.form or ""):
+            return given
+        if not (named := _ABBREVIATED.fullmatch(given[:80])):
+            return given
+        if offset := abbreviations(self.zone).get(named[2]):
+            return f"{named[1]} {offset}"
+        raise ReadingError(
+            f"{quote(given)} is in {named[2]}, which is not {self.zone}. "
+            'Set the timezone to the sender\'s, like "America/Chicago".'
+        )
 
     def _localise(
         self, local: datetime, now: datetime, series: Hashable, mark: Hashable

@@ -11,19 +11,24 @@ from adapters.clocks import Clock
 from adapters.feeds import Observed, Target
 from adapters.files import cells as cell_text
 from adapters.files.columns import Channels, Columns
-from adapters.files.numbers import MISSING, Numbers
+from adapters.files.numbers import MISSING, Numbers, without_unit
 from adapters.files.omissions import Omissions
 from adapters.files.options import FileOptions
 from adapters.files.table import Table, counts
 from adapters.observations import Marker, Observation, format_time, quote
 from adapters.text_files import FileError
-from adapters.times import Ambiguous, HeldBack, meanings, zone_named
+from adapters.times import ORDERS, Ambiguous, HeldBack, meanings, zone_named
 from adapters.wiring import AS_STORED, Missing, Wiring
 from betawatch.errors import ReadingError
 from betawatch.model.values import Value
 
 RESERVED = ("time", "id")
-_SUMMARY = re.compile(r"(sub|grand )?totals?|sum|summe|gesamt|mean|average|mittelwert", re.I)
+_TOTAL = "(sub|grand )?(totals?|sum|summe|gesamt)"
+_STATISTIC = re.compile(
+    r"(mean|average|avg|mittelwert|median|min(imum)?|max(imum)?|count|st(an)?d(ard)?\.?( ?dev\w*)?)"
+    r"[.:]?",
+    re.IGNORECASE,
+)
 
 
 class Reader:
@@ -39,7 +44,7 @@ class Reader:
         trust_clock: bool = False,
     ) -> None:
         self.table, self._lenient = table, lenient
-        self.columns = columns = Columns(table, channels, options.time_column)
+        self.columns = columns = Columns(table, channels, options)
         for sentence in columns.misspellings():
             if not lenient:
                 raise FileError(f"{table.path}: {sentence} If not, add --skip-bad.")
@@ -48,8 +53,11 @@ class Reader:
             more = f" and {len(unused) - 12} more" if unused[12:] else ""
             table.notes.append(f"{table.path}: columns not used: {', '.join(unused[:12])}{more}.")
         self.numbers = Numbers(table, columns.values, options.decimal)
-        zone = columns.zone() or zone_named(options.timezone or "UTC")
-        self.clock = Clock(zone, options.time_format, trusted=trust_clock)
+        self._zone = columns.times.zone(zone_named(options.timezone or "UTC"))
+        form = options.time_format or columns.times.form
+        self.clock = Clock(self._zone, form, trusted=trust_clock)
+        names = "|".join(re.escape(table.headings[n].name) for n in columns.values)
+        self._total = re.compile(rf"{_TOTAL}( (of )?({names}))?:?", re.IGNORECASE)
         self.omissions = Omissions(table)
         self.line = self.resume = 0
         """The line that it has reached, and one from which a longer file could be read on."""
@@ -96,26 +104,23 @@ class Reader:
         except HeldBack as error:
             self.omissions.hold_back(self.line, error)
         except ReadingError as error:
-            self._refuse(columns.times[-1], error)
+            self._refuse(columns.times.columns[-1], error)
         else:
             sender_id = cell_text.read_id(_optional(cells, columns.id))
-            if columns.times and not (time or sender_id):
+            if columns.times.columns and not (time or sender_id):
                 self.omissions.add("there is no time, so the present one is used", self.line)
             yield from ((x, Observation(own, time, sender_id)) for x, own in values.items() if own)
 
     def _is_remark(self, cells: list[str]) -> bool:
         first = next(filter(None, cells), "")
-        if not first or first[0].isdigit():
-            return False
         if first.startswith(("```", "# ")):
             return True
         if len(cells) < len(self.table.headings):
-            return not any(map(counts, cells)) and first.lower() not in MISSING
-        dated = any(counts(cells[n]) for n in self.columns.times)
-        named = _optional(cells, self.columns.name)
-        return bool(_SUMMARY.fullmatch(first.rstrip(":"))) and not (
-            dated or self.columns.named(named)
-        )
+            return bool(first) and not any(map(counts, cells)) and first.lower() not in MISSING
+        if any(counts(cells[n]) for n in self.columns.times.columns):
+            return False
+        summary = _STATISTIC.fullmatch(first) or any(map(self._total.fullmatch, cells))
+        return bool(summary) and not self.columns.named(_optional(cells, self.columns.name))
 
     def _targets(self, cells: list[str]) -> Iterator[tuple[int, Target]]:
         columns = self.columns
@@ -135,21 +140,28 @@ class Reader:
                 yield from ((column, each) for each in targets)
 
     def _value(self, cells: list[str], column: int, target: Target) -> Value:
-        value = cell_text.read_value(cells[column], self.numbers.read)
+        cell, unit = cells[column], self._unit(cells, column, target)
+        if target.channel.unit and (both := without_unit(cell))[1]:
+            cell, unit = both
+        if self.table.by_logger and cell.upper().lstrip("+-") == "INF":
+            raise Missing
+        value = cell_text.read_value(cell, self.numbers.read)
         if isinstance(value, float):
             if math.isnan(value):
                 raise Missing
             if self.table.is_marker and self.table.is_marker(value):
                 value = Marker(value)
-        unit: object = self.table.headings[column].unit
-        if not unit and (stated := _optional(cells, self.columns.unit)):
-            units = cell_text.read_value(stated, float) if stated[0] == "{" else stated
-            unit = units.get(target.name) if isinstance(units, dict) else units
         return target.channel.take(value, unit)
 
+    def _unit(self, cells: list[str], column: int, target: Target) -> object:
+        stated = self.table.headings[column].unit or _optional(cells, self.columns.units[column])
+        units = cell_text.read_value(stated, float) if stated.startswith("{") else stated
+        return units.get(target.name) if isinstance(units, dict) else units
+
     def _time(self, cells: list[str]) -> datetime | None:
-        if not (text := self._time_text(cells)):
+        if not (text := self.columns.times.text(cells)):
             return None
+        self.clock.zone = self.columns.times.zone_of(cells) or self._zone
         series = _optional(cells, self.columns.name), _optional(cells, self.columns.asset)
         try:
             return self.clock.read(text, self._now, series)
@@ -159,20 +171,16 @@ class Reader:
             self.clock.form = form
             return self.clock.read(text, self._now, series)
 
-    def _time_text(self, cells: list[str]) -> str:
-        text = " ".join([cells[n] for n in self.columns.times]).strip()
-        return "" if text == "null" else text
-
     def _evident_format(self, forms: Iterable[str]) -> str | None:
         """Return the one time format that fits every row, if there is one."""
         possible = set(forms)
-        counted = not possible & {"dmy", "mdy", "ymd"}
+        counted = not possible & set(ORDERS)
         for _, cells in self.table.rows():
-            text = "" if self.table.misfit(cells) else self._time_text(cells)
+            text = "" if self.table.misfit(cells) else self.columns.times.text(cells)
             found = meanings(text).keys()
             if counted and re.fullmatch(r"[-\d.,]+", text) and not found & possible:
                 return "epoch"  # Among other numbers, it only happens to be of a date's size.
-            if not counted and found & {"dmy", "mdy", "ymd"}:
+            if not counted and found & set(ORDERS):
                 possible &= found
         return possible.pop() if len(possible) == 1 else None
 

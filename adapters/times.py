@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
+from functools import cache
 from typing import Annotated
 from zoneinfo import ZoneInfo
 
@@ -17,17 +18,34 @@ EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECONDS = {"s": Decimal(10**6), "ms": Decimal(1000), "us": Decimal(1), "ns": Decimal("1e-3")}
 _SERIAL_OF_EPOCH = {"excel": 25_569, "matlab": 719_529}
 _PLAUSIBLE = {"year": (1700, 2200), "excel": (2200, 110_000), "matlab": (620_000, 805_000)}
-_FORMATS = ["dmy", "mdy", "ymd", "epoch", *_MICROSECONDS, *_PLAUSIBLE]
+ORDERS = ("dmy", "mdy", "ymd")
+_FORMATS = [*ORDERS, "epoch", *_MICROSECONDS, *_PLAUSIBLE]
 
-_MONTHS = "JAN FEB MAR|MÄR|MRZ APR MAY|MAI JUN JUL AUG SEP OCT|OKT NOV DEC|DEZ"
+ABBREVIATION = "A[CEKW][SD]T|NZ[SD]T|[ACEHMP][SD]T|[CEW]ES?T|MES?Z|[BIJK]ST"
+
+# How their names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTHS = (
+    "JAN|ENE|GEN FEB|FÉV|FEV MAR|MÄR|MRZ|MAA|MRT APR|AVR|ABR MAY|MAI|MAG|MEI JUN|JUIN|GIU "
+    "JUL|JUIL|LUG AUG|AOÛ|AOU|AGO SEP|SET OCT|OKT|OTT|OUT NOV DEC|DEZ|DÉC|DIC"
+)
 _MONTH = {name: n for n, names in enumerate(_MONTHS.split(), 1) for name in names.split("|")}
+_RESPELLINGS = {
+    r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일] ?": r"\1-\2-\3 ",
+    r"^(\d{4}[-/]\d\d)$": r"\1-01",
+    r"^([^\W\d]{3,})[- ](\d{4})$": r"1 \1 \2",
+    r"^(?:\w{3} )?([A-Z]{3} \d\d?) (\d[\d:.]+(?: [A-Z]+)?) (\d{4})$": r"\1 \3 \2",  # C's ctime
+    r"([ T]\d\d?)[.-](\d\d)[.-](\d\d)$": r"\1:\2:\3",
+    r"([AP])\. ?M\.": r"\1M",
+    r"(?<=[-+]\d\d)(:?\d\d)(?: [A-Z]+|\[.*\])$": r"\1",  # A zone's name after its offset.
+}
+_ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+(09|1\d)")
 _NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]*)?(E[+-]?[0-9]{1,2})?")
 _COMPACT = re.compile(r"((?:1[89]|20)\d\d[01]\d[0-3]\d)(?:[T_ ]?(\d{4}(?:\d\d)?(?:[.Z+-].*)?))?")
 _OFFSET = re.compile(r"(?:Z|UTC|GMT)? ?(?:([+-])([01]?\d)(?::?([0-5]\d))?)?")
 _SPELT = re.compile(
     r"(?:(?:MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*,? )?"
     r"([^\W_]+)([-/. ]+)([^\W_]+)[-/., ]+(\d{1,4})\.?"
-    r"(?:[ T,_-]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?([AP]M)? ?(.*))?"
+    r"(?:[ T,:_-]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?([AP]M)? ?(.*))?"
 )
 
 
@@ -37,6 +55,10 @@ class Ambiguous(ReadingError):
 
 class HeldBack(ReadingError):
     """The time can be read, but not believed."""
+
+
+class NoDate(HeldBack):
+    """A number that counts from some unknown moment."""
 
 
 def fixed_zone(text: str) -> tzinfo | None:
@@ -49,6 +71,15 @@ def fixed_zone(text: str) -> tzinfo | None:
 
 def zone_named(name: str) -> tzinfo:
     return fixed_zone(name) or ZoneInfo(name)
+
+
+@cache
+def abbreviations(zone: tzinfo) -> dict[str, str]:
+    """Return the offsets of a zone's winter and summer, under names such as CET and CEST."""
+    days = (datetime(datetime.now(UTC).year, month, 1, tzinfo=zone) for month in (1, 7))
+    names = {day.tzname() or "": f"{day:%z}" for day in days}
+    german = {"CET": "MEZ", "CEST": "MESZ"}
+    return names | {german[name]: names[name] for name in names.keys() & german}
 
 
 def _check_zone(name: str) -> str:
@@ -72,21 +103,23 @@ def read_time(given: object, form: str | None = None) -> date:
     """Return a date, or a time that has a zone only if it was written with one."""
     if isinstance(given, datetime):
         return given
+    if isinstance(given, str) and _ROUNDED.fullmatch(given):
+        raise ReadingError(f"{quote(given)} has lost its last digits in a spreadsheet.")
     found = meanings(given, form)
     if only := found.get("") or found.get(form or ""):
         return only
     if found.keys() & _PLAUSIBLE.keys() and form in (None, "epoch"):
-        raise (HeldBack if form else Ambiguous)(
+        raise (NoDate if form else Ambiguous)(
             f"{quote(given)} may count from when a clock was switched on. "
             f'If it is a date, set the time format to "{next(iter(found))}".'
         )
     if len(set(found.values())) > 1:
         dates = " or ".join(f"{time:%d %B %Y} ({order})" for order, time in found.items())
         raise Ambiguous(f"{quote(given)} may be {dates}. Set the time format to the right one.")
-    if found and form not in ("dmy", "mdy", "ymd") and not found.keys() & _PLAUSIBLE.keys():
+    if found and form not in ORDERS and not found.keys() & _PLAUSIBLE.keys():
         return next(iter(found.values()))
     if not found and type(given) is not bool and _NUMBER.fullmatch(str(given)[:40]):
-        raise HeldBack(f"{quote(given)} is not a date: the clock may be unset, or a stopwatch.")
+        raise NoDate(f"{quote(given)} is not a date: the clock may be unset, or a stopwatch.")
     like = f'in the format "{form}"' if form else "like 2026-03-01T10:00:00Z"
     raise ReadingError(f"{quote(given)} is not a time {like}.")
 
@@ -109,8 +142,8 @@ def meanings(given: object, form: str | None = None) -> dict[str, date]:
                 }
         if _NUMBER.fullmatch(text):
             return _counted(Decimal(text.replace(",", ".")), form)
-        if match := _SPELT.fullmatch(" ".join(text.split())):
-            return _spelt(match, form)
+        text = " ".join(text.split())
+        return _spelt(text, form) or _spelt(_respelt(text), form)
     return {}
 
 
@@ -139,21 +172,30 @@ def _serial(days: Decimal, kind: str) -> date:
     return time.replace(tzinfo=None) if days % 1 else time.date()
 
 
-def _spelt(match: re.Match[str], form: str | None) -> dict[str, date]:
+def _respelt(text: str) -> str:
+    for pattern, plain in _RESPELLINGS.items():
+        text = re.sub(pattern, plain, text)
+    return text.strip()
+
+
+def _spelt(text: str, form: str | None) -> dict[str, date]:
+    if not (match := _SPELT.fullmatch(text)):
+        return {}
     first, separator, second, third, *clock = match.groups()
     if not (first + second).isdigit():
         orders = {"": "mdy" if not first.isdigit() else "ymd" if len(first) == 4 else "dmy"}
     elif len(first) == 4 or ("." in separator and form not in ("mdy", "ymd")):
         orders = {"": "ymd" if len(first) == 4 else "dmy"}
     else:
-        orders = {order: order for order in ("dmy", "mdy", "ymd")}
+        orders = {order: order for order in ORDERS}
     found = {}
     for key, order in orders.items():
         part = dict(zip(order, (first, second, third), strict=True))
         with suppress(ValueError):
             year = _year(part["y"], recent=key == "ymd" != form)
             day = int(re.sub("ST|ND|RD|TH", "", part["d"]))
-            found[key] = _at(date(year, _MONTH.get(part["m"][:3]) or int(part["m"]), day), *clock)
+            month = _MONTH.get(part["m"][:3]) or _MONTH.get(part["m"][:4]) or int(part["m"])
+            found[key] = _at(date(year, month, day), *clock)
     return found
 
 

@@ -64,7 +64,8 @@ class StagedFile:
             new[asset] += appended.new
             ids += appended.reused_ids[: 10_000 - len(ids)]
             on_progress("Storing", sent.total() / total)
-        self.notes += [f"{self.path}: {sentence}" for sentence in reused(ids)]
+        advice = "If they are only row numbers or sensors' names, add --ignore-ids."
+        self.notes += [f"{self.path}: {sentence} {advice}" for sentence in reused(ids)]
         return new, sent - new
 
 

@@ -41,9 +41,9 @@ def describe_file(file: StagedFile) -> Iterator[str]:
     reader = file.reader
     table, columns = reader.table, reader.columns
     yield f"{file.path}: {table.kind}"
-    if columns.times:
+    if columns.times.columns:
         form = f", as {reader.clock.form}" if reader.clock.form else ""
-        labels = " and ".join(map(table.label, columns.times))
+        labels = " and ".join(map(table.label, columns.times.columns))
         yield f"  Times from {labels}{form}, in {reader.clock.zone} unless they name a zone"
     else:
         yield "  No times"

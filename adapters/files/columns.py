@@ -2,44 +2,31 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from datetime import tzinfo
 from difflib import get_close_matches
 from functools import cached_property
-from zoneinfo import ZoneInfo
 
 from adapters.feeds import Target
-from adapters.files.table import Table, counts, fold
+from adapters.files.options import FileOptions
+from adapters.files.table import Table, fold
+from adapters.files.time_columns import TimeColumns
 from adapters.observations import quote
 from adapters.text_files import FileError
-from adapters.times import fixed_zone, meanings
 from adapters.wiring import AS_STORED, Wiring
 
 Channels = Mapping[str, Mapping[str, Wiring]]
 """By asset, then by name."""
 
-_TIME = re.compile(
-    r"_?(date[ _/&-]*time|time[ _]?stamp|tmstamp|ts|time|zeit|zeitstempel|uhrzeit|datum[ /]zeit)"
-    r"([ _,]+(utc|gmt|local|iso|epoch|unix|[mun]?s)([-+][\d:]+)?)?"
+_CHANNEL = re.compile(
+    r"_?(channel|sensor|field|variable|parameter|metric|tag|name|measurement|signal|series|gauge"
+    r"|point|quantity|type|key|device|kanal|messstelle)([ _.-]?(name|id))?"
 )
-_DATE = re.compile(r"(date|datum|day|year|datenum)([ _,]+(utc|gmt))?")
-_CHANNEL = (
-    "channel",
-    "sensor",
-    "_field",
-    "field",
-    "variable",
-    "parameter",
-    "metric",
-    "tag",
-    "name",
-)
-_VALUE = ("value", "_value", "reading", "val")
+_VALUE = ("value", "_value", "reading", "val", "wert", "messwert", "valeur", "valor", "result")
+_UNIT = ("unit", "units", "uom", "einheit", "unité", "unidad")
 
 
 def headings_to_find(channels: Channels) -> list[str]:
     own = [x for each in channels.values() for pair in each.items() for x in _names(*pair)]
-    return [*own, "time", "timestamp", "date", "id", *_CHANNEL[:2], _VALUE[0]]
+    return [*own, "time", "timestamp", "date", "id", "channel", "sensor", "_field", *_VALUE]
 
 
 def _names(name: str, channel: Wiring) -> list[str]:
@@ -49,7 +36,7 @@ def _names(name: str, channel: Wiring) -> list[str]:
 class Columns:
     """A wide table has a column for each channel. A long one names the channel in each row."""
 
-    def __init__(self, table: Table, channels: Channels, time_column: str | int | None) -> None:
+    def __init__(self, table: Table, channels: Channels, options: FileOptions) -> None:
         self._table = table
         self._targets = [
             Target(asset, name, channel)
@@ -61,15 +48,21 @@ class Columns:
         for target in self._targets:
             if (column := self._column_of(target)) is not None:
                 self.wide.setdefault(column, []).append(target)
-        self.id, self.asset, self.unit = (
-            table.find_any(names, self.wide) for names in (["id"], ["asset"], ["unit", "units"])
+        self.id, self.asset, self._unit = (
+            table.find_any(names, self.wide) for names in (["id"], ["asset"], _UNIT)
         )
-        self.name, self.value = table.find_any(_CHANNEL, self.wide), table.find_any(_VALUE)
-        if self.wide or self.name is None or self.value is None:
-            self.name = self.value = None
+        self.value = None if self.wide else table.find_any(_VALUE)
+        self.name = None if self.value is None else self._name_column()
+        if self.name is None:
+            self.value = None
+        self.units = {column: self._unit_column(column) for column in self.values}
+        """For each column of values, the one that states their units."""
+        taken = {*self.values, self.id, self.name}
+        self.times = TimeColumns(table, taken, options.time_column)
+        if options.ignore_ids:
+            self.id = None
+        if self.name is None:
             self._check_wide()
-        self.times = self._times(time_column)
-        """The column of the time, or those of the date and the time of day."""
 
     @property
     def values(self) -> list[int]:
@@ -87,18 +80,9 @@ class Columns:
                 'Say whose readings these are with --asset, or a folder\'s "asset".'
             )
 
-    def zone(self) -> tzinfo | None:
-        """Return the zone that the time's heading names, if it does."""
-        for column in self.times:
-            text, _, unit = self._table.headings[column]
-            if named := re.search(r"(UTC|GMT) ?([-+]\d\d?(:?\d\d)?)?", f"{text} {unit}".upper()):
-                return fixed_zone(named[0])
-            with suppress(ValueError, LookupError, OSError):
-                return fixed_zone(unit or "") or ZoneInfo(unit or "")
-        return None
-
     def unused(self) -> list[int]:
-        used = {*self.values, *self.times, self.id, self.asset, self.unit, self.name}
+        used = {*self.values, *self.units.values(), *self.times.columns, self.times.zone_column}
+        used |= {self.id, self.asset, self.name}
         return [n for n, each in enumerate(self._table.headings) if n not in used and each.text]
 
     def misspellings(self) -> Iterator[str]:
@@ -151,7 +135,6 @@ class Columns:
         for column, targets in self.wide.items():
             self.check_owner(self._table.label(column), targets)
         if not self.wide:
-            self.times = []
             headings = ", ".join(quote(each.text) for each in self._table.headings[:20])
             names = ", ".join(list(dict.fromkeys(each.name for each in self._targets))[:20])
             advice = next(self.misspellings(), 'A channel\'s "column" can name another heading.')
@@ -160,27 +143,16 @@ class Columns:
                 f"The channels are: {names or 'none'}. {advice[0].upper()}{advice[1:]}"
             )
 
-    def _times(self, given: str | int | None) -> list[int]:
+    def _name_column(self) -> int | None:
+        """Of a device's, a sensor's and a quantity's names, any may be the channel's."""
         table = self._table
-        if given is not None:
-            column = given - 1 if isinstance(given, int) else table.find(given)
-            if column is None or column >= len(table.headings):
-                raise FileError(f"{table.path}: it has no column {quote(given)} for the time.")
-            return [column]
-        if table.time_column is not None:
-            return [table.time_column]
-        free = {n: fold(each.name) for n, each in enumerate(table.headings) if n not in self.values}
-        times = [n for n, name in free.items() if _TIME.fullmatch(name)]
-        dates = [n for n, name in free.items() if _DATE.fullmatch(name)]
-        first = next((cells for _, cells in table.rows() if not table.misfit(cells)), None)
-        hours = [n for n in times if first and re.fullmatch(r"\d\d?:[\d:.,]+( ?\w+)?", first[n])]
-        if dates and hours:
-            return [dates[0], hours[0]]
-        if len(times) > 1 and "time" not in free.values():
-            labels = " and ".join(map(table.label, times))
-            raise FileError(f"{table.path}: {labels} may each be the time. Set the time column.")
-        if times or dates:
-            return sorted(times, key=lambda n: free[n] != "time")[:1] or dates[:1]
-        # A first column of dates is the time, whatever it is called.
-        dated = first and 0 in free and self.id != 0 and counts(first[0]) and not first[0].isdigit()
-        return [0] if first and dated and set(meanings(first[0])) - {"excel", "matlab"} else []
+        columns = [n for n, x in enumerate(table.headings) if _CHANNEL.fullmatch(fold(x.name))]
+        rows = (cells for _, cells in table.rows() if not table.misfit(cells))
+        naming = (n for cells in rows for n in columns if self.named(cells[n]))
+        return next(naming, columns[0]) if columns else None
+
+    def _unit_column(self, column: int) -> int | None:
+        text, name, _ = self._table.headings[column]
+        starts = f"{name}_", f"{name} ", f"{text}.", text.rpartition(".")[0] + "."
+        own = self._table.find_any(start + unit for start in starts for unit in _UNIT[:2])
+        return self._unit if own is None else own

@@ -1,42 +1,46 @@
 """Loggers' tables that differ from plain ones only in their headings."""
 
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
-from itertools import islice
+from itertools import dropwhile, islice, takewhile
+from pathlib import Path
 
-from adapters.files.delimited import delimited, split
-from adapters.files.table import Heading, Table
+from adapters.files.numbers import MISSING
+from adapters.files.table import Heading, Row, Table, counts
 from adapters.formats.campbell import MARKERS
-from adapters.text_files import FileError, TextFile
-
-_HOBO = re.compile(r"([^,(]*)(?:, ?([^(]*))?(?:\(.*)?")
+from adapters.text_files import FileError
 
 
-def toa5(text: TextFile, separator: str) -> Table:
+def toa5(path: Path, rows: Callable[[], Iterator[Row]]) -> Table | None:
     """Campbell Scientific: the station, then names, units and how each value was processed."""
-    head = list(islice(split(text, separator), 3))
-    if len(head) < 2:
-        raise FileError(f"{text.path}: the TOA5 headings are cut short.")
-    line, names = head[1]
-    names = [name for name in names if name]
-    units = [*(head[2][1] if head[2:] and head[2][0] == line + 1 else []), *[""] * len(names)]
-    headings = [Heading(name, name, unit or None) for name, unit in zip(names, units, strict=False)]
-    rows = partial(split, text, separator, after=line + 2)
-    table = Table(text.path, "Campbell TOA5", headings, rows, text.count_lines(), separator)
+    top = list(islice(dropwhile(lambda row: row[1][:1] != ["TOA5"], islice(rows(), 20)), 4))
+    if not top:
+        return None
+    if len(top) < 2:
+        raise FileError(f"{path}: the TOA5 headings are cut short.")
+    (line, names), *more = top[1], *takewhile(lambda row: not _has_data(row[1]), top[2:])
+    # A table with no time and no units has a blank row for the units.
+    has_units = more[1:] or (more and (more[0][0] == line + 1 or "TS" in more[0][1]))
+    units = [*(more[0][1] if has_units else []), *[""] * len(names)]
+    headings = [Heading(x, x, unit or None) for x, unit in zip(names, units, strict=False) if x]
+    last, head = top[1 + len(more)][0], [cells for _, cells in top[: 2 + len(more)]]
+
+    def below() -> Iterator[Row]:
+        return (row for row in rows() if row[0] > last and row[1] not in head)
+
+    table = Table(path, "Campbell TOA5", headings, below, 0)
     return replace(table, by_logger=True, is_marker=MARKERS.__contains__)
 
 
-def hobo(text: TextFile) -> Table:
-    """Onset: headings like ``Temp, °C (LGR S/N: 1)`` and ``Date Time, GMT-04:00``."""
-    table = delimited(text, ["#"])
-    parts = (_HOBO.match(each.text) for each in table.headings)
-    headings = [Heading(x[0], x[1].strip(), (x[2] or "").strip() or None) for x in parts if x]
-    table = replace(table, kind="HOBO", headings=headings, notes=[])
-    return replace(table, by_logger=True, is_marker=lambda value: value == -888.88)
+def _has_data(cells: list[str]) -> bool:
+    dated = bool(cells) and counts(cells[0])
+    return dated or all(counts(x) or x.lower() in MISSING for x in cells if x)
 
 
-def openbdlm(text: TextFile, name: str) -> Table:
-    """OpenBDLM: a series' name and first date, above MATLAB datenums and values."""
-    headings, rows = [Heading.of("time"), Heading.of(name)], partial(split, text, ",", after=1)
-    return Table(text.path, "OpenBDLM", headings, rows, text.count_lines(), ",", by_logger=True)
+def hobo(table: Table) -> Table:
+    """Onset: headings like ``#``, ``Date Time, GMT-04:00`` and ``Temp, °C (LGR S/N: 1)``."""
+    texts = [each.text for each in table.headings]
+    if "#" not in texts or not any(re.search(r"S/N|GMT|Date-Time", x, re.I) for x in texts):
+        return table
+    return replace(table, kind="HOBO", by_logger=True, is_marker=lambda value: value == -888.88)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from functools import cached_property
 
-from adapters.files.table import Exact, Table
+from adapters.files.table import Exact, Table, plain
 from adapters.observations import DECIMAL, quote
 from adapters.times import Ambiguous
 from betawatch.errors import ReadingError
@@ -13,6 +13,8 @@ from betawatch.errors import ReadingError
 MISSING = {"nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "-", "--", "–", "—"}
 _OTHER = {".": ",", ",": "."}
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,([0-9]{1,2}|[0-9]{4,})")
+_WITH_UNIT = re.compile(r"([-+]?[\d.,]++) ?+(?![eE][-+]?\d)((?:[^\W\d]|[°%])\S{0,9})")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:[{other}'’\s][0-9]{{3}})++(?:[{mark}][0-9]+)?")
     for mark, other in _OTHER.items()
@@ -34,18 +36,20 @@ class Numbers:
             if len(marks := [mark for mark in ".," if _parse(cell, mark) is not None]) == 1:
                 return marks[0]
         # Where commas part the columns, or nothing speaks of them, 1.234 is what it seems.
-        if self._table.separator != ";" and not any("," in cell for cell in self._cells()):
-            return "."
-        return None
+        table = self._table
+        others = (x for cells in table.sample for x in cells if not isinstance(x, Exact))
+        commas = any("," in x for x in self._cells()) or any(map(_DECIMAL_COMMA.fullmatch, others))
+        return None if commas or table.separator == ";" else "."
 
     def read(self, cell: str) -> float:
         """Return NaN if the cell says that it has no value."""
         if cell.lower() in MISSING:
             return math.nan
-        plain = isinstance(cell, Exact) or ("." not in cell and "," not in cell)
-        cell, mark = cell.replace("−", "-"), "." if plain else self.mark
+        cell = plain(cell)
+        certain = isinstance(cell, Exact) or ("." not in cell and "," not in cell)
+        mark = "." if certain else self.mark
         value = _parse(cell, mark or ".")
-        if not plain and mark != cell[-4:-3] and _EITHER.fullmatch(cell):
+        if not certain and mark != cell[-4:-3] and _EITHER.fullmatch(cell):
             if not (mark and self._groups_digits):
                 raise Ambiguous(
                     f"{quote(cell)} may be a decimal or thousands. Say which mark is the decimal "
@@ -71,7 +75,13 @@ class Numbers:
         for _, cells in self._table.rows():
             for column in () if self._table.misfit(cells) else self._columns:
                 if not isinstance(cell := cells[column], Exact) and not cell.startswith("{"):
-                    yield from map(str.strip, re.split("[<>]=?", cell.replace("−", "-")))
+                    yield from map(str.strip, re.split("[<>]=?", plain(without_unit(cell)[0])))
+
+
+def without_unit(cell: str) -> tuple[str, str]:
+    """Part one such as ``18 mm``. Any other has no unit."""
+    both = _WITH_UNIT.fullmatch(cell)
+    return (both[1], both[2]) if both else (cell, "")
 
 
 def _parse(cell: str, mark: str) -> float | None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from adapters.files.table import Table
+from adapters.times import NoDate
 
 MAX_KINDS, MAX_LINES = 30, 5
 
@@ -30,7 +31,10 @@ class Omissions:
 
     def hold_back(self, line: int, reason: Exception) -> None:
         self.held_back += 1
-        self.add("held back", line, f"{reason} If the time is right, add --trust-clock.")
+        advice = "If the time is right, add --trust-clock."
+        if isinstance(reason, NoDate):
+            advice = "To read a file without its times, add --time-column none."
+        self.add("held back", line, f"{reason} {advice}")
 
     def sentences(self) -> list[str]:
         return [self._sentence(*each) for each in self._kinds.items()]

@@ -9,9 +9,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from adapters.files.catman import catman
-from adapters.files.delimited import delimited
+from adapters.files.delimited import delimited, openbdlm
 from adapters.files.json_lines import json_table
-from adapters.files.loggers import hobo, openbdlm, toa5
 from adapters.files.lvm import lvm
 from adapters.files.options import FileOptions
 from adapters.files.table import Table
@@ -42,26 +41,29 @@ def open_table(
             yield workbook(path, names, options.sheet, stack)
             return
         text = TextFile(path, options.encoding, growing=growing)
-        yield (table := _text_table(text, names, options))
+        try:
+            yield (table := _text_table(text, names, options))
+        except FileError as error:
+            raise FileError("\n".join([str(error), *_guesses(text)])) from None
         table.unfinished = text.unfinished
-        if text.guessed_on and not table.by_logger:
-            table.notes.append(
-                f"{path}, line {text.guessed_on}: this is not UTF-8, and was read as Windows-1252. "
-                "If names or ids look wrong, give the encoding."
-            )
+        table.notes += [] if table.by_logger else _guesses(text)
+
+
+def _guesses(text: TextFile) -> Iterator[str]:
+    if text.guessed_on:
+        yield (
+            f"{text.path}, line {text.guessed_on}: this is not UTF-8, and was read as Windows-1252."
+            " If names, units or ids look wrong, give the encoding."
+        )
 
 
 def _text_table(text: TextFile, names: Collection[str], options: FileOptions) -> Table:
     start = "".join(line[:2000] for line in islice(text.whole(), 5)).lstrip()
     zone = zone_named(options.timezone or "UTC")
-    if match := re.match(r'"?TOA5"?([,;\t])', start):
-        return toa5(text, match[1])
     if start.startswith("HBM_CATMAN_DATAFILE"):
         return catman(text, zone, options.time_format)
     if match := re.match(r"LabVIEW Measurement.*\nWriter_Version([,\t])", start):
         return lvm(text, match[1], zone)
-    if re.search(r'^"?#"?[,;\t]"?(Date|Datum|Fecha)', start, re.MULTILINE):
-        return hobo(text)
     if match := re.match(r"([^,\n]+), *'\d{4}-\d\d-\d\d[- ][\d:]+' *\n", start):
         return openbdlm(text, match[1].strip("' "))
     if re.match(r"((//|```).*\s+)*(\{|\[\s*[{\]])", start):

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import Field, StrictBool, ValidationInfo, field_validator
 
 from adapters.times import TimeFormat, ZoneOrOffset
 from adapters.wiring import Column
@@ -17,6 +17,7 @@ class FileOptions(Settings):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    ignore_ids: StrictBool = False
 
     @field_validator("encoding")
     @classmethod

@@ -1,8 +1,11 @@
 """Rows of text under headings, which is what every kind of file comes down to."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -13,6 +16,12 @@ Row = tuple[int, list[str]]
 """A line number, and cells without spaces around them. A broken row has none."""
 
 _BRACKETS = re.compile(r"(.*?\S) ?[(\[]([^()\[\]]*[^()\[\]\d,][^()\[\]]*)[)\]]")
+_SUFFIX = re.compile(r"(.*?\S)(?:, | / | in )(\S+(?: [A-Z])?)")
+_SERIAL = re.compile(r" ?\([^()]*\bS/N.*", re.IGNORECASE)  # HOBO's remark on its sensor.
+# The wide forms of East Asian keyboards, the minus sign, and characters that cannot be seen.
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
+    "−", "-", "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\xad"
+)
 _COUNTS = re.compile(r"[-+−<>]?[.,]?\d|\{")
 
 
@@ -28,10 +37,11 @@ class Heading(NamedTuple):
 
     @classmethod
     def of(cls, text: str) -> Self:
-        """Read one such as ``b`` or ``b (mm)``."""
+        """Read one such as ``b``, ``b (mm)`` or ``b, mm``."""
         text = " ".join(text[:200].split())
-        parts = _BRACKETS.fullmatch(text)
-        return cls(text, parts[1], parts[2].strip()) if parts else cls(text, text)
+        bare = re.sub(r"^# ?(?=\w)", "", _SERIAL.sub("", plain(text)))
+        parts = _BRACKETS.fullmatch(bare) or _SUFFIX.fullmatch(bare)
+        return cls(text, parts[1], parts[2].strip()) if parts else cls(text, bare)
 
 
 @dataclass
@@ -55,6 +65,11 @@ class Table:
     unfinished: int | None = None
     """The last line of a growing file, if it was left for later."""
     notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def sample(self) -> list[list[str]]:
+        """The first rows, by which to tell what a column holds."""
+        return [cells for _, cells in islice(self.rows(), 200) if not self.misfit(cells)]
 
     def place(self, line: int, column: int | None = None) -> str:
         heading = "" if column is None else f", column {self.label(column)}"
@@ -92,13 +107,17 @@ class Table:
                     )
         return None
 
-    def find_any(self, names: Iterable[str], taken: Collection[int] = ()) -> int | None:
+    def find_any(self, names: Iterable[str], taken: Collection[int | None] = ()) -> int | None:
         columns = (self.find(name) for name in names)
         return next((each for each in columns if each is not None and each not in taken), None)
 
 
+def plain(text: str) -> str:
+    return text if text.isascii() else text.translate(_PLAIN)
+
+
 def fold(name: str) -> str:
-    return " ".join(name.casefold().split())
+    return " ".join(unicodedata.normalize("NFC", plain(name)).casefold().split())
 
 
 def counts(cell: str) -> bool:

@@ -1,5 +1,6 @@
 """Excel workbooks, read row by row."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
@@ -29,7 +30,7 @@ def workbook(path: Path, names: Collection[str], sheet: str | None, stack: ExitS
     if sheet is None:
         fits = {title: find_headings(rows, names)[0] for title, rows in sheets.items()}
         best = max(fits, key=fits.__getitem__)
-        rivals = [title for title, fit in fits.items() if fit[0] == fits[best][0] and fit[1]]
+        rivals = [x for x, fit in fits.items() if fit.names == fits[best].names and fit.width]
         if len(rivals) > 1:
             raise FileError(
                 f"{path}: the sheets {', '.join(map(quote, rivals))} may each hold the readings. "
@@ -45,8 +46,8 @@ def workbook(path: Path, names: Collection[str], sheet: str | None, stack: ExitS
     def rows() -> Iterator[Row]:
         return ((line, (cells + [""] * width)[:width]) for line, cells in table.rows())
 
-    length = formulas[best].last_row
-    return replace(table, kind=f"sheet {quote(best)}", rows=rows, length=length, line_word="row")
+    kind, length = f"{table.kind} sheet {quote(best)}".strip(), formulas[best].last_row
+    return replace(table, kind=kind, rows=rows, length=length, line_word="row")
 
 
 def _load(path: Path, stack: ExitStack, *, data_only: bool) -> Any:
@@ -80,10 +81,17 @@ def _rows(path: Path, formulas: Any, values: Any) -> Iterator[Row]:
                     # Excel stores an empty result as none, so only a quoted "" tells the two apart.
                     unknown = result[n] is None and '""' not in cells[n]
                     cells[n] = "a formula with no saved result" if unknown else _text(result[n])
+                    if _sums_its_column(row[n]):
+                        cells[n] = "Total"
             if any(cells):
                 yield line, cells
     except Exception as error:
         raise _damaged(path, error) from None
+
+
+def _sums_its_column(cell: Any) -> bool:
+    column = rf"\$?{cell.column_letter}\$?\d+"
+    return bool(re.fullmatch(rf"=[\w.]+\((\d+,)?{column}:{column}\)", str(cell.value)))
 
 
 def _text(value: object) -> str:

@@ -16,7 +16,9 @@ trust_clock_option = click.option(
 )
 _OPTIONS = [
     click.option("--timezone", metavar="ZONE", help="Of times that name none, if not the site's."),
-    click.option("--time-column", metavar="NAME", help="Its heading, or its number from 1."),
+    click.option(
+        "--time-column", metavar="NAME", help='Its heading, its number from 1, or "none".'
+    ),
     click.option(
         "--time-format",
         metavar="FORMAT",
@@ -25,6 +27,7 @@ _OPTIONS = [
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--encoding", metavar="NAME", help="Such as cp1250, if a file has no mark."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--ignore-ids", is_flag=True, help='The column "id" identifies no observation.'),
     click.option("--skip-bad", is_flag=True, help="Skip and report what cannot be read."),
     trust_clock_option,
 ]

@@ -31,6 +31,13 @@ AUTUMN = datetime(2026, 10, 25, 1, tzinfo=UTC)  # The clocks go back.
         ("March 14th, 2026 4:00 pm", None),
         ("14-Mär-26 16:00", None),
         ("2026-03-14 16:00:00 UTC", None),
+        ("14 mars 2026 16.00.00", None),
+        ("2026年3月14日 16:00", None),
+        ("Sat Mar 14 16:00:00 2026", None),
+        ("3/14/2026 4:00 p.m.", None),
+        ("14/Mar/2026:16:00:00 +0000", None),
+        ("2026-03-14 17:00:00 +0100 CET", None),
+        ("2026-03-14T17:00:00+01:00[Europe/Paris]", None),
         ("26/03/14 16:00", "ymd"),
         ("2026 073 16h", "%Y %j %Hh"),
         ("46095,66667", "excel"),
@@ -51,9 +58,10 @@ def test_fractions_of_a_second_survive(given):
     [
         ("03/04/2026", Ambiguous, "03 April 2026 .dmy. or 04 March 2026 .mdy."),
         ("14/03/26", Ambiguous, "ymd"),
-        ("14/03/2026 16:00 CEST", ReadingError, "not a time"),
+        ("14/03/2026 16:00 CEST", ReadingError, "in CEST, which is not Europe/London"),
         ("2036-02-07T06:28:16Z", HeldBack, "in the future"),
         (2**32 - 1, HeldBack, "in the future"),
+        ("1.77348E+12", ReadingError, "lost its last digits"),
         (0, HeldBack, "unset"),
         ("1970-01-01T00:00:12Z", HeldBack, "never set"),
         ("2000-01-01 00:05", HeldBack, "never set"),
@@ -65,6 +73,11 @@ def test_fractions_of_a_second_survive(given):
 def test_a_doubtful_time_is_refused_with_its_cause(given, error, reason):
     with pytest.raises(error, match=reason):
         Clock(LONDON).read(given, NOW)
+
+
+def test_the_name_of_the_season_settles_the_repeated_hour():
+    times = [Clock(LONDON).read(f"2026-10-25 01:00 {name}", NOW) for name in ("BST", "GMT")]
+    assert times == [AUTUMN - timedelta(hours=1), AUTUMN]
 
 
 def test_history_is_accepted_and_vouches_for_its_neighbours():

@@ -85,6 +85,21 @@ SAVED_AS = {
     "epoch": dated("1773482400000", "1775037600000"),
     "date and time apart": CLEAN.replace("time", "Date,Time").replace(" ", ","),
     "zone in the heading": CLEAN.replace("time", "Time (UTC+1)").replace("10:00", "11:00"),
+    "zone in a column": CLEAN.replace("time", "tz,time")
+    .replace("\n2", "\nZ,2")
+    .replace("Z,2026-04-01 10", "Europe/Paris,2026-04-01 12"),
+    "order in the heading": dated("14/3/26 10:00", "1/4/26 10:00").replace("time", "date (d/m/yy)"),
+    "year to hour apart": dated("2026,3,14,10", "2026,4,1,10").replace("time", "year,month,day,hr"),
+    "date and hour": dated("2026-03-14,10", "2026-04-01,10").replace("time", "date,hour"),
+    "time in a later column": CLEAN.replace("time", "n,created_at").replace("\n2", "\n7,2"),
+    "aligned": CLEAN.replace(" ", "T").replace(",,", ",NaN,").replace(",", "   "),
+    "wide and unseen characters": CLEAN.replace("b,", "ｂ\u200b,").replace("0.18", "０．１８"),
+    "statistics": CLEAN + "Max,0.18,1234.5\nStd Dev,,873\n",
+    "long, by quantity": "Zeit;Sensor;Parameter;Wert\n14.03.2026 10:00;S1;b;0,18\n"
+    "14.03.2026 10:00;S1;height;1234,5\n01.04.2026 10:00;S1;height;-1,25\n",
+    "nested JSON": json.dumps(
+        {"device": {"id": 1}, "rows": [{"ts": x.timestamp(), "data": y} for x, y in EXPECTED]}
+    ),
     "another heading": CLEAN.replace("time", "Messzeit"),
     "long, by channel": "timestamp,sensor,value\n2026-03-14 10:00,b,0.18\n"
     "2026-03-14 10:00,other,5\n2026-03-14 10:00,Height,1234.5\n2026-04-01 10:00,height,-1.25\n",
@@ -108,6 +123,9 @@ SAVED_AS = {
         for day, cells in [("2026/03/14", "0,18\t1234,5"), ("2026/04/01", "NaN\t-1,25\tlate")]
     ),
 }
+SAVED_AS["TOA5, edited"] = "sep=,\nWeir\n" + SAVED_AS["TOA5"].replace("\n", "\n,,,\n").replace(
+    "NAN", "INF"
+)
 
 
 @pytest.mark.parametrize("form", SAVED_AS)
@@ -137,6 +155,41 @@ def test_a_workbook_is_read_from_its_one_sheet_of_readings(tmp_path):
             read(path, **options)
 
 
+@pytest.mark.parametrize("form", ["TOA5", "HOBO"])
+def test_a_loggers_table_is_known_in_a_workbook_too(tmp_path, form):
+    rows = list(csv.reader(io.StringIO(SAVED_AS[form])))
+    assert read(workbook(tmp_path / "a.xlsx", data=rows))[0] == EXPECTED
+
+
+def test_a_total_is_no_reading_with_or_without_a_label(tmp_path):
+    rows = [["b", "by"], [1, "Total station"], ["=SUM(A2:A2)"], [1, "Total b:"]]
+    assert read(workbook(tmp_path / "a.xlsx", data=rows))[0] == [(None, {"b": 1})]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"b, cm"\n1.5',
+        "b / cm\n1.5",
+        "b（cm）\n1.5",
+        "B (MM)\n15",
+        "b,b_unit\n1.5,cm",
+        "n;b\n1;1,5 cm",
+        "sensor_id,value,uom\nb,1.5,cm",
+        '{"b": {"value": 1.5, "unit": "cm"}}',
+        '{"data": {"b": 1.5, "unit": "cm"}}',
+    ],
+)
+def test_a_unit_is_heeded_wherever_it_is_stated(tmp_path, content):
+    assert read(write(tmp_path, content), channels(b={"unit": "mm"}))[0] == [(None, {"b": 15})]
+
+
+def test_a_stopwatch_and_a_sensors_id_can_be_set_aside(tmp_path, store):
+    path = write(tmp_path, "id,time (s),b\nS1,0,1\nS1,0.1,2\n")
+    with staged(path, time_column="none", ignore_ids=True) as file:
+        assert file.save(store, lambda *_: None)[0].total() == 2
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -154,6 +207,10 @@ def test_a_workbook_is_read_from_its_one_sheet_of_readings(tmp_path):
         ("time,b\n03/04/2026,1\n", 'line 2, column "time": "03/04/2026" may be.*time format'),
         ("time,b\n13/04/2026,1\n04/13/2026,1\n03/04/2026,1\n", "line 4.*may be"),
         ("time,b\n0,1\n5000,1\n", "line 2, 3: held back.*stopwatch"),
+        ("time (s),b\n40000,1\n", "held back.*--time-column none"),
+        ("Time (PST),b\n2026-03-14 10:00,1\n", "in PST, which is not UTC. Set the timezone"),
+        ("b,sent_at,taken_at\n1,2026-03-14,2026-03-13\n", "may each be the time"),
+        ("b\tother\n1.234\t2,5\n", "may be a decimal or thousands"),
         ("b,b\n1,2\n", '2 columns are named "b"'),
         ("b,heigth\n1,2\n", 'Did you mean "height"'),
         ("b,height (mm)\n1,2\n", 'Give height a "unit"'),
