@@ -1,4 +1,5 @@
 import sys
+from io import TextIOWrapper
 
 import click
 
@@ -9,14 +10,17 @@ from agent.site_file import SiteFile
 @click.command(short_help="Print an asset's stored readings as CSV.")
 @site_argument
 @asset_option
-def export(site_file: SiteFile, asset: str | None) -> None:
+@click.option(
+    "--all", "everything", is_flag=True, help="Include what is retracted or before a fresh start."
+)
+def export(site_file: SiteFile, asset: str | None, everything: bool) -> None:
     """Print an asset's stored readings as CSV, in the order in which they arrived.
 
     "betawatch import" and "assess" read the result unchanged. It is safe beside a running agent.
     """
-    from adapters.observations import Observation
     from adapters.reading_files import write_observations
     from adapters.wiring import Wiring
+    from agent.exporting import stored_observations
     from agent.site import load_site
     from state.store import Store
 
@@ -25,9 +29,9 @@ def export(site_file: SiteFile, asset: str | None) -> None:
     with Store.existing(site.store.path) as store:
         former = [each for each in store.readings.channels(name) if each not in model.channels]
         channels = {**model.channels, **dict.fromkeys(former, Wiring())}
-        observations = (
-            Observation(each.values, each.time, each.id)
-            for batch in store.readings.batches(name)
-            for each in batch
-        )
-        write_observations(sys.stdout, channels, observations)
+        corrections = [] if everything else store.corrections.of(name)
+        if isinstance(sys.stdout, TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # Whatever the console's is.
+        write_observations(sys.stdout, channels, stored_observations(store, name, corrections))
+    if corrections:
+        click.echo("What corrections set aside is left out. --all includes it.", err=True)

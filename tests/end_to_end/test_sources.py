@@ -103,3 +103,16 @@ def test_a_refused_file_stores_nothing_and_does_not_stop_the_next(
     assert "a.csv, line 3" in result.stderr
     assert stored(store) == [39]
     assert "--timezone" in betawatch("import", site, "a.csv", "--timezone", "Mars", status=2).stderr
+
+
+def test_an_export_leaves_out_what_was_retracted_or_came_before_a_fresh_start(
+    write_site, betawatch, tmp_path
+):
+    site = write_site(BAR.replace(PLAIN, PLAIN + '\nT = { samples = "S" }'))
+    (tmp_path / "a.csv").write_text("time,S,T\n2026-03-01,1,2\n2026-03-03,3,4\n2026-03-04,5,6\n")
+    betawatch("import", site, "a.csv")
+    betawatch("retract", site, "--channel", "S", "--value", "3", "--reason", "a slip")
+    betawatch("reset", site, "--since", "2026-03-02", "--reason", "repaired")
+    rows = betawatch("export", site).stdout.splitlines()[1:]
+    assert rows == ["2026-03-03T00:00:00Z,,4.0,", "2026-03-04T00:00:00Z,5.0,6.0,"]
+    assert len(betawatch("export", site, "--all").stdout.splitlines()) == 4
