@@ -9,6 +9,7 @@ from itertools import count, groupby
 from pathlib import Path
 
 from adapters import topics
+from adapters.formats.content import MAX_BYTES, MAX_READINGS
 from adapters.mqtt import Link
 from adapters.observations import format_time
 from adapters.wiring import AS_STORED
@@ -51,8 +52,14 @@ def publish(
     for second, asset, observations in _messages(file):
         time.sleep(max(0, started + second / speed - time.monotonic()))
         payload = json.dumps([_item(each, assets[asset]) for each in observations])
+        readings = sum(len(each.values) for each in observations)
+        if len(payload) > MAX_BYTES or readings > MAX_READINGS:
+            raise BetawatchError(
+                f"The replay stopped after {sent:,} readings: the next {readings:,} share a time, "
+                'and are too many for a message. Use "betawatch import".'
+            )
         receipts.append(link.publish(topics.readings(asset), payload, retain=False))
-        sent += sum(len(each.values) for each in observations)
+        sent += readings
         while receipts and (receipts[0].done() or len(receipts) > IN_FLIGHT or sent == total):
             if cause := receipts.popleft().result():
                 raise BetawatchError(f"The replay stopped after some {sent:,} readings: {cause}.")

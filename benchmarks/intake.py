@@ -31,8 +31,11 @@ def run_import(folder: Path, rows: int) -> tuple[float, float]:
     (folder / "site.toml").write_bytes(examples()["bar"].read_bytes())
     write_file(folder / "readings.csv", rows)
     files = [folder / "site.toml", folder / "readings.csv"]
-    process = subprocess.Popen([sys.executable, "-m", "agent", "import", *files])
+    process = subprocess.Popen(
+        [sys.executable, "-m", "agent", "import", *files], stdout=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = status
     if status:
         sys.exit("The import failed.")
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024

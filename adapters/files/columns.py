@@ -128,7 +128,10 @@ class Columns:
                 )
             return column
         if isinstance(channel.column, int) and channel.column <= len(table.headings):
-            return channel.column - 1
+            # Under another channel's name, it is some other kind of file.
+            heading = table.headings[channel.column - 1]
+            if not any(self.named(each) for each in heading[:2]):
+                return channel.column - 1
         return None
 
     def _check_wide(self) -> None:

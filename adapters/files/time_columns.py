@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import UTC, timedelta, timezone, tzinfo
 from itertools import takewhile
 
-from adapters.files.table import Table, counts, fold
+from adapters.files.table import Table, counts, fold, plain
 from adapters.observations import quote
 from adapters.text_files import FileError
 from adapters.times import ABBREVIATION, ORDERS, abbreviations, fixed_zone, meanings, zone_named
@@ -64,9 +64,12 @@ class TimeColumns:
         """Return the zone that a heading names, or else the default."""
         for column in self.columns:
             text, _, unit = self._table.headings[column]
-            text = f"{text} {unit or ''}".upper().replace("_", " ")
-            if named := re.search(r"(UTC|GMT) ?([-+]\d\d?(:?\d\d)?)?", text):
-                return fixed_zone(named[0]) or default
+            text = plain(f"{text} ({unit or ''})").upper().replace("_", " ").replace("–", "-")
+            if named := re.search(r"(UTC|GMT)( ?[-+]? ?\d[\d:.]*)?", text):
+                if zone := fixed_zone(named[0].replace(" ", "")):
+                    return zone
+                mistake = f'{quote(named[0])} in a heading is not a zone like "UTC+05:30".'
+                raise FileError(f"{self._table.path}: {mistake}")
             if named := re.search(rf"\b({ABBREVIATION})\b", text):
                 # Several zones share one, and people write the winter's all year.
                 is_offset = isinstance(default, timezone) and default != UTC

@@ -84,7 +84,7 @@ SAVED_AS = {
     "serials": dated("46095.416667", "46113.416667"),
     "epoch": dated("1773482400000", "1775037600000"),
     "date and time apart": CLEAN.replace("time", "Date,Time").replace(" ", ","),
-    "zone in the heading": CLEAN.replace("time", "Time (UTC+1)").replace("10:00", "11:00"),
+    "zone in the heading": CLEAN.replace("time", "Time (UTC − 1)").replace("10:00", "09:00"),
     "zone in a column": CLEAN.replace("time", "tz,time")
     .replace("\n2", "\nZ,2")
     .replace("Z,2026-04-01 10", "Europe/Paris,2026-04-01 12"),
@@ -209,6 +209,7 @@ def test_a_stopwatch_and_a_sensors_id_can_be_set_aside(tmp_path, store):
         ("time,b\n0,1\n5000,1\n", "line 2, 3: held back.*stopwatch"),
         ("time (s),b\n40000,1\n", "held back.*--time-column none"),
         ("Time (PST),b\n2026-03-14 10:00,1\n", "in PST, which is not UTC. Set the timezone"),
+        ("Time GMT 04:00,b\n2026-03-14 10:00,1\n", "is not a zone like"),
         ("b,sent_at,taken_at\n1,2026-03-14,2026-03-13\n", "may each be the time"),
         ("b\tother\n1.234\t2,5\n", "may be a decimal or thousands"),
         ("b,b\n1,2\n", '2 columns are named "b"'),
@@ -265,6 +266,11 @@ def test_columns_and_units_are_those_of_the_site_file(tmp_path):
     own = channels(b={"column": "Width", "unit": "m"}, h={"column": 3, "scale": 2}, D={}, d={})
     path = write(tmp_path, 'D,width [mm],"""Höhe"""\n1,<180,3\n')
     assert read(path, own)[0] == [(None, {"D": 1, "b": {"below": 0.18}, "h": 6})]
+
+
+def test_a_numbered_column_is_not_taken_from_under_another_channels_name(tmp_path):
+    own = channels("b", h={"column": 2})
+    assert read(write(tmp_path, "n,B\n1,2\n"), own)[0] == [(None, {"b": 2})]
 
 
 def test_a_long_file_joins_the_rows_of_one_time_and_each_channel_keeps_its_own_hour(tmp_path):
