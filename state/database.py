@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from threading import RLock
@@ -21,6 +21,26 @@ class StoreError(BetawatchError):
     """The store cannot be used just now. Nothing of the transaction was written."""
 
 
+class Damaged(StoreError):
+    """The file is not as it was written."""
+
+    def __init__(self, path: object, detail: str) -> None:
+        super().__init__(
+            f"{path}: the store is damaged ({detail}). Nothing more is written to it. "
+            'Stop the agent, and see "betawatch restore --help".'
+        )
+        self.detail = detail
+
+
+def is_damage(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_CORRUPT
+
+
+def suspicion(store: Path) -> Path:
+    """Return the empty file which tells the next start that damage has been seen."""
+    return Path(f"{store}-damaged")
+
+
 def to_microseconds(time: datetime) -> int:
     """Return the stored form of a time. Unlike ``timestamp()``, it is exact in any century."""
     return (time - EPOCH) // MICROSECOND
@@ -34,7 +54,8 @@ class Database:
     """One connection, used by one thread at a time. Every failure is a ``StoreError``."""
 
     def __init__(self, path: Path | None, *, patience: float) -> None:
-        self._name = str(path or ":memory:")
+        self._path, self._name = path, str(path or ":memory:")
+        self.damage: str | None = None
         self._lock = RLock()
         with self._turn():
             self._connection = sqlite3.connect(
@@ -85,6 +106,18 @@ class Database:
         """Return a number that changes whenever another process has written."""
         return int(self.value("pragma data_version"))
 
+    def damaged(self, detail: str) -> Damaged:
+        """Refuse every further write, which could only spread the damage. Return the error."""
+        with self._lock:
+            if self.damage is None:
+                self.damage = str(Damaged(self._name, detail))
+                with suppress(sqlite3.Error):
+                    self._connection.execute("pragma query_only = true")
+                if self._path:
+                    with suppress(OSError):
+                        suspicion(self._path).touch()
+            return Damaged(self._name, detail)
+
     def close(self) -> None:
         with self._turn():
             self._db.close()
@@ -95,7 +128,9 @@ class Database:
             try:
                 yield
             except sqlite3.Error as error:
-                raise StoreError(f"{self._name}: {error}.") from error
+                if is_damage(error):
+                    self.damaged(str(error))
+                raise StoreError(self.damage or f"{self._name}: {error}.") from error
 
 
 class Table:

@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 from betawatch.model.values import Value
-from state.database import Table, from_microseconds, to_microseconds
+from state.database import Database, Table, from_microseconds, to_microseconds
+from state.packs import COLUMNS, Packs, Row
 from state.values import decode, encode
 
 Identity = tuple[str, int, float | str]
@@ -42,6 +43,10 @@ class Appended(NamedTuple):
 
 
 class Readings(Table):
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        self._packs = Packs(database)
+
     def append(
         self,
         asset: str,
@@ -65,13 +70,14 @@ class Readings(Table):
         rows: list[tuple[object, ...]] = []
         with self._database.transaction():
             first = 1 + (self._database.value("select max(id) from readings") or 0)
-            stored = self._counter(asset, observations)
+            horizon = self._packs.horizon(asset)
+            stored = self._counter(asset, observations, horizon)
             for observation in observations:
                 values = {channel: encode(each) for channel, each in observation.values.items()}
                 sender_id, timed = observation.id, observation.time is not None
                 time = now if observation.time is None else to_microseconds(observation.time)
                 if sender_id is not None:
-                    if before := by_id.get(sender_id) or self._with_id(asset, sender_id):
+                    if before := by_id.get(sender_id) or self._with_id(asset, sender_id, horizon):
                         if not values.items() >= before[1].items():
                             if not values.items() <= before[1].items():
                                 reused_ids.append(sender_id)
@@ -99,33 +105,36 @@ class Readings(Table):
         """Say whether a message that takes its time from its arrival has been stored."""
         # Unindexed, to keep appends cheap: only retained messages ask, and theirs is recent.
         sql = "select 1 from readings where asset = ? and digest = ? order by id desc limit 1"
-        return bool(self._database.execute(sql, asset, digest))
+        return bool(self._database.execute(sql, asset, digest) or self._packs.by_key(asset, digest))
 
-    def batches(
-        self, asset: str, *, after: int = 0, size: int = 10_000
-    ) -> Iterator[list[StoredObservation]]:
-        """Yield the observations that arrived after a reading, about ``size`` readings at once.
+    def rows(self, asset: str, *, after: int = 0, size: int = 10_000) -> Iterator[list[Row]]:
+        """Yield all that arrived after a reading, packed or not, about ``size`` at once.
 
         The store is free between batches, and what arrives meanwhile is left for the next call.
         """
         end = self._database.value("select max(id) from readings where asset = ?", asset) or 0
-        sql = """select observation, id, channel, value, time, sender_id from readings
-                 where asset = ? and id > ? and id <= ? order by id limit ?"""
-        while after < end:
-            rows = self._database.execute(sql, asset, after, end, size)
-            batch = []
-            for _, group in groupby(rows, key=itemgetter(0)):
-                joint = list(group)
-                _, last, _, _, time, sender_id = joint[-1]
-                values = {channel: decode(value) for _, _, channel, value, _, _ in joint}
-                batch.append(StoredObservation(values, from_microseconds(time), sender_id, last))
-            if batch[-1].last_reading < end:
-                batch.pop()  # The limit may have cut it in two.
-            if batch:
-                after = batch[-1].last_reading
-                yield batch
-            else:
-                size *= 2
+        sql = f"select {COLUMNS} from readings where asset = ? and id > ? and id <= ?"
+        for stretch in self._packs.stretches(asset, after, end, size):
+            whole = map(Row._make, self._database.execute(sql, asset, *stretch))
+            if rows := sorted({*whole, *self._packs.by_id(asset, *stretch)}):
+                yield rows
+
+    def batches(
+        self, asset: str, *, after: int = 0, size: int = 10_000, retracted: bool = True
+    ) -> Iterator[list[StoredObservation]]:
+        """Yield the ``rows`` as observations. Without the ``retracted``, one may have no values."""
+        for rows in self.rows(asset, after=after, size=size):
+            hidden = set() if retracted else self._packs.retracted(rows[0].id, rows[-1].id)
+            joints = (list(joint) for _, joint in groupby(rows, attrgetter("observation")))
+            yield [
+                StoredObservation(
+                    {row.channel: decode(row.value) for row in joint if row.id not in hidden},
+                    from_microseconds(joint[-1].time),
+                    joint[-1].sender_id,
+                    joint[-1].id,
+                )
+                for joint in joints
+            ]
 
     def channels(self, asset: str) -> list[str]:
         """Return the channels that have readings, including any that the model has since lost."""
@@ -137,14 +146,18 @@ class Readings(Table):
         received = self._database.value(sql, asset)
         return None if received is None else from_microseconds(received)
 
-    def _with_id(self, asset: str, sender_id: str) -> tuple[int, _Encoded] | None:
+    def _with_id(
+        self, asset: str, sender_id: str, horizon: int | None
+    ) -> tuple[int, _Encoded] | None:
         sql = """select time, channel, value from readings indexed by readings_by_sender
                  where asset = ? and sender_id = ?"""
         rows = self._database.execute(sql, asset, sender_id)
+        if horizon is not None:
+            rows += [(x.time, x.channel, x.value) for x in self._packs.by_key(asset, sender_id)]
         return (rows[0][0], {channel: value for _, channel, value in rows}) if rows else None
 
     def _counter(
-        self, asset: str, observations: Sequence[Observation]
+        self, asset: str, observations: Sequence[Observation], horizon: int | None
     ) -> Callable[[Identity], int]:
         """Return what counts stored copies. Most records are new, and one query shows that."""
         times = [to_microseconds(each.time) for each in observations[1:] if each.time]
@@ -155,7 +168,8 @@ class Readings(Table):
         def count(key: Identity) -> int:
             channel, time, _ = key
             where = "from readings where asset = ? and channel = ? and time"
-            if start <= time <= end:
+            packed = horizon is not None and time <= horizon
+            if start <= time <= end and not packed:
                 if channel not in occupied:
                     sql = f"select 1 {where} between ? and ? limit 1"
                     occupied[channel] = bool(self._database.value(sql, asset, channel, start, end))
@@ -164,6 +178,7 @@ class Readings(Table):
             if key not in known:
                 sql = f"select count(*) {where} = ? and value = ?"
                 known[key] = self._database.value(sql, asset, *key)
+                known[key] += self._packs.copies(asset, *key) if packed else 0
             return known[key]
 
         return count

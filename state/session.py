@@ -10,6 +10,13 @@ class Session(Table):
         """Return the id drawn for this store, so that no two agents evict each other."""
         return str(self._database.value("select client_id from session"))
 
+    def home(self) -> str | None:
+        home: str | None = self._database.value("select home from session")
+        return home
+
+    def settle(self, home: str) -> None:
+        self._database.execute("update session set home = ?", home)
+
     def replace_filters(self, filters: Iterable[str]) -> list[str]:
         """Record the filters now wanted, and return those that the session may still hold."""
         wanted = set(filters)

@@ -1,10 +1,12 @@
 """The store: one SQLite file, in WAL mode with full sync."""
 
+from datetime import timedelta
 from pathlib import Path
 from typing import Self
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
+from betawatch.durations import Duration
 from betawatch.settings import Settings
 from state.alerts import Alerts
 from state.assessments import Assessments
@@ -17,14 +19,23 @@ from state.history import History
 from state.notifications import Notifications
 from state.outbox import Outbox
 from state.overview import Overview
+from state.packs import Packs
 from state.readings import Readings
 from state.rejected import Rejected
 from state.session import Session
 from state.sources import Sources
 
 
+class BackupSettings(Settings):
+    folder: Path
+    every: Duration = timedelta(days=1)
+    keep: int = Field(7, strict=True, ge=1)
+
+
 class StoreSettings(Settings):
     path: Path = Path("betawatch.db")
+    thin_after: Duration | None = None
+    backup: BackupSettings | None = None
 
     @field_validator("path", mode="before")
     @classmethod
@@ -35,7 +46,9 @@ class StoreSettings(Settings):
 
     def within(self, folder: Path) -> Self:
         """Return the settings with their relative paths taken from ``folder``."""
-        return self.model_copy(update={"path": folder / self.path})
+        if backup := self.backup:
+            backup = backup.model_copy(update={"folder": folder / backup.folder})
+        return self.model_copy(update={"path": folder / self.path, "backup": backup})
 
 
 class Store:
@@ -46,11 +59,13 @@ class Store:
     """
 
     def __init__(self, path: Path | None, *, patience: float = 5.0) -> None:
-        database = Database(path, patience=patience)
+        self._database = database = Database(path, patience=patience)
+        self.damaged = database.damaged
         self.transaction = database.transaction
         self.close = database.close
         self.outside_writes = database.outside_writes
         self.readings = Readings(database)
+        self.packs = Packs(database)
         self.rejected = Rejected(database)
         self.checkpoints = Checkpoints(database)
         self.grids = Grids(database)
@@ -65,6 +80,11 @@ class Store:
         self.notifications = Notifications(database)
         self.overview = Overview(database)
         self.session = Session(database)
+
+    @property
+    def damage(self) -> str | None:
+        """Why it can only be read, once it has been found damaged."""
+        return self._database.damage
 
     @classmethod
     def existing(cls, path: Path) -> Self:
