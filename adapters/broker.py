@@ -1,8 +1,9 @@
-"""The embedded broker: a NATS server that speaks MQTT 3.1.1, on loopback only."""
+"""The embedded broker: a NATS server that speaks MQTT 3.1.1."""
 
-import json
 import logging
 import os
+import re
+import shutil
 import socket
 import subprocess
 import sys
@@ -12,47 +13,26 @@ from pathlib import Path
 from threading import Event, Thread
 from typing import IO, Self
 
-from pydantic import Field, SecretStr
-
 from adapters import broker_guard
-from adapters.mqtt_settings import MqttSettings
-from adapters.payloads import MAX_BYTES
+from adapters.broker_configuration import configure
+from adapters.broker_settings import LOOPBACK
+from adapters.broker_settings import BrokerSettings as BrokerSettings
 from betawatch.errors import BetawatchError
-from betawatch.settings import Settings
 
 log = logging.getLogger(__name__)
 
-HOST = "127.0.0.1"
-ACK_WAIT = "5s"
 PORT_PATIENCE = 4  # Seconds for the broker of an agent that was just killed to go.
-
-# The defaults would listen on every interface, sync every two minutes, and leave a message
-# unacknowledged for 30 s before sending it again.
-_CONFIGURATION = """\
-server_name: betawatch
-listen: "{host}:-1"
-logtime: false
-max_payload: {max_payload}
-jetstream {{ store_dir: {folder}, sync_interval: always }}
-mqtt {{ listen: "{host}:{port}", ack_wait: "{ack_wait}" }}
-"""
+ROOM = 2**20  # Bytes. With none, it could not repair its queue.
+# After one of these, NATS goes on running but stores nothing more, even when there is room again.
+_CRIPPLED = re.compile(r"\[ERR\].*(critical write error|no space left|will be disabled)", re.I)
 
 
 class BrokerError(BetawatchError):
     """The embedded broker cannot start."""
 
 
-class BrokerSettings(Settings):
-    port: int = Field(1883, strict=True, ge=1, le=65535)
-
-    @property
-    def mqtt(self) -> MqttSettings:
-        """How a client reaches it."""
-        return MqttSettings(url=SecretStr(f"mqtt://{HOST}:{self.port}"), protocol="3.1.1")
-
-
 def free_port() -> int:
-    with socket.create_server((HOST, 0)) as probe:
+    with socket.create_server((LOOPBACK, 0)) as probe:
         return int(probe.getsockname()[1])
 
 
@@ -60,7 +40,9 @@ class EmbeddedBroker:
     """Runs from ``with`` until the block ends or this process does. Its data is in ``folder``."""
 
     def __init__(self, settings: BrokerSettings, folder: Path) -> None:
-        self._port, self._folder = settings.port, folder
+        self._settings, self._folder = settings, folder
+        self._configuration = configure(settings, folder)
+        self._failing = False
         self.mqtt = settings.mqtt
 
     def __enter__(self) -> Self:
@@ -70,37 +52,50 @@ class EmbeddedBroker:
     def __exit__(self, *exception: object) -> None:
         self._stop()
 
+    def is_like(self, other: Self | None) -> bool:
+        return other is not None and (
+            (self._configuration, self.mqtt) == (other._configuration, other.mqtt)
+        )
+
     def revive(self) -> None:
-        """Start the broker again if it has died."""
-        if self._guard.poll() is not None:
-            log.error("The embedded broker has stopped. Starting it again.")
+        """Start the broker again if it has failed. If that fails too, the next call tries again."""
+        if self._guard.poll() is None and not self._crippled:
+            return
+        if not self._failing:
+            what = "could not write" if self._crippled else "has stopped"
+            log.error("The embedded broker %s. Starting it again.", what)
+        try:
             self._stop()
             self._start()
+            self._failing = False
+        except (BrokerError, OSError) as error:
+            if not self._failing:
+                log.error("%s", error)
+            self._failing = True
 
     def _start(self) -> None:
         self._wait_for_port()
         self._folder.mkdir(exist_ok=True)
-        configuration = self._folder / "nats.conf"
-        text = _CONFIGURATION.format(
-            host=HOST,
-            port=self._port,
-            ack_wait=ACK_WAIT,
-            folder=json.dumps(str(self._folder), ensure_ascii=False),
-            # Above the agent's limit, so that the sender of a long message is told why.
-            max_payload=2 * MAX_BYTES,
-        )
-        configuration.write_text(text, encoding="utf-8")
+        if shutil.disk_usage(self._folder).free < ROOM:
+            raise BrokerError(f"{self._folder}: the embedded broker cannot start on a full disk.")
+        file, (text, passwords) = self._folder / "nats.conf", self._configuration
+        file.write_text(text, encoding="utf-8")
         self._guard = subprocess.Popen(
-            [sys.executable, "-I", "-S", broker_guard.__file__, _program(), "-c", configuration],
+            [sys.executable, "-I", "-S", broker_guard.__file__, _program(), "-c", file],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
+            env=os.environ | passwords,
             # Ctrl-C must not reach the broker before the agent has said goodbye through it.
             start_new_session=True,
         )
-        self._ready, self._last_words = False, "it did not become ready"
+        self._ready = self._crippled = False
+        self._last_words = "it did not become ready"
         settled = Event()
-        Thread(target=self._relay_log, args=(self._guard.stderr, settled), daemon=True).start()
+        self._relay = Thread(
+            target=self._relay_log, args=(self._guard.stderr, settled), daemon=True
+        )
+        self._relay.start()
         settled.wait(timeout=300)  # Recovering a long queue takes a while on a slow card.
         if not self._ready:
             self._stop()
@@ -110,12 +105,15 @@ class EmbeddedBroker:
         if self._guard.stdin:
             self._guard.stdin.close()
         self._guard.wait()
+        self._relay.join(timeout=5)  # Its last words must not be taken for the next one's.
 
     def _relay_log(self, output: IO[bytes], settled: Event) -> None:
         with output:
             for raw in output:
                 self._last_words = line = raw.decode(errors="replace").strip()
+                self._crippled |= bool(_CRIPPLED.search(line))
                 serious = any(level in line for level in ("[WRN]", "[ERR]", "[FTL]"))
+                serious &= "Plaintext passwords" not in line  # They are in no file.
                 log.log(logging.WARNING if serious else logging.DEBUG, "Broker: %s", line)
                 if "Server is ready" in line:
                     self._ready = True
@@ -123,14 +121,16 @@ class EmbeddedBroker:
         settled.set()
 
     def _wait_for_port(self) -> None:
+        host, port = self._settings.host, self._settings.port
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
         deadline = time.monotonic() + PORT_PATIENCE
         while True:
             try:
-                return socket.create_server((HOST, self._port)).close()
+                return socket.create_server((host, port), family=family).close()
             except OSError as error:
                 if time.monotonic() > deadline:
                     raise BrokerError(
-                        f"The embedded broker cannot listen on port {self._port}: "
+                        f"The embedded broker cannot listen on port {port} of {host}: "
                         f"{os.strerror(error.errno or 0)}. To use a broker that is already there, "
                         f'set [mqtt] url = "{self.mqtt.address}". Or set another [broker] port.'
                     ) from None

@@ -56,6 +56,8 @@ class Subscription:
     trust_queue: bool = False
     """The broker queues every QoS 1 message, so a resumed session needs no retained copy of one.
     NATS would deliver that copy ahead of a long queue, and thus ahead of its original."""
+    objection: Callable[[Event], str | None] = lambda _closing: None
+    """Is asked once, before the first attempt. If it gives a reason, none is made."""
 
 
 class _Connection(paho.Client):
@@ -92,8 +94,6 @@ class _Connection(paho.Client):
         settings = self.settings
         if status := self.subscription.status_topic:
             self.will_set(status, "offline", qos=1, retain=True)
-        if settings.login:
-            self.username_pw_set(*settings.login)
         options: dict[str, Any] = {}
         if self.v5:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
@@ -101,8 +101,10 @@ class _Connection(paho.Client):
             properties.ReceiveMaximum = WINDOW
             options = {"clean_start": not status, "properties": properties}
         try:
-            if settings.tls:
-                self.tls_set()
+            if login := settings.login:
+                self.username_pw_set(*login)
+            if context := settings.tls_context():
+                self.tls_set_context(context)
             self.connect(settings.host, settings.port, settings.keepalive, **options)
             self.loop_start()
         except Exception as error:  # Whatever it is, the link must go on trying.
@@ -165,7 +167,9 @@ class _Connection(paho.Client):
         self.online = True
         if (status := self.subscription.status_topic) and not any(x.is_failure for x in codes):
             self.send(status, "online", retain=True)
-        log.info("Connected to %s (MQTT %s).", self.settings.address, "5" if self.v5 else "3.1.1")
+        if status:
+            version = "5" if self.v5 else "3.1.1"
+            log.info("Connected to %s (MQTT %s).", self.settings.address, version)
         self.subscription.on_online()
 
     def _received(self, _client: Any, _data: Any, message: paho.MQTTMessage) -> None:
@@ -212,6 +216,7 @@ class Link:
         self._settings, self._subscription = settings, subscription
         self._connection: _Connection | None = None
         self._closing = Event()
+        self._cause = "it has not answered"
         self._thread = Thread(target=self._keep_connected, name="mqtt", daemon=True)
 
     def __enter__(self) -> Self:
@@ -233,6 +238,14 @@ class Link:
     def online(self) -> bool:
         return self._connection is not None and self._connection.online
 
+    @property
+    def trouble(self) -> str | None:
+        return None if self.online else self._cause
+
+    def progress(self) -> bool | None:
+        """For a watchdog: it is stuck only if it has given up."""
+        return None if self._thread.is_alive() else False
+
     def publish(self, topic: str, payload: str, *, retain: bool = True) -> Future[str | None]:
         """Send at QoS 1. The result is None once the broker has it, or else says why not."""
         if (connection := self._connection) and connection.online:
@@ -242,6 +255,10 @@ class Link:
         return receipt
 
     def _keep_connected(self) -> None:
+        if objection := self._subscription.objection(self._closing):
+            self._cause = objection
+            log.error("Staying away from %s: %s.", self._settings.address, objection)
+            self._closing.wait()
         delay, brief_connections = FIRST_DELAY, 0
         while not self._closing.is_set():
             started = time.monotonic()
@@ -257,8 +274,8 @@ class Link:
             hint = ""
             if connection.accepted and brief_connections > 2:
                 hint = f' Does another client use the id "{self._subscription.client_id}"?'
-            address = self._settings.address
-            log.warning("%s: %s. Trying again in %.1f s.%s", address, connection.cause, delay, hint)
+            address, self._cause = self._settings.address, connection.cause.rstrip(".")
+            log.warning("%s: %s. Trying again in %.1f s.%s", address, self._cause, delay, hint)
             self._closing.wait(delay * random.uniform(0.8, 1.0))
             delay = min(2 * delay, LONGEST_DELAY)
 

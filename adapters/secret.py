@@ -4,22 +4,24 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, SecretStr, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, SecretStr, ValidationInfo, model_validator
 
 from adapters.text_files import read_text
 from betawatch.errors import ModelError
 from betawatch.settings import Invalid, Settings
 
 
+def _from_the_site_file(file: Path, info: ValidationInfo) -> Path:
+    return Path(info.context["path"]).parent / file if info.context else file
+
+
+SitePath = Annotated[Path, AfterValidator(_from_the_site_file)]
+
+
 class _Place(Settings):
     text: SecretStr | None = None
-    file: Path | None = None
+    file: SitePath | None = None
     env: str | None = None
-
-    @field_validator("file")
-    @classmethod
-    def _from_the_site_file(cls, file: Path, info: ValidationInfo) -> Path:
-        return Path(info.context["path"]).parent / file if info.context else file
 
     @model_validator(mode="after")
     def _check_one(self) -> Self:

@@ -98,7 +98,7 @@ def test_a_message_whose_acknowledgement_was_cut_off_is_known_as_a_repeat(mosqui
 def test_a_message_that_nats_sends_again_during_a_slow_commit_is_handed_over_once(
     tmp_path, connect, monkeypatch, caplog
 ):
-    monkeypatch.setattr("adapters.broker.ACK_WAIT", "100ms")
+    monkeypatch.setattr("adapters.broker_configuration.ACK_WAIT", "100ms")
     caplog.set_level("DEBUG", "adapters.mqtt")
     settings = BrokerSettings(port=unused_port())
     with EmbeddedBroker(settings, tmp_path), Receiver(settings.mqtt.address) as receiver:
