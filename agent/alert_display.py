@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 from rich.console import Console
 
 from agent.alerts import Alert, Rule
-from agent.alerts.catalogue import watches
 from agent.alerts.routing import Route
 from agent.display import moment
 from agent.notifier import verify_routes
+from agent.recorder import site_watches
 from agent.site import Site
 from betawatch import Assessment
 from betawatch.durations import format_duration
@@ -56,11 +56,11 @@ def describe_routes(site: Site) -> Iterator[str]:
     for name, service in verify_routes(site.routes).items():
         yield f"Route:  {name} ({service}) {_describe_route(site.routes[name])}"
     unheard = [
-        f"{name}/{each.name}"
-        for name, asset in site.assets.items()
-        for each in watches(name, asset, asset.alerts, site.alerting)
+        each.name if each.kind == "agent" else f"{each.asset}/{each.name}"
+        for each in site_watches(site)
         if not any(
-            route.takes(name, each.kind, each.terms.severity) for route in site.routes.values()
+            route.takes(each.asset, each.kind, each.terms.severity)
+            for route in site.routes.values()
         )
     ]
     if unheard:

@@ -1,7 +1,9 @@
 """Alerts in the running agent: it records each assessment, and does what falls due in between."""
 
 import logging
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Self
 
@@ -10,17 +12,20 @@ from adapters.mqtt import Message
 from agent.alert_display import describe_event
 from agent.alerts import Alert, AlertError
 from agent.alerts.actions import Acknowledge, Action, Shelve, Unshelve, parse_action
-from agent.notifier import Notifier, verify_routes
+from agent.alerts.standing import Finding
+from agent.alerts.watches import Watch
+from agent.notifier import Notifier
 from agent.recorder import Recorder
 from agent.schedule import Schedule
 from agent.site import Site
 from betawatch import Assessment
 from betawatch.errors import ReadingError
+from state.database import StoreError
 from state.store import Store
 
 log = logging.getLogger(__name__)
 
-TICK = 1  # Seconds.
+TICK, RETRIED_WITHIN = 1, 60  # Seconds.
 
 
 class Alerting:
@@ -32,22 +37,36 @@ class Alerting:
         self.commands: dict[str, Callable[[Message], object]] = {}
         if site.alerting.operate_over_mqtt:
             self.commands[topics.ACTIONS] = self._obey
-        verify_routes(site.routes)
         self._recorder, self._notifier = Recorder(site, store), Notifier(site.routes, store)
-        _log(self._recorder.start(datetime.now(UTC)))
         self._last_event = store.alerts.newest()
+        self._refused: dict[str, tuple[float, str]] = {}
         schedule.every(TICK, self._tick)
+        self.progress = schedule.progress(self._tick)
 
     def __enter__(self) -> Self:
+        log_events(self._recorder.start(datetime.now(UTC)))
         self._notifier.__enter__()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._notifier.__exit__()
 
+    @property
+    def trouble(self) -> str | None:
+        """Why an assessment or a finding cannot be committed, while that is being tried."""
+        lately = time.monotonic() - RETRIED_WITHIN
+        return next((why for when, why in self._refused.copy().values() if when > lately), None)
+
     def record(self, assessment: Assessment) -> None:
         """Commit an assessment with the alerts that it changes, or raise ``StoreError``."""
-        self._report(assessment.asset, self._recorder.record(assessment, datetime.now(UTC)))
+        with self._committing(assessment.asset):
+            self._report(assessment.asset, self._recorder.record(assessment, datetime.now(UTC)))
+
+    def find(self, watch: Watch, finding: Finding) -> None:
+        """Commit a finding of one of the agent's own alerts, or raise ``StoreError``."""
+        with self._committing(watch.name):
+            if events := self._recorder.find(watch, finding, datetime.now(UTC)):
+                self._report(watch.asset, events)
 
     def acknowledge(
         self, asset: str, alert: str, *, by: str, note: str = "", id: str | None = None
@@ -66,6 +85,15 @@ class Alerting:
         assets, self._last_event = self._store.alerts.changed(after=self._last_event)
         for asset in assets:
             self._report(asset, [])
+
+    @contextmanager
+    def _committing(self, subject: str) -> Iterator[None]:
+        try:
+            yield
+        except StoreError as error:
+            self._refused[subject] = time.monotonic(), str(error)
+            raise
+        self._refused.pop(subject, None)
 
     def _act(self, asset: str, alert: str, action: Action) -> None:
         self._report(asset, self._recorder.act(asset, alert, action, datetime.now(UTC)))
@@ -90,10 +118,10 @@ class Alerting:
     def _report(self, asset: str, events: list[Alert]) -> None:
         self._on_change(asset)
         self._notifier.wake()
-        _log(events)
+        log_events(events)
 
 
-def _log(events: Iterable[Alert]) -> None:
+def log_events(events: Iterable[Alert]) -> None:
     for alert in events:
         level = logging.WARNING if alert.firing else logging.INFO
         log.log(level, "%s: %s", alert.asset, describe_event(alert))

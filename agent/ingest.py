@@ -60,6 +60,7 @@ class Ingest:
         self.filters = cover(wanted, most=None if site.mqtt else EMBEDDED_FILTERS)
         self._queue: SimpleQueue[tuple[Message, datetime] | None] = SimpleQueue()
         self._bytes_in = self._bytes_out = 0  # Each has one writer, and so needs no lock.
+        self._received = self._done = self._attempts = 0
         self._closing = Event()
         self._threads = [Thread(target=self._run, name="ingest", daemon=True)]
         if site.folders:
@@ -89,7 +90,12 @@ class Ingest:
             pass
         if not self._closing.is_set():
             self._bytes_in += len(message.payload) + OVERHEAD
+            self._received += 1
             self._queue.put((message, received))
+
+    def progress(self) -> int | None:
+        """For a watchdog. An attempt that the store refuses is progress too."""
+        return None if self._done == self._received else self._attempts
 
     def _run(self) -> None:
         while batch := self._take_waiting():
@@ -98,6 +104,7 @@ class Ingest:
                 if self._closing.wait(delay):
                     return
                 delay = min(2 * delay, 5)
+            self._done += len(batch)
 
     def _take_waiting(self) -> list[_Arrival]:
         """Wait for one message, and never for more. Return none when it is time to stop."""
@@ -116,6 +123,7 @@ class Ingest:
         return batch
 
     def _commit(self, batch: list[_Arrival]) -> bool:
+        self._attempts += 1
         counts = Counter(messages=len(batch))
         changed: set[str] = set()
         try:

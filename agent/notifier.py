@@ -40,6 +40,7 @@ class Notifier:
             for name in routes
         ]
         self._newest = 0
+        self._sent: dict[str, int] = {}  # Each route's last, in case the store cannot note it.
 
     def __enter__(self) -> Self:
         for name, backlog in self._store.notifications.backlogs().items():
@@ -90,9 +91,11 @@ class Notifier:
             return False
         id, text = waiting
         try:
-            self._routes[name].send(text)
+            if self._sent.get(name) != id:
+                self._routes[name].send(text)
         except BetawatchError as error:
             queue.failed(id, str(error))
             raise
+        self._sent[name] = id
         queue.delivered(id)
         return True

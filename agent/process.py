@@ -28,6 +28,24 @@ class StopSignal:
         signal.signal(number, signal.SIG_DFL)
 
 
+class ReloadSignal:
+    """Notes SIGHUP, where there is one."""
+
+    def __init__(self) -> None:
+        self._received = False
+        if hasattr(signal, "SIGHUP"):
+            signal.signal(signal.SIGHUP, self._note)
+
+    def take(self) -> bool:
+        """Say whether one has come since the last call."""
+        if received := self._received:
+            self._received = False
+        return received
+
+    def _note(self, _number: int, _frame: object) -> None:
+        self._received = True
+
+
 def start_logging(level: str) -> None:
     """Log to standard error, in UTC. Libraries speak only when something is wrong."""
     formatter = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%dT%H:%M:%SZ")

@@ -22,6 +22,7 @@ class Publisher:
         self._due, self._reconnected, self._closing = Event(), Event(), Event()
         self._thread = Thread(target=self._run, name="publish", daemon=True)
         self._troubles: set[str] = set()
+        self._rounds = 0
 
     def __enter__(self) -> Self:
         self._thread.start()
@@ -40,6 +41,10 @@ class Publisher:
         self._reconnected.set()
         self.wake()
 
+    def progress(self) -> int | None:
+        """For a watchdog."""
+        return self._rounds if self._due.is_set() else None
+
     def _run(self) -> None:
         emptied = True
         while not self._closing.is_set() or self._due.is_set():
@@ -53,6 +58,7 @@ class Publisher:
 
     def _drain(self) -> bool:
         while True:
+            self._rounds += 1
             if self._reconnected.is_set():
                 self._store.outbox.repeat_retained()
                 self._reconnected.clear()

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
+from itertools import islice
 from operator import attrgetter
 
 from pydantic import TypeAdapter
@@ -16,10 +17,12 @@ from adapters import topics
 from adapters.observations import quote
 from agent.alerts import Alert, AlertError
 from agent.alerts.actions import Action
-from agent.alerts.catalogue import watches
+from agent.alerts.catalogue import agent_watches, watches
 from agent.alerts.channel_watch import ChannelWatch
-from agent.alerts.standing import Standing
+from agent.alerts.lifecycle import observe
+from agent.alerts.standing import Finding, Standing
 from agent.alerts.update import Update
+from agent.alerts.watches import Watch
 from agent.dispatch import dispatch
 from agent.site import Site
 from betawatch import Assessment
@@ -40,13 +43,24 @@ def alert_history(store: Store, asset: str | None = None, count: int | None = No
     return [Alert.model_validate_json(text) for text in store.alerts.history(asset, count)]
 
 
+def site_watches(site: Site) -> Iterator[Watch]:
+    for name, asset in site.assets.items():
+        yield from watches(name, asset, asset.alerts, site.alerting)
+    yield from own_watches(site)
+
+
+def own_watches(site: Site) -> Iterator[Watch]:
+    """Yield the agent's own alerts, which the site's first asset carries."""
+    for first in islice(site.assets, 1):
+        yield from agent_watches(first, site.alerting, site.routes, backups=bool(site.store.backup))
+
+
 class Recorder:
     def __init__(self, site: Site, store: Store) -> None:
         self._site, self._store = site, store
-        self._watches = {
-            name: {each.name: each for each in watches(name, asset, asset.alerts, site.alerting)}
-            for name, asset in site.assets.items()
-        }
+        self._watches: dict[str, dict[str, Watch]] = {name: {} for name in site.assets}
+        for each in site_watches(site):
+            self._watches[each.asset][each.name] = each
 
     def start(self, now: datetime) -> list[Alert]:
         """Bring the store in line with the site file, which may have been edited."""
@@ -80,7 +94,7 @@ class Recorder:
         """
         store, own, events = self._store, self._channel_watches(asset), []
         last, correction = store.alerts.followed(asset)
-        for batch in store.readings.batches(asset, after=last):
+        for batch in store.readings.batches(asset, after=last, retracted=False):
             with self._updating(asset, now) as update:
                 store.alerts.follow(asset, last := batch[-1].last_reading, correction)
                 for each in sorted(batch, key=attrgetter("time")):
@@ -91,6 +105,14 @@ class Recorder:
             events += self._read_again(asset, now, lambda standing: standing.holds)
             store.alerts.follow(asset, last, corrected)
         return events
+
+    def find(self, watch: Watch, finding: Finding, now: datetime) -> list[Alert]:
+        """Take a finding of one of the agent's own alerts."""
+        with self._updating(watch.asset, now) as update:
+            standing = update.standings[watch.name]
+            if finding.holds or standing.holds:
+                update.settle(watch, observe(standing, finding, now), now)
+        return update.events
 
     def tick(self, asset: str, now: datetime) -> list[Alert]:
         """Do what the passing of time has made due."""

@@ -26,6 +26,11 @@ class Schedule:
         self.scheduler = BackgroundScheduler(
             timezone=UTC, job_defaults={"misfire_grace_time": None}
         )
+        self._runs: dict[Callable[[], object], int] = {}
+
+    def progress(self, job: Callable[[], object]) -> Callable[[], int]:
+        """For a watchdog: return what counts the job's runs."""
+        return lambda: self._runs.get(job, 0)
 
     def __enter__(self) -> Self:
         self.scheduler.start()
@@ -35,11 +40,19 @@ class Schedule:
         self.scheduler.shutdown()
 
     def every(self, seconds: float, job: Callable[[], object]) -> None:
+        trouble = None
+
         def run() -> None:
+            nonlocal trouble
             try:
                 job()
-            except BetawatchError as error:
-                log.warning("Periodic work is put off: %s", error)
+                trouble = None
+            except Exception as error:
+                if trouble != str(error):  # Once, and not every second until the disk is full.
+                    unexpected = not isinstance(error, BetawatchError)
+                    log.warning("Periodic work is put off: %s", error, exc_info=unexpected)
+                trouble = str(error)
+            self._runs[job] = self._runs.get(job, 0) + 1
 
         self.scheduler.add_job(run, _Every(seconds=seconds, timezone=UTC), name=job.__name__)
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, computed_field
 from betawatch.errors import BetawatchError
 
 Severity = Literal["info", "warning", "critical"]
-Kind = Literal["structural", "change", "sensor", "assessment"]
+Kind = Literal["structural", "change", "sensor", "assessment", "agent"]
 Status = Literal["normal", "unacknowledged", "acknowledged", "returned", "shelved"]
 Event = Literal[
     "armed",  # A new rule has found nothing wrong.

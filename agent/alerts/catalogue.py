@@ -1,11 +1,19 @@
 """Every alert that an asset can have."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from urllib.parse import quote
 
 from agent.alerts.built_in import BuiltIn
 from agent.alerts.channel_watch import ChannelWatch
 from agent.alerts.rules import Rule
-from agent.alerts.watches import ChangeWatch, MetricWatch, QualityWatch, SensorWatch, Watch
+from agent.alerts.watches import (
+    AgentWatch,
+    ChangeWatch,
+    MetricWatch,
+    QualityWatch,
+    SensorWatch,
+    Watch,
+)
 from betawatch import Model
 
 
@@ -26,3 +34,18 @@ def watches(
         )
     for each in ("unreliable", "provisional"):
         yield QualityWatch(asset, f"assessment:{each}", getattr(built_in, each), "quality", each)
+
+
+def agent_watches(
+    asset: str, built_in: BuiltIn, routes: Iterable[str], *, backups: bool
+) -> Iterator[Watch]:
+    """An asset carries these, so that they are shown, published and operated like any other."""
+    for each in ("disk", "broker", *["backup"] * backups):
+        yield AgentWatch(asset, f"agent:{each}", getattr(built_in, each), f"agent.{each}")
+    for each in routes:
+        yield AgentWatch(asset, route_alert(each), built_in.route, f"routes.{each}")
+
+
+def route_alert(route: str) -> str:
+    """Unlike a route's name, an alert's must fit into a topic."""
+    return f"route:{quote(route, safe='')}"

@@ -34,10 +34,12 @@ def compose(
     alert: Alert, assessment: Assessment | None, link: str | None, zone: tzinfo
 ) -> Notification:
     heading = _HEADINGS[alert.event].format(severity=alert.severity.upper())
-    lines = [*_news(alert, zone), *(_figures(assessment, zone) if assessment else ()), link]
+    is_own = alert.kind == "agent"  # It says nothing of the asset that carries it.
+    figures = _figures(assessment, zone) if assessment and not is_own else ()
+    lines = [*_news(alert, zone), *figures, link]
     return Notification(
         **dict(alert),
-        title=f"{heading}: {alert.asset}, {alert.alert}",
+        title=f"{heading}: {alert.alert}" if is_own else f"{heading}: {alert.asset}, {alert.alert}",
         text="\n".join(filter(None, lines)),
         link=link,
         assessment=assessment,

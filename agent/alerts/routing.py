@@ -26,7 +26,7 @@ class Route(Destination):
 
     def takes(self, asset: str, kind: Kind, severity: Severity) -> bool:
         return (
-            (self.assets is None or asset in self.assets)
+            (self.assets is None or asset in self.assets or kind == "agent")
             and (self.kinds is None or kind in self.kinds)
             and SEVERITIES.index(severity) >= SEVERITIES.index(self.severity)
         )

@@ -64,7 +64,7 @@ class MetricWatch(Watch):
         if (value := assessment.metric(rule.metric)) is None:
             return None
         is_mean = self.terms.metric in ("pf.mean", "beta.predictive")
-        noise = (assessment.error.sampling if is_mean else assessment.error.quantiles) or 0
+        noise = (not is_mean and assessment.error.quantiles) or assessment.error.sampling or 0
         holds = rule.holds_at(value, noise) if standing.firing else rule.fires_at(value)
         subject = metric_in_words(rule.metric)
         return Finding(holds, value, f"{subject} is {figure(value)}, {rule.comparison(value)}.")
@@ -118,3 +118,31 @@ class QualityWatch(Watch):
         summary = " ".join([f"The assessment is {assessment.quality}.", *assessment.notes])
         still = standing.holds and assessment.quality != "ok"
         return Finding(assessment.quality == self.quality or still, None, summary)
+
+
+@dataclass(frozen=True)
+class AgentWatch(Watch):
+    """Of the agent itself. Its findings come from no assessment."""
+
+    kind = "agent"
+
+    @property
+    def delay(self) -> timedelta:
+        return timedelta(0)  # ``Persistence`` counts "for".
+
+    def judge(self, assessment: Assessment, standing: Standing) -> Iterator[Finding]:
+        return iter(())
+
+
+class Persistence:
+    """Counts "for" by a clock that never jumps: setting the time at boot must page nobody."""
+
+    def __init__(self) -> None:
+        self._since: dict[str, float] = {}
+
+    def confirms(self, watch: Watch, finding: Finding, seconds: float) -> bool:
+        if not finding.holds:
+            self._since.pop(watch.name, None)
+            return True
+        lasted = timedelta(seconds=seconds - self._since.setdefault(watch.name, seconds))
+        return lasted >= (watch.terms.delay or timedelta(0))

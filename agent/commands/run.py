@@ -10,17 +10,14 @@ from agent.site_file import SiteFile
 def run(site_file: SiteFile, verbose: bool) -> None:
     """Take readings over MQTT, store them, and publish assessments and alerts.
 
-    It runs until Ctrl-C or SIGTERM. With no [mqtt] table in SITE, it starts its own broker on
-    127.0.0.1.
+    It runs until Ctrl-C or SIGTERM. SIGHUP makes it read SITE again, and keep the former site if
+    the new one is bad. With no [mqtt] table in SITE, it starts its own broker.
     """
-    from agent.process import StopSignal, start_logging
+    from agent.process import ReloadSignal, StopSignal, start_logging
 
-    stop = StopSignal()
+    stop, reload = StopSignal(), ReloadSignal()
     start_logging("DEBUG" if verbose else "INFO")
 
-    from agent.pipeline import Pipeline
-    from agent.site import load_site
+    from agent.service import serve
 
-    with Pipeline(load_site(site_file)) as pipeline:
-        while not stop.wait(1):
-            pipeline.tend()
+    serve(site_file, stop, reload)

@@ -1,0 +1,219 @@
+"""The parts of the running agent for one site file, wired together, started and stopped in order.
+
+broker → Link → Ingest → store → Coalescer → Assessor → outbox → Publisher → Link → broker
+                                                ↕
+                                       LiveGrid ↔ Workers
+"""
+
+import json
+import logging
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from functools import partial
+from threading import Event
+from typing import Any, Self
+
+from adapters import topics
+from adapters.mqtt import Link, Message, Subscription
+from adapters.mqtt_settings import MqttSettings
+from adapters.observations import format_time
+from agent.alerting import Alerting
+from agent.assessor import Assessor
+from agent.coalescer import Coalescer
+from agent.corrections import correct
+from agent.dashboard import Dashboard
+from agent.distress import Distress
+from agent.housekeeping import Housekeeping
+from agent.ingest import Ingest
+from agent.live_grid import LiveGrid
+from agent.publisher import Publisher
+from agent.roll_call import RollCall
+from agent.schedule import Schedule
+from agent.site import Site
+from agent.vitals import Vitals
+from agent.watchdog import Watchdog
+from agent.workers import Workers
+from betawatch.grid.grid import Grid
+from state.store import Store
+
+log = logging.getLogger(__name__)
+
+TICK, HEARTBEAT = 1, 60  # Seconds.
+LONGEST_ASSESSMENT = 3600  # It may have to read years of readings again.
+
+
+class Assembly:
+    """Runs on threads of its own from ``with`` on."""
+
+    def __init__(self, site: Site, store: Store, mqtt: MqttSettings) -> None:
+        self._site, self._store, self._closing = site, store, Event()
+        self._grids: dict[str, LiveGrid] = {}
+        self._assessing: dict[str, object] = {}
+        self._stuck: list[str] = []
+        self._workers, self._schedule, self._distress = Workers(), Schedule(), Distress(site)
+        self._publisher = Publisher(store, self._publish)
+        self._alerting = Alerting(site, store, self._schedule, self._recorded)
+        self._coalescer = Coalescer(self._assess)
+        self._assessors = self._make_assessors(self._workers)
+        self._connect(mqtt)
+        self._dashboard = Dashboard(
+            site,
+            store,
+            workers=self._workers,
+            alerting=self._alerting,
+            reassess=self._coalescer.request,
+            health=lambda: {"online": self.online, **self._pulse()},
+        )
+        self._outside_writes = store.outside_writes()
+        self._schedule.every(TICK, self._look_for_outside_writes)
+        self._schedule.every(TICK, self._reassess_due)
+        self._schedule.every(HEARTBEAT, self._beat)
+        self._look_after_itself()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            # The dashboard's port may be taken, which must show before any alert is touched.
+            # They stop in reverse, so the link carries the last acknowledgements and messages.
+            for part in (
+                *(self._dashboard, self._link, self._publisher, self._distress, self._alerting),
+                *(self._workers, self._coalescer, self._ingest, self._schedule),
+            ):
+                stack.enter_context(part)
+            self._stack = stack.pop_all()
+        names = [*self._site.assets]
+        more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
+        log.info("Agent %s is watching %s%s.", self._site.name, ", ".join(names[:10]), more)
+        for name in names:
+            self._recorded(name)
+            self._coalescer.request(name)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._closing.set()
+        self._stack.close()
+
+    @property
+    def online(self) -> bool:
+        return self._link.online
+
+    def tend(self, seconds: float) -> list[str]:
+        """Do what a jump of the clock may have stopped, and name the parts that are stuck."""
+        self._schedule.follow_clock()
+        if (stuck := self._watchdog.stuck(seconds)) and stuck != self._stuck:
+            log.error("The agent is stuck in %s, and needs a restart.", " and ".join(stuck))
+        self._stuck = stuck
+        return stuck
+
+    def _connect(self, mqtt: MqttSettings) -> None:
+        site, store = self._site, self._store
+        commands: dict[str, Callable[[Message], object]] = self._alerting.commands | {
+            topics.CORRECTIONS: partial(correct, site, store)
+        }
+        roll_call = RollCall(mqtt, store, site.store.path, partial(self._publish, retain=False))
+        if site.mqtt:
+            commands[roll_call.topic] = roll_call.answer
+        self._ingest = Ingest(site, store, self._schedule, self._coalescer.request, commands)
+        subscription = Subscription(
+            client_id=roll_call.client_id,
+            status_topic=topics.status(site.name),
+            filters=self._ingest.filters,
+            old_filters=store.session.replace_filters(self._ingest.filters),
+            on_message=self._ingest.receive,
+            on_online=self._went_online,
+            trust_queue=site.mqtt is None,
+            objection=roll_call.objection if site.mqtt else lambda _: None,
+        )
+        self._link = Link(mqtt, subscription)
+
+    def _look_after_itself(self) -> None:
+        housekeeping = Housekeeping(self._site, self._store, self._schedule, self._closing)
+        vitals = Vitals(
+            self._site,
+            self._store,
+            self._alerting,
+            self._distress,
+            storing=self._store_trouble,
+            broker=lambda: self._link.trouble,
+            backups=lambda: housekeeping.backups,
+        )
+        self._schedule.every(TICK, vitals.check)
+        self._schedule.every(TICK, vitals.check_store)
+        self._watchdog = watchdog = Watchdog()
+        watchdog.watch("connecting", self._link.progress)
+        watchdog.watch("storing", self._ingest.progress)
+        watchdog.watch("publishing", self._publisher.progress)
+        # A large import is read for the rules on channels in one go.
+        watchdog.watch("alerting", self._alerting.progress, LONGEST_ASSESSMENT)
+        watchdog.watch("scheduling", self._schedule.progress(self._reassess_due))
+        watchdog.watch("assessing", self._oldest_assessment, LONGEST_ASSESSMENT)
+
+    def _make_assessors(self, workers: Workers) -> dict[str, Assessor]:
+        grids = self._grids
+        assessors = {}
+        for name, asset in self._site.assets.items():
+            if (key := Grid(asset).model_fingerprint) not in grids:
+                grids[key] = LiveGrid(self._store, asset, workers)
+            grids[key].listeners.append(wake := partial(self._coalescer.request, name))
+            assessors[name] = Assessor(
+                name,
+                asset,
+                self._store,
+                grids[key],
+                workers,
+                record=self._alerting.record,
+                wake=wake,
+                closing=self._closing,
+            )
+        return assessors
+
+    def _assess(self, name: str) -> None:
+        self._assessing[name] = object()
+        try:
+            self._assessors[name].run()
+        finally:
+            del self._assessing[name]
+
+    def _oldest_assessment(self) -> object:
+        return next(iter(self._assessing.copy().values()), None)
+
+    def _went_online(self) -> None:
+        self._publisher.reconnected()
+        self._beat()
+
+    def _publish(self, topic: str, payload: str, *, retain: bool = True) -> Future[str | None]:
+        return self._link.publish(topic, payload, retain=retain)
+
+    def _recorded(self, asset: str) -> None:
+        self._publisher.wake()
+        self._dashboard.changed(asset)
+
+    def _look_for_outside_writes(self) -> None:
+        """Take up what a command has stored: readings, corrections, grids or acknowledgements."""
+        if (count := self._store.outside_writes()) == self._outside_writes:
+            return
+        for grid in self._grids.values():
+            grid.look_for_import()
+        self._alerting.look_again()
+        self._publisher.wake()
+        for name in self._assessors:
+            self._coalescer.request(name)
+        self._outside_writes = count
+
+    def _store_trouble(self) -> str | None:
+        return self._store.damage or self._ingest.trouble or self._alerting.trouble
+
+    def _pulse(self) -> dict[str, Any]:
+        stuck = f"The agent is stuck in {' and '.join(self._stuck)}." if self._stuck else None
+        return {**self._ingest.counts, "trouble": self._store_trouble() or stuck}
+
+    def _reassess_due(self) -> None:
+        for name, assessor in self._assessors.items():
+            if assessor.is_due:
+                self._coalescer.request(name)
+
+    def _beat(self) -> None:
+        """Publish without touching the store, which may be what the trouble is."""
+        beat = {"time": format_time(datetime.now(UTC)), **self._pulse()}
+        self._publish(topics.heartbeat(self._site.name), json.dumps(beat), retain=False)
