@@ -12,9 +12,10 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 from paho.mqtt import client as paho
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "agent"]
@@ -52,6 +53,19 @@ def wait_for(condition, timeout=60):
 def beta_gap(first, second):
     """Return the distance between two probabilities on the β scale."""
     return abs(ndtri(first) - ndtri(second))
+
+
+def assert_exact(assessment, values):
+    """Compare with the bar's posterior, by quadrature over its one parameter."""
+    mu = np.linspace(25, 50, 50_001)
+    variance = np.log(1 + (2 / 35) ** 2)
+    log_density = -np.log(mu) - (np.log(mu / 35) + variance / 2) ** 2 / (2 * variance)
+    log_density -= len(values) * (mu - np.mean(values)) ** 2 / (2 * 7**2)
+    weights = np.exp(log_density - log_density.max())
+    weights /= weights.sum()
+    pf = ndtr((mu - 50) / 74**0.5)
+    assert beta_gap(assessment["pf"]["mean"], weights @ pf) <= 0.01
+    assert beta_gap(assessment["pf"]["q90"], np.interp(0.9, weights.cumsum(), pf)) <= 0.01
 
 
 def program(name):
@@ -161,11 +175,13 @@ class Client:
 class AgentProcess:
     """``betawatch run`` in a process of its own."""
 
-    def __init__(self, site, log):
+    def __init__(self, site, log, environment=None):
         self._log = log
         with log.open("w") as output:
             self.process = subprocess.Popen(
-                [*COMMAND, "run", "--verbose", site], stderr=output, env=ENVIRONMENT
+                [*COMMAND, "run", "--verbose", site],
+                stderr=output,
+                env=ENVIRONMENT | (environment or {}),
             )
 
     @property

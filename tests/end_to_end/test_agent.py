@@ -3,12 +3,10 @@ import random
 import signal
 from datetime import UTC, datetime, timedelta
 
-import numpy as np
 import pytest
-from scipy.special import ndtr
 
 from adapters.broker import BrokerSettings, EmbeddedBroker
-from tests.rig import BAR, RISK, beta_gap, is_listening, unused_port, wait_for
+from tests.rig import BAR, RISK, assert_exact, beta_gap, is_listening, unused_port, wait_for
 
 
 @pytest.fixture
@@ -42,19 +40,6 @@ def rows(values):
         {"time": (start + timedelta(minutes=index)).isoformat(), "values": {"S": value}}
         for index, value in enumerate(values)
     ]
-
-
-def assert_exact(assessment, values):
-    """Compare with the bar's posterior, by quadrature over its one parameter."""
-    mu = np.linspace(25, 50, 50_001)
-    variance = np.log(1 + (2 / 35) ** 2)
-    log_density = -np.log(mu) - (np.log(mu / 35) + variance / 2) ** 2 / (2 * variance)
-    log_density -= len(values) * (mu - np.mean(values)) ** 2 / (2 * 7**2)
-    weights = np.exp(log_density - log_density.max())
-    weights /= weights.sum()
-    pf = ndtr((mu - 50) / 74**0.5)
-    assert beta_gap(assessment["pf"]["mean"], weights @ pf) <= 0.01
-    assert beta_gap(assessment["pf"]["q90"], np.interp(0.9, weights.cumsum(), pf)) <= 0.01
 
 
 def test_order_batching_repeats_and_kills_do_not_change_the_answer(
