@@ -8,10 +8,12 @@ import pytest
 from adapters.broker import BrokerSettings, EmbeddedBroker
 from tests.rig import BAR, RISK, assert_exact, beta_gap, is_listening, unused_port, wait_for
 
+SITE = "\n[web]\nenabled = false" + BAR + RISK
+
 
 @pytest.fixture
 def site(write_site, mosquitto):
-    return write_site(f'[mqtt]\nurl = "{mosquitto.url}"' + BAR + RISK)
+    return write_site(f'[mqtt]\nurl = "{mosquitto.url}"' + SITE)
 
 
 @pytest.fixture
@@ -21,7 +23,7 @@ def port():
 
 @pytest.fixture
 def embedded_site(write_site, port):
-    return write_site(f"[broker]\nport = {port}" + BAR + RISK)
+    return write_site(f"[broker]\nport = {port}" + SITE)
 
 
 @pytest.fixture(params=["5", "3.1.1", "embedded"])
@@ -31,11 +33,11 @@ def any_broker(request, write_site):
         return request.getfixturevalue("embedded_site"), request.getfixturevalue("port")
     broker = request.getfixturevalue("mosquitto")
     table = f'[mqtt]\nurl = "{broker.url}"\nprotocol = "{request.param}"'
-    return write_site(table + BAR + RISK), broker.port
+    return write_site(table + SITE), broker.port
 
 
 def rows(values):
-    start = datetime(1969, 12, 31, 23, tzinfo=UTC)
+    start = datetime(2025, 12, 31, 23, tzinfo=UTC)
     return [
         {"time": (start + timedelta(minutes=index)).isoformat(), "values": {"S": value}}
         for index, value in enumerate(values)
