@@ -20,6 +20,8 @@ _SPELLINGS = {
     "millistandard_gravity": "mg",
     "thou": "mils?",
     "kN": "kn",
+    "kPa": "kpa",
+    "kN*m": "knm",
     "N": "newtons?",
     "V": "volts?",
     "m": "meters?|metres?",
@@ -55,6 +57,8 @@ def _line(stated: str, wanted: str) -> tuple[float, float] | None:
     # Root units, unlike dimensions, tell an angle from a strain.
     if _registry().get_root_units(source)[1] != _registry().get_root_units(target)[1]:
         return None
+    if ("volt" in str(source)) != ("volt" in str(target)):
+        return None  # A bridge's mV/V is a strain only through its gauge factor.
     try:
         zero, one = (_registry().convert(Decimal(x), source, target) for x in (0, 1))
     except TypeError:  # A temperature is not a difference of temperatures.
@@ -67,14 +71,14 @@ def _parse(text: str) -> Any:
     for name, spellings in _SPELLINGS.items():
         if re.fullmatch(spellings, text.lower()):
             return _registry().parse_units(name)
-    if not _PLAIN.fullmatch(text):
+    if not _PLAIN.fullmatch(text := "N*m" if text == "Nm" else text):  # To Pint, a yarn count.
         return None
     try:
         unit = _registry().parse_units(re.sub(r"(?<=[a-z])(-?\d)", r"^\1", text).replace(".", "*"))
     except Exception:  # Its parser has no one exception.
         return None
-    # "MM" in a heading of capitals is not a megametre or a megamolar.
-    return None if text in ("MM", "Mm", "mpa", "mPa") else unit
+    # "MM" in a heading of capitals is no megametre, and a ton may be short, long or metric.
+    return None if text in ("MM", "Mm", "mpa", "mPa", "ton", "tons") else unit
 
 
 @cache

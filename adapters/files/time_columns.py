@@ -21,10 +21,11 @@ _TIME = re.compile(
     rf"|epoch|unix[ _]?time){_QUALIFIER}"
 )
 _DATE = re.compile(rf"(date|datum|fecha|day|year|datenum){_QUALIFIER}")
-_HOUR = re.compile(rf"(hour|hr|heure|h?ora|tijd|time of day){_QUALIFIER}")
+_HOUR = re.compile(rf"(hour|heure|h?ora|tijd|time of day){_QUALIFIER}")
 _LOOSELY = re.compile(r".*(time|date|stamp|when).*|.*[ _](at|on)")
-_PARTS = ("year|yr|yyyy", "month|mo", "day|dy", "hour|hr", "minute|min", "second|sec")
+_PARTS = ("year|yr|yyyy", "month|mo", "day|dy|date", "hour|hr", "minute|min", "second|sec")
 _CLOCK = re.compile(r"\d\d?:[\d:.,]+( ?[\w.+:-]+)?|0[.,]\d+")
+_MIDNIGHT = re.compile(r"[ T](00?:00(:00([.,]0+)?)?|12:00(:00)? ?AM)$")
 _SECONDS = re.compile(r"[mun]?s|secs?|seconds|min|minutes|h|hours")
 
 
@@ -49,16 +50,16 @@ class TimeColumns:
         return "epoch" if _SECONDS.fullmatch(unit) else order if order in ORDERS else None
 
     def text(self, cells: list[str]) -> str:
-        parts = [cells[n] for n in self.columns if cells[n] not in ("", "null")]
-        if len(parts) < 2:
+        parts = ["" if cells[n] == "null" else cells[n] for n in self.columns]
+        if len(parts) < 2 or not any(parts):
             return "".join(parts)
-        if not self._in_parts:
-            return f"{parts[0].removesuffix(' 00:00:00')} {_time_of_day(parts[1])}"
-        if len(parts) < len(self.columns):
-            return " ".join(parts)
-        year, month, day, *clock = parts if parts[2:] else [*parts, "1"]
-        hour = _time_of_day(":".join(each.zfill(2) for each in clock))
-        return f"{year}-{month}-{day} {hour}".strip()
+        if self._in_parts:
+            year, month, day, *clock = parts if parts[2:] else [*parts, "1"]
+            day, hour = f"{year}-{month}-{day}", ":".join(clock)
+        else:
+            day, hour = _MIDNIGHT.sub("", parts[0]), parts[1]
+            day = str(meanings(day).get("excel", day)) if day.isdecimal() else day
+        return f"{day} {_time_of_day(hour)}".strip()
 
     def zone(self, default: tzinfo) -> tzinfo:
         """Return the zone that a heading names, or else the default."""
@@ -104,10 +105,11 @@ class TimeColumns:
         parts = [x[0] for x in takewhile(bool, (self._named(re.compile(x)) for x in _PARTS))]
         if len(parts) > 1 and not set(times) - set(hours) and not set(dates) & set(dated):
             self._in_parts = True
-            return parts + hours[: len(parts) == 3]
+            return parts + hours[:1] if len(parts) == 3 else parts
         dates.sort(key=lambda n: n not in dated)
         if dates and hours and not set(times) & set(dated):
-            return [dates[0], hours[0]]
+            whole = any(":" in _MIDNIGHT.sub("", cells[dates[0]]) for cells in table.sample)
+            return dates[:1] if whole else [dates[0], hours[0]]
         if "time" in self._free.values():
             times = [n for n in times if self._free[n] == "time"]
         # A first column of dates is the time, whatever it is called.

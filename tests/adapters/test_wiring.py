@@ -21,6 +21,8 @@ from betawatch.errors import ModelError, ReadingError
         (1, "kN.m", "N m", 1000),
         (10, "ft NAVD88", "m", 3.048),
         (3, "MM", "mm", 3),
+        (1, "kNm", "Nm", 1000),
+        (1, "mV/V", "uV/V", 1000),
         (3, "ticks", "ticks", 3),
     ],
 )
@@ -30,7 +32,15 @@ def test_a_stated_unit_is_converted(value, stated, unit, expected):
 
 @pytest.mark.parametrize(
     ("stated", "unit"),
-    [("kN", "mm"), ("deg", "microstrain"), ("furlongs?", "mm"), ("MM", "m"), ("9**9**9", "mm")],
+    [
+        ("kN", "mm"),
+        ("mV/V", "microstrain"),
+        ("ton", "kg"),
+        ("deg", "microstrain"),
+        ("furlongs?", "mm"),
+        ("MM", "m"),
+        ("9**9**9", "mm"),
+    ],
 )
 def test_a_unit_that_cannot_be_converted_is_rejected(stated, unit):
     with pytest.raises(ReadingError, match="cannot be converted"):

@@ -91,6 +91,14 @@ SAVED_AS = {
     "order in the heading": dated("14/3/26 10:00", "1/4/26 10:00").replace("time", "date (d/m/yy)"),
     "year to hour apart": dated("2026,3,14,10", "2026,4,1,10").replace("time", "year,month,day,hr"),
     "date and hour": dated("2026-03-14,10", "2026-04-01,10").replace("time", "date,hour"),
+    "the hour again": CLEAN.replace("time", "date,hour").replace(":00", ":00,10"),
+    "year to second apart": dated("2026,3,14,10,0,0.0", "2026,4,1,10,0,0").replace(
+        "time", "Year,Month,Date,Hour,Min,Sec"
+    ),
+    "serial and hour": dated("46095,10:00", "46113,10:00").replace("time", "date,time"),
+    "date at midnight": dated("3/14/2026 12:00:00 AM,10:00", "4/1/2026 12:00:00 AM,10:00").replace(
+        "time", "date,time"
+    ),
     "time in a later column": CLEAN.replace("time", "n,created_at").replace("\n2", "\n7,2"),
     "aligned": CLEAN.replace(" ", "T").replace(",,", ",NaN,").replace(",", "   "),
     "wide and unseen characters": CLEAN.replace("b,", "ｂ\u200b,").replace("0.18", "０．１８"),
