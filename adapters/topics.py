@@ -62,3 +62,15 @@ def heartbeat(agent: str) -> str:
 
 
 CORRECTIONS = "betawatch/assets/+/corrections"
+
+
+def roster(agent: str) -> str:
+    return f"betawatch/agents/{agent}/roster"
+
+
+FLEET = (roster("+"), status("+"), heartbeat("+"), assessment("+"), alert("+", "+"))
+
+# They pass for an asset's, which no name with a leading "_" is, so that a message on them queues
+# behind the readings. NATS keeps a queue for each of the two kinds of topic.
+MOVES = (readings("_moves"), f"{readings('_moves')}/channels")
+MOVES_FILTER = readings_filter("_moves")

@@ -9,13 +9,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from adapters import topics
 from adapters.files.table import fold
+from adapters.filters import cover
 from agent.site_file import Shard
 from betawatch.errors import ModelError
 from state.custody import held_in
 
 if TYPE_CHECKING:
     from agent.site import Asset, Site
+
+MOST_FILTERS = 20  # NATS allows a session 30, and the agent has some of its own.
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,21 @@ class Share:
 
     def owns(self, asset: str) -> bool:
         return self.owner(asset) == self.shard
+
+    def filters(self) -> list[str]:
+        """Return those of the whole fleet's readings.
+
+        A shard drops the others' messages. So a move changes no subscription, whose queue would
+        be lost with it, and a cluster keeps a few queues rather than two for every asset.
+        """
+        sources = [
+            each
+            for asset in self.assets.values()
+            for channel in asset.channels.values()
+            if channel.source
+            for each in channel.source.filters()
+        ]
+        return [topics.readings_filter("+"), *cover(sources, most=MOST_FILTERS)]
 
     def check_columns(self, own: Mapping[str, "Asset"]) -> None:
         """Refuse to give our asset a file's column merely because its rivals are elsewhere."""

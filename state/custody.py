@@ -1,5 +1,6 @@
 """Which assets' history a store holds, and how far their moves between shards have come."""
 
+import hashlib
 import json
 import sqlite3
 from collections.abc import Collection
@@ -8,16 +9,18 @@ from pathlib import Path
 from typing import Any, Literal
 
 from state.database import StoreError
+from state.session import Session
 from state.sources import Sources
 
 PREFIX = "move "
 
-Mark = Literal["awaited", "received", "cleared"]
+Mark = Literal["awaited", "former", "cleared", "left"]
 """What can be noted of an asset.
 
 awaited: its history is in another store. The note says since when, and who is known to have it.
-received: its history came from the store that the note names.
+former: the note lists the stores that had its history before.
 cleared: every reading that its next shard missed is here, on the topics that the note lists.
+left: in a parcel, the note says when it left its store.
 """
 
 
@@ -33,6 +36,11 @@ class Custody:
     def note(self, mark: Mark, notes: dict[str, Any]) -> None:
         """None takes an asset's mark away."""
         self._memory.remember({key(mark, asset): note for asset, note in notes.items()})
+
+
+def identity(session: Session) -> str:
+    """Return a name for a store that may be published, as its client id may not."""
+    return hashlib.sha256(f"store {session.client_id()}".encode()).hexdigest()[:16]
 
 
 def key(mark: Mark, asset: str) -> str:
