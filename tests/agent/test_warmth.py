@@ -1,0 +1,9 @@
+from agent.warmth import Warmth
+
+
+def test_the_asset_that_has_been_unused_for_longest_is_cooled():
+    cooled = []
+    warmth = Warmth(cooled.append, most=2)
+    for asset in "abacad":
+        warmth.used(asset)
+    assert cooled == ["b", "c"]
