@@ -103,7 +103,8 @@ def _pf_chart(traces: Sequence[Trace], limits: Sequence[Limit]) -> Chart | None:
     if not (lines := [y for each in traces if each["role"] != "band" for y in each["y"] if y]):
         return None
     # The band's lower edge may be many decades down, where nobody needs to look.
-    band = [y for each in traces for y in each["y"] if y and y > min(lines) / 100]
+    floor = min(lines) / 100
+    band = [y for each in traces for y in each["y"] if y and y > floor]
     axis = {"kind": "pf", "range": _decades([*band, *(limit.pf for limit in limits)])}
     return _chart({"kind": "time"}, axis, traces, _lines(limits))
 
