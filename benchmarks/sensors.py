@@ -34,7 +34,7 @@ def series(rng: np.random.Generator, count: int, rho: float) -> Array:
 
 
 def width_ratio(rng: np.random.Generator, rho: float, kept: float = 1.0, **keys: Any) -> float:
-    """Return the posterior's standard deviation over the exact one, if a share of a year is read."""
+    """Return the posterior's standard deviation over the exact one, from a share of a year."""
     hours = np.flatnonzero(rng.random(HOURS) < kept)
     got = bw.assess(gauge(**keys), {"S": series(rng, HOURS, rho)[hours]}, times=3600.0 * hours)
     neighbours = rho ** np.diff(hours)

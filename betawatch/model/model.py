@@ -18,7 +18,8 @@ from betawatch.model.analysis import Analysis
 from betawatch.model.channel import Channel
 from betawatch.model.checks import check, margin_entries
 from betawatch.model.description import describe
-from betawatch.model.distributions import AnyDistribution, Distribution, Exponential, Formula
+from betawatch.model.distributions import AnyDistribution, Distribution, Formula
+from betawatch.model.drivers import Drivers
 from betawatch.model.expression import check_name, parse
 from betawatch.model.function import Function
 from betawatch.model.joint import Joint
@@ -226,13 +227,13 @@ class Model(Settings):
         )
 
     @cached_property
+    def drivers(self) -> Drivers:
+        return Drivers(self)
+
+    @property
     def on_grid(self) -> "Model":
-        """The model whose parameters span the grid. Age, if it acts, is the last of them."""
-        if not self.ages or self.simulated_because:
-            return self
-        # Its "prior" only spaces the nodes: closely at first, when power laws are steep.
-        parameters = self.parameters | {AGE: Exponential(mean=self.horizon / YEAR)}
-        return self.bare(parameters=parameters, channels={}, built=None)
+        """The model whose parameters span the grid."""
+        return self.drivers.on_grid if self.ages and not self.simulated_because else self
 
     def bare(self, **changes: Any) -> "Model":
         """Return it unchecked and without what a subclass adds, which a worker need not import."""

@@ -47,6 +47,7 @@ class Series:
         self.unmatched = 0  # readings for which a covariate has no value
         self._recent: Array | None = None
         self._restarted: tuple[float, int] | None = None  # the time, and the observations since
+        self._earlier_fit = Fit(0.0, 0.0)
         self._start()
 
     def _start(self) -> None:
@@ -88,7 +89,11 @@ class Series:
         given = self._model.channels[self._name].correlation_time
         if isinstance(given, timedelta):
             return Fit(given.total_seconds(), 1.0)
-        return self.watch.fit if given and self.watch else Fit(0.0, 0.0)
+        if not (given and self.watch):
+            return Fit(0.0, 0.0)
+        # After a restart, the first few readings are too few to show their correlation.
+        is_young = self._restarted and self._restarted[1] < _ANNOUNCED
+        return max(self.watch.fit, self._earlier_fit) if is_young else self.watch.fit
 
     def _snapshot(self) -> Self:
         series = copy(self)
@@ -132,7 +137,7 @@ class Series:
         if self._restarted:
             self._restarted = self._restarted[0], self._restarted[1] + len(rows)
         if self.watch and (since := self.watch.changed) is not None:
-            kept = recent[-self.watch.since_change :]
+            kept, self._earlier_fit = recent[-self.watch.since_change :], self.fit
             self._start()
             self._recent, self._restarted = None, (since, 0)
             self._observe(kept)

@@ -13,9 +13,9 @@ from scipy.special import ndtri
 from betawatch.arrays import Array
 from betawatch.evidence.evidence import Evidence
 from betawatch.grid.grid import Grid, Heights
-from betawatch.model.ageing import AGE
 from betawatch.model.analysis import Fit
 from betawatch.model.model import Model
+from betawatch.reliability.result import BETA_LIMIT
 from betawatch.sampling.mixture import Mixture
 from betawatch.sampling.proposal import Proposal, propose
 from betawatch.sampling.weights import effective_size
@@ -28,6 +28,7 @@ _COUNTS = (4096, 16384, 65536)
 _TARGET = 0.004  # for the integration error
 _AGREEMENT = 0.002  # between a fit and the points
 _FEWEST = 50  # effective points; with fewer, even the error cannot be estimated
+_FAILED = -4.0  # a β
 _LANDMARKS = ndtri(np.array([0.05, 0.5, 0.95]))
 
 
@@ -77,7 +78,7 @@ class Adaptive:
         self._laid = self._lay(self._proposal.mixture) if self._proposal else None
         if not self._laid:
             return []
-        self._future = [self._integrals(self._laid.points, age) for age in ages[1:]]
+        self._future = [self._forecast(self._laid.points, age) for age in ages[1:]]
         return self._estimates(self._laid)[0]
 
     def refine(self, age: int, tolerance: float) -> None:
@@ -85,23 +86,37 @@ class Adaptive:
         if self._laid:
             points, weights = self._laid.points, self._laid.points.weights()[0]
             blame = [self._laid.integrals, *self._future][age].blame(weights, tolerance)
-            u = self._with_age(points.u, points.theta, self._ages[age])[0]
+            u = self._on_grid(points.u, points.theta, self._ages[age])[0]
             if self._model.ages:  # with no spread at all, patches would never count as alike
-                u[:, -1] += 0.05 * np.cos(np.arange(len(u)))
+                u += 0.05 * np.cos(np.arange(u.size)).reshape(u.shape)
             self._grid.refine(u, weights, blame)
 
     def heights(self, u: Array, theta: Array, age: float) -> Heights:
-        return self._grid.heights(*self._with_age(u, theta, age))
+        u, theta = self._on_grid(u, theta, age)
+        heights, is_undefined = self._grid.heights(u, theta), np.isnan(theta).any(axis=1)
+        # That counts as failure, as it does inside the limit state.
+        heights.beta[is_undefined], heights.surface_error[is_undefined] = -BETA_LIMIT, 0
+        heights.doubt[is_undefined] = np.inf
+        return heights
 
-    def _with_age(self, u: Array, theta: Array, age: float) -> tuple[Array, Array]:
+    def _on_grid(self, u: Array, theta: Array, age: float) -> tuple[Array, Array]:
         if not self._model.ages:
             return u, theta
-        column = np.full((len(u), 1), max(age, 1e-9))
-        score = self._grid.model.prior.marginals[AGE].to_standard(column)
-        return np.hstack([u, score]), np.hstack([theta, column])
+        values, priors = self._model.drivers(theta, age), self._grid.model.prior.marginals.values()
+        with np.errstate(all="ignore"):
+            scores = [prior.to_standard(x) for prior, x in zip(priors, values.T, strict=True)]
+        return np.clip(np.nan_to_num(np.column_stack(scores)), -1e3, 1e3), values
 
     def _integrals(self, points: Points, age: float) -> Integrals:
         heights = self.heights(points.u, points.theta, age)
+        return Integrals(points, heights, self._model.analysis.quantiles)
+
+    def _forecast(self, points: Points, age: float) -> Integrals:
+        """Where failure is certain whatever the surface's error, a forecast need not know more."""
+        heights = self.heights(points.u, points.theta, age)
+        error = np.clip(heights.beta + heights.surface_error - _FAILED, 0, heights.surface_error)
+        beta = np.maximum(heights.beta, _FAILED)
+        heights = replace(heights, beta=beta, surface_error=error)
         return Integrals(points, heights, self._model.analysis.quantiles)
 
     def _propose(self) -> Proposal | None:

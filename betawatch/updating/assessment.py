@@ -104,6 +104,7 @@ class Remaining(_Part):
 class Forecast(_Part):
     times: list[datetime]
     pf: dict[str, list[Figure]]
+    error: list[Figure] = []  # on the β scale
     alerts: dict[str, Remaining] = {}
 
 

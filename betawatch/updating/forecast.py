@@ -12,7 +12,7 @@ from betawatch.model.ageing import age_at
 from betawatch.model.model import Model
 from betawatch.updating.assessment import Forecast, Remaining, Threshold, pf_keys
 from betawatch.updating.estimate import Estimate
-from betawatch.updating.finding import WORTHLESS
+from betawatch.updating.finding import WORTHLESS, figure
 
 _RANGE = ndtri(np.array([0.05, 0.95]))
 
@@ -67,7 +67,9 @@ def forecast(
         key: [None if np.isnan(x) else float(x) for x in ndtr(-beta[:, i])]
         for i, key in enumerate(keys)
     }
-    return Forecast.model_validate({"times": list(map(moment, ages)), "pf": pf, "alerts": alerts})
+    errors = [figure(round(each.total_error, 4)) for each in estimates]
+    times = list(map(moment, ages))
+    return Forecast.model_validate({"times": times, "pf": pf, "error": errors, "alerts": alerts})
 
 
 def _crossing(ages: Array, beta: Array, limit: float) -> float:

@@ -55,7 +55,8 @@ class Integrals:
         self._ranked_replicate = points.replicate[self._ranking.order]
         # The mean is summed on the rarer side, where it has all its digits.
         self._side = 1.0 if weights @ ndtr(-beta) <= 0.5 else -1.0
-        self._tail, self._worst_tail = _Tail(self._side * beta), _Tail(self._side * beta - error)
+        self._tail = _Tail(self._side * beta)
+        self._tail_bounds = [_Tail(self._side * beta + each) for each in (error, -error)]
 
         self._origin, self._centre = float(weights @ beta), weights @ points.theta
         self._unit = np.sqrt(weights @ (points.theta - self._centre) ** 2) + 1e-300
@@ -82,9 +83,9 @@ class Integrals:
             beta, error = self._heights.beta, self._heights.surface_error
             blame = weights * np.minimum(squeezed(beta + error) - squeezed(beta - error), 1)
             return np.asarray(blame / blame.sum())
+        least, most = (bound.logs for bound in self._tail_bounds)
         with np.errstate(divide="ignore"):
-            excess = np.log(-np.expm1(self._tail.logs - self._worst_tail.logs))
-            return normalise(np.log(weights) + self._worst_tail.logs + excess)
+            return normalise(np.log(weights) + most + np.log(-np.expm1(least - most)))
 
     def _quantile_surface_error(self, weights: Array) -> float:
         low, high = (bound.at(weights, self._levels) for bound in self._bounds)
@@ -102,8 +103,8 @@ class Integrals:
         mean_scatter = _scatter(_by_replicate(self._replicate, risk) - totals)
         mean_error = float(beta_error(log_mean, mean_scatter) / leeway(mean))
         quantile_error = self._quantile_error(weights, totals, quantiles, curve, moments.std)
-        worst_mean = beta_of(self._worst_tail.log_mean(weights))
-        surface_error = max(difference(mean, worst_mean), self._quantile_surface_error(weights))
+        mean_bounds = beta_of(np.array([bound.log_mean(weights) for bound in self._tail_bounds]))
+        surface_error = max(difference(mean, mean_bounds), self._quantile_surface_error(weights))
         on_risk, on_bulk = self._node_terms @ risk, self._node_terms @ weights
         node_error, unknown, doubt = np.maximum(on_risk, on_bulk).tolist()
 

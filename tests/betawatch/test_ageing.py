@@ -65,3 +65,36 @@ def test_each_reading_counts_at_its_own_age_and_pf_is_forecast(monitor):
 def test_readings_of_an_ageing_asset_need_their_times(monitor):
     with pytest.raises(bw.ReadingError, match='"times"'):
         monitor.add({"loss": 1.0})
+
+
+def test_a_law_with_a_kink_needs_few_nodes_and_is_right_to_the_horizon():
+    model = bw.Model(
+        limit_state="R * (1 - rate * max(t - coating, 0)**0.5) - S",
+        parameters={"rate": normal(0.06, 0.015), "coating": normal(20, 5)},
+        variables={"R": normal(10, 1), "S": normal(4, 1)},
+        built=BUILT,
+        horizon="40y",
+    )
+    got = bw.assess(model, time=BUILT + 15 * YEAR)
+    z = np.linspace(-6, 6, 601)
+    weights = np.exp(-(z**2 + z[:, None] ** 2) / 2)
+    assert got.quality == "ok"
+    assert got.method.nodes < 100
+    for time, pf in zip(got.forecast.times, got.forecast.pf["mean"], strict=True):
+        left = 1 - (0.06 + 0.015 * z[:, None]) * np.maximum(age_of(time) - 20 - 5 * z, 0) ** 0.5
+        exact = np.average(ndtr((4 - 10 * left) / np.hypot(left, 1)), weights=weights)
+        assert beta_gap(pf, exact) <= 0.03
+
+
+def test_a_crack_whose_law_runs_out_counts_as_failed():
+    model = bw.Model(
+        limit_state="critical - (1 - rate * t)**-0.5",
+        parameters={"rate": normal(0.02, 0.002)},
+        variables={"critical": normal(2, 0.2)},
+        built=BUILT,
+        horizon="60y",
+    )
+    got = bw.assess(model, time=BUILT + 20 * YEAR)
+    assert got.quality == "ok"
+    assert got.forecast.pf["mean"][-1] > 0.999
+    assert "undefined" in bw.assess(model, time=BUILT + 50 * YEAR).notes[0]
