@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import groupby, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 from betawatch.model.values import Value
 from state.database import Table, from_microseconds, to_microseconds
+from state.packs import Packs
 from state.values import decode
 
 _EARLIEST, _LATEST = -(2**62), 2**62
@@ -114,7 +115,9 @@ class Overview(Table):
         where = "where asset = ? and channel = ? and time >= ? order by time limit ?"
         readings = self._readings(where, asset, channel, _start(since), points + 1)
         if len(readings) <= points:
-            return Series(readings, complete=True)
+            packed = Packs(self._database).horizon(asset)
+            is_whole = packed is None or not readings or to_microseconds(readings[0].time) > packed
+            return Series(readings, complete=is_whole)
         [newest] = self.readings(asset, channel=channel, count=1)
         start, end = to_microseconds(readings[0].time), to_microseconds(newest.time) + 1
         slices = points // 2
@@ -135,25 +138,32 @@ class Overview(Table):
         sql = "select 1 from readings where id = ? and asset = ?"
         return bool(self._database.execute(sql, reading, asset))
 
+    def packed_until(self, asset: str) -> datetime | None:
+        """Up to then, ``readings`` and ``series`` give only what packing has left in the table."""
+        horizon = Packs(self._database).horizon(asset)
+        return None if horizon is None else from_microseconds(horizon)
+
     def retracted(self, asset: str) -> dict[int, Reading]:
         where = "where id in (select reading from corrections where asset = ?)"
-        return {each.id: each for each in self._readings(where, asset)}
-
-    def observations(self, asset: str, since: datetime | None) -> list[list[Reading]]:
-        """Return all that is not retracted, by observation. It is not for a page."""
-        sql = "select id, observation from readings where asset = ?"
-        joint = dict(self._database.execute(sql, asset))
-        found = self._readings("where asset = ? and time >= ? order by id", asset, _start(since))
-        kept = (each for each in found if not each.retracted)
-        return [list(group) for _, group in groupby(kept, lambda each: joint[each.id])]
+        found = {each.id: each for each in self._readings(where, asset)}
+        sql = "select reading from corrections where asset = ? and reading is not null"
+        for number in {each for (each,) in self._database.execute(sql, asset)} - found.keys():
+            for row in Packs(self._database).by_id(asset, number - 1, number):
+                time = from_microseconds(row.time)
+                found[number] = Reading(number, row.channel, time, decode(row.value), True)
+        return found
 
     def tallies(self, asset: str) -> dict[str, Tally]:
         """Count each channel's readings. It reads them all, so it is not for a page."""
         sql = """select channel, count(*), min(time), max(time) from readings
                  where asset = ? group by channel"""
+        found = {channel: rest for channel, *rest in self._database.execute(sql, asset)}
+        for row in Packs(self._database).by_id(asset, 0, _LATEST):
+            count, first, last = found.get(row.channel, (0, row.time, row.time))
+            found[row.channel] = [count + 1, min(first, row.time), max(last, row.time)]
         return {
             channel: Tally(count, from_microseconds(first), from_microseconds(last))
-            for channel, count, first, last in self._database.execute(sql, asset)
+            for channel, (count, first, last) in found.items()
         }
 
     def _readings(self, where: str, *parameters: object) -> list[Reading]:

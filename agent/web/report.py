@@ -12,9 +12,9 @@ from zoneinfo import ZoneInfo
 
 import tomli_w
 
-from adapters.observations import Observation
 from adapters.reading_files import write_observations
 from adapters.web.templating import render
+from agent.exporting import stored_observations
 from agent.offline import Offline
 from agent.portraitist import Portraitist
 from agent.recorder import current_alerts
@@ -96,9 +96,6 @@ def _model_file(site_file: SiteFile, site: Site, name: str) -> Attachment:
 
 def _readings_file(store: Store, site: Site, name: str) -> Attachment:
     """Return the readings since any fresh start, less the retracted ones."""
-    observations = (
-        Observation({each.channel: each.value for each in joint}, joint[0].time)
-        for joint in store.overview.observations(name, store.corrections.start(name))
-    )
+    observations = stored_observations(store, name, store.corrections.of(name))
     write_observations(text := io.StringIO(), site.assets[name].channels, observations)
     return Attachment(f"{name}.csv", text.getvalue())

@@ -1,8 +1,15 @@
+import csv
 import json
 import re
+from base64 import b64decode
+from datetime import UTC, datetime, timedelta
 
+import numpy as np
+from markupsafe import Markup
 from playwright.sync_api import expect
 
+from adapters.observations import Observation
+from agent.corrections import retract
 from tests.rig import BAR, RISK, beta_gap
 
 
@@ -40,6 +47,22 @@ def test_a_checking_engineer_reproduces_the_figure_from_the_report_alone(
     again = json.loads(betawatch(*command, "--json").stdout)
     assert again["readings"] == 3
     assert beta_gap(again["pf"]["mean"], published) < 0.005
+
+
+def test_packed_readings_are_counted_and_attached(betawatch, write_site, store, tmp_path):
+    start = datetime(2020, 1, 1, tzinfo=UTC)
+    values = np.random.default_rng(0).normal(36, 7, 9000).round(2).tolist()
+    rows = [Observation({"S": x}, start + timedelta(minutes=i)) for i, x in enumerate(values)]
+    store.readings.append("bar", rows, received=start)
+    assert store.packs.thin("bar", timedelta(days=1), datetime.now(UTC))
+    retract(store, "bar", [2], by="duty", reason="loose cable")
+
+    html = (tmp_path / betawatch("report", write_site(BAR)).stdout.strip()).read_text()
+    text = Markup(html.partition("<script>")[0]).striptags()
+    assert re.search(r"9,000 8,999 1\b", text)
+    assert f"Retracted by duty: S = {values[1]}" in text
+    attached = b64decode(re.search(r'bar.csv" href="[^,]*,([^"]*)', html)[1]).decode()
+    assert [float(x["S"]) for x in csv.DictReader(attached.splitlines())] == values[:1] + values[2:]
 
 
 def test_a_report_needs_a_store(betawatch, write_site):
