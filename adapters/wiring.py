@@ -4,6 +4,7 @@ import sys
 from collections.abc import Mapping
 from typing import Annotated, Self, cast
 
+import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from adapters.formats.source import Source
@@ -56,9 +57,13 @@ class Wiring(Settings):
 
     def take(self, given: object, unit: object = None) -> Value:
         """Return a reading as it is stored: checked, converted, and in its one plain form."""
-        if isinstance(given, Marker) and given not in self._sentinels:
+        value = self._convert(self._check(given), unit)
+        # A marker that the channel would not count is kept, so that it raises the sensor's alert.
+        if isinstance(given, Marker) and cast(Channel, self).accepts(np.asarray(value)):
             raise Missing(f"{given:.10g} marks a missing value.")
-        value = self._check(given)
+        return value
+
+    def _convert(self, value: Value, unit: object) -> Value:
         if unit == AS_STORED or not (self.rescales or (unit and self.unit)):
             return value
         if isinstance(value, float) and value in self._sentinels:

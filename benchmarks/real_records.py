@@ -124,12 +124,12 @@ def crack_model(others: list[Array]) -> bw.Model:
     )
 
 
-def outlooks(file: Path) -> Iterator[Outlook]:
+def outlooks(file: Path, step: int = 1) -> Iterator[Outlook]:
     """Forecast each path from its first 60,000 cycles, with priors from all the others."""
     with file.open() as text:
         rows = np.array([[row["Path"], row["relLength"]] for row in csv.DictReader(text)], float)
     paths = [rows[rows[:, 0] == number, 1] for number in np.unique(rows[:, 0])]
-    for index, path in enumerate(paths):
+    for index, path in list(enumerate(paths))[::step]:
         model = crack_model(paths[:index] + paths[index + 1 :])
         monitor = bw.Monitor(model, thresholds={"failed": Threshold("pf.mean", 0.5)})
         times = [START + age * YEAR for age in range(1, SEEN + 1)]
@@ -142,7 +142,9 @@ def outlooks(file: Path) -> Iterator[Outlook]:
 
 def main(folder: Path) -> None:
     print(command("assess", TAMAR, folder / "tamar_traffic.csv"))
-    print(command("backtest", OPENLAB, folder / "openlab_load_test.txt"))
+    weekly = TAMAR.replace('"1d"', '"1w"').replace("365", "52").replace("daily", "weekly")
+    print(command("assess", weekly, folder / "tamar_traffic.csv"))
+    print(command("backtest", OPENLAB, folder / "openlab_load_test.txt", "--every", "1min"))
     found = list(outlooks(folder / "alloy_a_cracks.csv"))
     failed = [each for each in found if each.failure <= END]
     lasted = [each for each in found if each.failure > END]
