@@ -64,8 +64,8 @@ class Monitor:
         """
         if columns := read_columns(self.model, readings):
             news = self.record.add(columns, read_times(self.model, times, columns, self._untimed))
-            if news is None:
-                self._news = None
+            if news is None or (self._news is not None and self._news.is_empty):
+                self._news = news
             elif self._news is not None:
                 self._news.absorb(news)
 

@@ -25,8 +25,7 @@ class Draws(Term):
     def _new_summary(self, model: Model) -> Summary:
         self.variables = tuple(model.channels[name].sampled[0] for name in self.channels)
         self.noises = [model.channels[name].noise for name in self.channels]
-        used = model.reach([*self.variables, *(each.std for each in self.noises if each)])
-        self._informs = not used.isdisjoint(model.parameters)
+        self._informs = any(model.read_by[name] & model.parameters.keys() for name in self.channels)
         families = [model.variables[name] for name in self.variables]
         plain = all(not each or not (each.relative or each.freedom) for each in self.noises)
         exact = Normal if any(self.noises) else Normal | Lognormal

@@ -43,6 +43,11 @@ class Evidence:
         return model.digest(keys, model.versions, _FORMAT)
 
     @property
+    def is_empty(self) -> bool:
+        """Whether its likelihood is the same everywhere."""
+        return not (self.terms or self.populations)
+
+    @property
     def size(self) -> float:
         """How many independent observations it is worth."""
         stages = sum(len(population.stages) for population in self.populations.values())

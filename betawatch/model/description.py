@@ -57,7 +57,7 @@ def _methods(model: "Model") -> Iterator[str]:
 def _oversights(model: "Model") -> Iterator[str]:
     read: set[str] = set()
     for name, channel in model.channels.items():
-        used = model.reach(channel.formulas)
+        used = model.read_by[name]
         variables = used & model.variables.keys()
         read |= used
         alone = model.correlated_with(variables) == variables

@@ -49,7 +49,7 @@ class Distribution(Settings):
 
     @property
     def formulas(self) -> dict[str, str | float]:
-        return {k: f for k, f in self if k not in Distribution.model_fields and f is not None}
+        return {k: f for k, f in vars(self).items() if k not in _SHARED_KEYS and f is not None}
 
     @property
     def is_vector(self) -> bool:
@@ -94,6 +94,9 @@ class Distribution(Settings):
 
 def _positive(number: Array) -> Array:
     return np.where(number > 0, number, np.nan)
+
+
+_SHARED_KEYS = frozenset(Distribution.model_fields)
 
 
 class _ByMoments(Distribution):

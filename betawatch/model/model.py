@@ -211,13 +211,15 @@ class Model(Settings):
         return self.names_in(formulas) | set(variables)
 
     @cached_property
+    def read_by(self) -> dict[str, set[str]]:
+        """For each channel, every name that its likelihood depends on."""
+        return {name: self.reach(each.formulas) for name, each in self.channels.items()}
+
+    @cached_property
     def covariates(self) -> dict[str, list[str]]:
-        """For each channel, the outside names that its likelihood depends on."""
-        found = {}
-        for name, each in self.channels.items():
-            used = self.reach(each.formulas)
-            found[name] = [other for other in self.outside_names if other in used]
-        return found
+        """For each channel, the outside names among those."""
+        outside = self.outside_names
+        return {name: [k for k in outside if k in used] for name, used in self.read_by.items()}
 
     @cached_property
     def ages(self) -> bool:

@@ -55,7 +55,7 @@ class Adaptive:
         self, evidence: Evidence, news: Evidence | None, ages: tuple[float, ...]
     ) -> list[Estimate]:
         """Return the estimate at each age, or none if the posterior is not found."""
-        self._is_proposed &= news is not None and not (news.terms or news.populations)
+        self._is_proposed &= news is not None and news.is_empty
         self._evidence, size = evidence, evidence.size
         is_current = (ages, self._grid.surface_revision) == (self._ages, self._surface_revision)
         self._ages, self._surface_revision = ages, self._grid.surface_revision
