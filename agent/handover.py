@@ -6,6 +6,7 @@
 """
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -28,6 +29,8 @@ log = logging.getLogger(__name__)
 
 PATIENCE = 30  # Seconds for the broker to say who has which history.
 REPEAT = 10  # Seconds between two words to the old shards.
+# NATS sends what an earlier connection left unacknowledged out of turn, by default after 30 s.
+REDELIVERY = 35
 _NAMES = TypeAdapter(list[str])
 
 _UNHEARD = (
@@ -65,13 +68,15 @@ class Handover:
         self.fleet = (
             Fleet(site.mqtt, site.name, self._identity) if site.mqtt and site.share else None
         )
-        self.commands = {topics.MOVES_FILTER: self._clear} if self.fleet else {}
+        self.commands = {topics.MOVES_FILTER: self._note_word} if self.fleet else {}
         self._own = {name for name in site.assets if not site.share or site.share.owns(name)}
+        self._leaving = site.assets.keys() - self._own
+        self._connected = math.inf
         if self.fleet:
             # Before the first reading is stored, which would pass for a history.
             new = [name for name in self._own if not store.assessments.latest(name)]
             self._await({name: None for name in new if name not in self._awaited})
-            self._custody.note("cleared", dict.fromkeys(self._own & self._cleared().keys()))
+            self._custody.forget(self._own, "covered", "ready")  # Their moves were called off.
         self._former = self._custody.notes("former")
 
     def __enter__(self) -> Self:
@@ -86,6 +91,9 @@ class Handover:
         """Say whether an asset may be assessed."""
         return asset not in self._awaited
 
+    def went_online(self) -> None:
+        self._connected = time.monotonic()
+
     def tend(self) -> None:
         holders = self._survey(self.fleet) if self.fleet else {}
         for asset in self._own & self._awaited.keys():
@@ -99,6 +107,8 @@ class Handover:
                 self._explain(asset)
         if self.fleet:
             self._announce(self.fleet)
+        if self.fleet and self._leaving:
+            self._release(self.fleet)
 
     def _survey(self, fleet: Fleet) -> dict[str, Member]:
         """Settle whose history is elsewhere, and return the other agents that have ours."""
@@ -180,28 +190,27 @@ class Handover:
     def _admit(self, assets: list[str]) -> None:
         if assets:
             with self._store.transaction():
-                self._custody.note("awaited", dict.fromkeys(assets))
+                self._custody.forget(assets, "awaited")
             self._awaited = {key: self._awaited[key] for key in self._awaited.keys() - assets}
         for asset in assets:
             self._wake(asset)
 
-    def _cleared(self) -> dict[str, list[str]]:
-        return self._custody.notes("cleared")
-
-    def _clear(self, message: Message) -> None:
+    def _note_word(self, message: Message) -> None:
         """Hear that another shard stores some assets' readings from this point in the queue on."""
         try:
-            leaving = (self._site.assets.keys() - self._own) & {
-                *_NAMES.validate_json(message.payload)
-            }
+            assets = self._leaving & {*_NAMES.validate_json(message.payload)}
         except ValidationError:
             raise ReadingError("this topic is for the agents' own lists of assets.") from None
-        before = self._cleared() if leaving else {}
-        now = {
-            asset: [*before.get(asset, ()), message.topic]
-            for asset in leaving
-            if message.topic not in before.get(asset, ())
-        }
-        self._custody.note("cleared", now)
-        if ready := sorted(asset for asset in now if set(now[asset]) >= set(topics.MOVES)):
+        before = self._custody.notes("covered") if assets else {}
+        new = (each for each in assets if message.topic not in before.get(each, ()))
+        self._custody.note("covered", {x: [*before.get(x, ()), message.topic] for x in new})
+
+    def _release(self, fleet: Fleet) -> None:
+        """Mark the assets of which no reading is left with the broker for this shard alone."""
+        if fleet.state(fleet.name) != "online" or time.monotonic() < self._connected + REDELIVERY:
+            return
+        covered, done = self._custody.notes("covered"), self._custody.notes("ready")
+        waiting = sorted(self._leaving - done.keys())
+        if ready := [each for each in waiting if {*covered.get(each, ())} >= {*topics.MOVES}]:
+            self._custody.note("ready", dict.fromkeys(ready, True))
             log.warning('Ready for "betawatch move out": %s.', listing(ready))

@@ -8,7 +8,6 @@ from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
-from adapters import topics
 from agent.deliveries import FILE
 from agent.site import Site, listing
 from betawatch.errors import BetawatchError
@@ -36,8 +35,8 @@ def move_out(site: Site, parcel: Path) -> dict[str, Moved]:
         raise MoveError(f"{parcel}: it exists, and may be the only copy of a history.")
     with _stopped(site) as store:
         custody = Custody(Sources(store))
-        cleared, former = custody.notes("cleared"), custody.notes("former")
-        if early := [x for x in leaving if set(cleared.get(x, ())) < set(topics.MOVES)]:
+        ready, former = custody.notes("ready"), custody.notes("former")
+        if early := [x for x in leaving if x not in ready]:
             raise MoveError(
                 f"The new shard of {listing(early)} is not known to store the readings yet, so "
                 'some could be lost. Run both agents until this one logs "Ready for".'
@@ -51,8 +50,7 @@ def move_out(site: Site, parcel: Path) -> dict[str, Moved]:
         with store.transaction():
             for asset in leaving:
                 remove_asset(store, asset)
-            custody.note("cleared", dict.fromkeys(leaving))
-            custody.note("former", dict.fromkeys(leaving))
+            custody.forget(leaving, "covered", "ready", "former")
     return moved
 
 
@@ -76,7 +74,7 @@ def move_in(site: Site, parcel: Path) -> tuple[dict[str, Moved], set[str]]:
         moved = _copy(site, packed, store, {x: left.get(x, end) for x in new})
         stores = {x: [*before.get(x, ()), *former.get(x, ()), source] for x in new}
         custody.note("former", stores)
-        custody.note("awaited", dict.fromkeys(new))
+        custody.forget(new, "awaited")
     return moved, offered - {*ours}
 
 

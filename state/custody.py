@@ -14,12 +14,13 @@ from state.sources import Sources
 
 PREFIX = "move "
 
-Mark = Literal["awaited", "former", "cleared", "left"]
+Mark = Literal["awaited", "former", "covered", "ready", "left"]
 """What can be noted of an asset.
 
 awaited: its history is in another store. The note says since when, and who is known to have it.
 former: the note lists the stores that had its history before.
-cleared: every reading that its next shard missed is here, on the topics that the note lists.
+covered: its next shard has said that it stores its readings, on the topics that the note lists.
+ready: every reading that its next shard missed is here.
 left: in a parcel, the note says when it left its store.
 """
 
@@ -34,8 +35,11 @@ class Custody:
         return {each.removeprefix(prefix): note for each, note in found.items() if note is not None}
 
     def note(self, mark: Mark, notes: dict[str, Any]) -> None:
-        """None takes an asset's mark away."""
         self._memory.remember({key(mark, asset): note for asset, note in notes.items()})
+
+    def forget(self, assets: Collection[str], *marks: Mark) -> None:
+        for mark in marks:
+            self.note(mark, dict.fromkeys(self.notes(mark).keys() & assets))
 
 
 def identity(session: Session) -> str:

@@ -54,15 +54,16 @@ class Overlap:
 def _cut(ours: list[Row], tail: list[Row]) -> int:
     """Return how many of ours had come when the old shard took its last.
 
-    That is where our values end as its do. If they do so twice, the times of arrival decide.
+    That is where our values end as its do, but for a few that the broker sent out of turn. If
+    they do so twice, the times of arrival decide.
     """
-    ending, values = [*map(_content, tail)], [*map(_content, ours)]
-    cuts = [
-        cut
-        for cut in range(len(ours), 0, -1)
-        if (length := min(cut, len(tail))) and values[cut - length : cut] == ending[-length:]
-    ]
-    return min(cuts, key=lambda cut: abs(ours[cut - 1].received - tail[-1].received), default=0)
+    ending, values, fits = [*map(_content, tail)], [*map(_content, ours)], []
+    for cut in range(1, len(ours) + 1) if tail else ():
+        length = min(cut, len(tail))
+        strays = (Counter(values[cut - length : cut]) - Counter(ending[-length:])).total()
+        if strays <= length // 4:
+            fits.append((strays, abs(ours[cut - 1].received - tail[-1].received), -cut))
+    return -min(fits)[-1] if fits else 0
 
 
 def _is_nameless(row: Row) -> bool:

@@ -24,7 +24,7 @@ def stores(write_site, tmp_path):
     write_site('[mqtt]\nurl = "mqtt://127.0.0.1:9"\n' + fleet_text({"a": 2, "b": 1, "c": 2}))
     with Store(tmp_path / "betawatch.db") as old, Store(tmp_path / "betawatch-2.db") as new:
         old.assessments.add("a", NOW, "old")
-        Custody(old.sources).note("cleared", {"a": topics.MOVES})
+        Custody(old.sources).note("ready", {"a": True})
         Custody(new.sources).note("awaited", {"a": {"since": 0, "holder": "old"}})
         yield old, new
 
@@ -67,6 +67,7 @@ def test_every_table_is_either_moved_or_known_to_stay():
     [
         ([1, 2, 3, 4], [3, 4, 5], 2, [1, 2, 3, 4, 5]),
         ([1, 2, 1], [3, 2], 3, [1, 2, 1, 3, 2]),
+        ([1, 2, 4, 5, 6, 3], [1, 2, 3, 4, 5, 6, 7], 0, [1, 2, 4, 5, 6, 3, 7]),
         ([7] * 5, [7] * 4, 3, [7] * 7),
         ([7] * 5, [7], 86400, [7] * 6),
     ],
@@ -151,6 +152,6 @@ def test_a_move_that_could_lose_something_changes_nothing(stores, move, tmp_path
     with claim(tmp_path / "betawatch.db"):
         assert "Stop the agent" in move("out", status=2).stderr
         assert "in use" in move("in", "betawatch.db", status=2).stderr
-    Custody(old.sources).note("cleared", {"a": topics.MOVES[:1]})
+    Custody(old.sources).forget(["a"], "ready")
     assert "some could be lost" in move("out", status=2).stderr
     assert (counted(old), (tmp_path / "parcel").exists()) == ([1], False)
