@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from typing import Any, Self
 
 from agent.alerting import Alerting
+from agent.fleet import Fleet
 from agent.site import Site
 from agent.web.board import Board
 from agent.web.inspections import Inspections
@@ -25,9 +26,11 @@ class Dashboard:
         alerting: Alerting,
         reassess: Callable[[str], object],
         health: Callable[[], dict[str, Any]],
+        fleet: Fleet | None = None,
     ) -> None:
         self._site, self._alerting, self._health = site, alerting, health
         self._inspections = Inspections(site, store, workers, reassess)
+        self._fleet = fleet
         self._board: Board | None = None
 
     def __enter__(self) -> Self:
@@ -51,7 +54,9 @@ class Dashboard:
         from agent.web.serving import serving
 
         site = self._site
-        self._board = Board(site, stack.enter_context(Store(site.store.path)), self._health)
+        self._board = Board(
+            site, stack.enter_context(Store(site.store.path)), self._health, self._fleet
+        )
         try:
             stack.enter_context(serving(self._board, self._alerting, self._inspections))
             log.info("The dashboard is at %s/", site.web.address)

@@ -11,6 +11,7 @@ from starlette.exceptions import HTTPException
 
 from adapters.observations import quote
 from agent.alerts import Alert
+from agent.fleet import Fleet
 from agent.recorder import current_alerts
 from agent.site import Site
 from agent.web.situation import Situation, alert_urgency
@@ -24,7 +25,14 @@ AGEING = 30  # Seconds after which a page's "3 minutes ago" is worth writing aga
 class Board:
     """``store`` is a connection of its own, so that no page can keep a reading waiting."""
 
-    def __init__(self, site: Site, store: Store, health: Callable[[], dict[str, Any]]) -> None:
+    def __init__(
+        self,
+        site: Site,
+        store: Store,
+        health: Callable[[], dict[str, Any]],
+        fleet: Fleet | None = None,
+    ) -> None:
+        self.fleet = fleet
         self.site, self.store, self.health = site, store, health
         self.zone = ZoneInfo(site.agent.timezone)
         self._situations: dict[str, Situation] = {}

@@ -12,6 +12,7 @@ from agent.web import glance
 from agent.web.api import RowId
 from agent.web.board import Board
 from agent.web.dossier import Dossier
+from agent.web.fleet_view import FleetView
 from agent.web.inspections import Inspections
 from agent.web.situation import Situation
 from state.overview import Reading
@@ -24,7 +25,10 @@ Page = Annotated[int, Query(ge=1)]
 
 def pages(board: Board, inspections: Inspections) -> APIRouter:
     def note_revision(request: Request, response: Response) -> None:
-        request.state.revision = response.headers["ETag"] = revision = board.revision
+        revision = board.revision
+        if board.fleet and request.scope["path"] == "/fleet":
+            revision = f'"{hash((revision, board.fleet.changes))}"'
+        request.state.revision = response.headers["ETag"] = revision
         if request.headers.get("if-none-match") == revision:
             raise HTTPException(304, headers={"ETag": revision})
 
@@ -60,6 +64,16 @@ def pages(board: Board, inspections: Inspections) -> APIRouter:
         lines = [(d, glance.gauge(d.situation), glance.trend(d.points(40))) for d in shown]
         context = {"find": find, "page": page, "total": len(found)}
         return show(request, "overview.html", situations=situations, lines=lines, **context)
+
+    @router.get("/fleet")
+    def fleet(request: Request, find: str = "", page: Page = 1) -> str:
+        if not board.fleet:
+            raise HTTPException(404, "This agent is not in a fleet. Run it with --shard.")
+        view = FleetView(board.site, board.fleet)
+        found = [each for each in view.entries if find.strip().lower() in each.names.lower()]
+        context = {"find": find, "page": page, "total": len(found)}
+        entries = found[ROWS * (page - 1) : ROWS * page]
+        return show(request, "fleet.html", fleet=view, entries=entries, **context)
 
     @router.get("/alerts")
     def alerts(request: Request, page: Page = 1) -> str:
