@@ -8,6 +8,7 @@ from betawatch.series.record import State
 from betawatch.series.series import Series
 from betawatch.updating.finding import Remark
 
+_STUCK = 50  # equal readings
 _IMPOSSIBLE = (
     '{} reading(s) on "{}" are impossible for the distribution of "{}", and were left out. If the '
     'sensor is at fault, give the channel a "valid" range; otherwise change the distribution.'
@@ -46,6 +47,11 @@ def _notes(model: Model, name: str, series: Series) -> Iterator[str]:
         yield (
             f'Neighbouring readings on "{name}" are correlated ({watch.neighbours:.2f}), '
             'so the figures look surer than they are. Set correlation_time = "auto".'
+        )
+    if not channel.frozen and channel.takes_numbers and _STUCK <= series.repeats < series.readings:
+        yield (
+            f'The last {series.repeats:,} readings on "{name}" are equal, and all count. '
+            'If the sensor is stuck, set "frozen".'
         )
     if series.blocks and (count := series.blocks.partial):
         use = (

@@ -17,7 +17,7 @@ from betawatch.series.blocks import Blocks
 from betawatch.series.correlation import Fit
 from betawatch.series.freezing import Freezing
 from betawatch.series.ledger import Ledger
-from betawatch.series.rows import GIVEN, HIGH, LOW, TIME, joined
+from betawatch.series.rows import GIVEN, HIGH, LOW, TIME, joined, run_starts
 from betawatch.series.trend import Shapes
 from betawatch.series.watch import Watch
 
@@ -45,6 +45,8 @@ class Series:
         self.freezing = Freezing(channel.frozen) if channel.frozen else None
         self.blocks = Blocks(channel.block, model.timezone) if channel.block else None
         self.unmatched = 0  # readings for which a covariate has no value
+        self.readings = self.repeats = 0  # all of them, and the equal ones at their end
+        self._value = np.nan
         self._recent: Array | None = None
         self._restarted: tuple[float, int] | None = None  # the time, and the observations since
         self._earlier_fit = Fit(0.0, 0.0)
@@ -59,6 +61,7 @@ class Series:
     def after(self, rows: Array) -> Self:
         """Return the series as it is after these later readings."""
         series = self._snapshot()
+        series._count_repeats(rows[:, LOW])
         series._pass(series.freezing.push(rows) if series.freezing else rows)
         return series
 
@@ -100,6 +103,13 @@ class Series:
         series.freezing, series.blocks = copy(self.freezing), copy(self.blocks)
         series.watch, series.ledger = copy(self.watch), copy(self.ledger)
         return series
+
+    def _count_repeats(self, values: Array) -> None:
+        if len(values):
+            run = len(values) - int(run_starts(values)[-1])
+            goes_on = run == len(values) and values[0] == self._value
+            self.repeats, self._value = run + goes_on * self.repeats, values[-1]
+            self.readings += len(values)
 
     def _pass(self, rows: Array) -> None:
         matched = ~np.isnan(rows[:, GIVEN:]).any(axis=1)

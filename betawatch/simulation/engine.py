@@ -15,6 +15,7 @@ from betawatch.simulation.outcome import Outcome
 from betawatch.updating.finding import WORTHLESS, Finding, Remark, caveats, figure, off_by, pending
 
 ACCEPTABLE = 0.05  # the largest standard error of the mean's β in an assessment that is "ok"
+_PATIENCE = 5
 _IMPRECISE = (
     'Sampling is imprecise here. Under "analysis", choose reliability = "subset" with more '
     '"samples".'
@@ -36,6 +37,7 @@ class SimulationEngine:
         self._result: Outcome | AnalysisError | None = None
         self._basis = Basis((), (), 0)
         self._last, self._is_shown = self._conclude(), True
+        self._outrun = 0  # simulations in a row that new readings have overtaken
 
     def finish(self, job: Simulation, result: Outcome | AnalysisError) -> None:
         if job in self.jobs:
@@ -45,15 +47,16 @@ class SimulationEngine:
     def find(self, evidence: Evidence, basis: Basis, can_compute: bool) -> tuple[Finding, Basis]:
         """Return the best that is known without simulating, and what it is of."""
         was_shown, self._is_shown = self._is_shown, True
-        if self._basis[:2] == basis[:2]:
-            return self._last, basis
-        if found := self._reweighted(evidence):
+        if found := self._last if self._basis[:2] == basis[:2] else self._reweighted(evidence):
+            self._outrun = 0
             return found, basis
         if not (self.jobs or evidence.waiting):
             self.jobs[Simulation(evidence.copy(), basis.ages)] = basis
-        # Readings may come faster than simulations, each of which is final for those that it saw.
+        # If readings keep coming faster than simulations, each is final for those that it saw.
+        self._outrun += not was_shown
         remark = pending("The latest readings are being simulated", can_compute)
-        remarks = [remark if was_shown else ("ok", "Later readings are being simulated.")]
+        is_final = not was_shown and self._outrun >= _PATIENCE
+        remarks = [("ok", "Later readings are being simulated.") if is_final else remark]
         return replace(self._last, remarks=remarks + self._last.remarks), self._basis
 
     def _conclude(self) -> Finding:

@@ -163,3 +163,15 @@ def test_a_lognormal_field_has_the_beta_of_its_marginal_and_follows_a_reading():
     first, _, far = bw.assess(model, {"c": 1.2}).places
     assert first.beta == pytest.approx(near, abs=0.04)
     assert far.beta == pytest.approx((mean - np.log(2.5)) / variance**0.5, abs=0.04)
+
+
+def test_an_overtaken_simulation_is_provisional_unless_readings_never_pause():
+    monitor, seen = bw.Monitor(member({"measures": "R"})), []
+    monitor.assess(compute="later")
+    for step in range(6):
+        (job,) = monitor.jobs()
+        monitor.add({"c": [{"below": 10 - step}]})
+        monitor.finish(job, job())
+        got = monitor.assess(compute="later")
+        seen.append((got.readings, got.quality))
+    assert seen == [*((count, "provisional") for count in range(4)), (4, "ok"), (5, "ok")]
