@@ -12,7 +12,7 @@ from betawatch.sampling.weights import log_sum
 from betawatch.simulation.target import Particles, Target, select
 
 _CHAIN = 8
-_MOST_LEVELS = 27  # a probability below 1e-24 counts as none
+_MOST_LEVELS = 40  # a probability below 1e-36 counts as none
 _VARIANCE_OF_A_LEVEL = 4 * (_CHAIN - 1)  # times the points; the 4 is for the chains' correlation
 
 

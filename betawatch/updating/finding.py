@@ -28,8 +28,8 @@ _UNDEFINED_VARIABLE = (
     "was left out. Use a prior that rules it out."
 )
 _INFINITE = (
-    "With probability {:.0%} β is infinite: no search found a point on the other side of the "
-    "limit state. Check that this is what the model means."
+    "With probability {:.0%} β is infinite, or too large to find: no search reached the other "
+    "side of the limit state. Check that this is what the model means."
 )
 
 
