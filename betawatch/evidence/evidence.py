@@ -1,5 +1,6 @@
 """The running statistics of an asset's readings, and the likelihood that they give."""
 
+import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from copy import copy as shallow
@@ -16,6 +17,7 @@ from betawatch.evidence.population import Population
 from betawatch.evidence.responses import Responses
 from betawatch.evidence.term import Relation, Term, covariates_of
 from betawatch.model.model import Model
+from betawatch.model.values import DataSet
 
 _FORMAT = 1
 
@@ -195,3 +197,30 @@ class Evidence:
                     at.joint(self.model.channels[name].sampled), at.count
                 )
         return np.where(np.isfinite(total), total, -np.inf)
+
+    def dumps(self) -> str:
+        return json.dumps(
+            {
+                "impossible": self.impossible,
+                "terms": [
+                    [*key, *(part.tolist() for part in term.summary.contents())]
+                    for key, term in self.terms.items()
+                ],
+                "stages": {k: [s.dumps() for s in p.stages] for k, p in self.populations.items()},
+                "waiting": [[job.channel, job.given.model_dump()] for job in self.waiting],
+            }
+        )
+
+    @classmethod
+    def loads(cls, model: Model, text: str) -> Self:
+        """Read what ``dumps`` wrote for a model with the same fingerprint."""
+        evidence, stored = cls(model), json.loads(text)
+        evidence.impossible = Counter(stored["impossible"])
+        for relation, channels, rows, weights in stored["terms"]:
+            evidence._term(relation, tuple(channels)).summary.add(np.array(rows), np.array(weights))
+        for name, stages in stored["stages"].items():
+            evidence.add_stages(name, *map(Stage.loads, stages))
+        evidence.waiting = [
+            FirstStage(model, k, DataSet(**given)) for k, given in stored["waiting"]
+        ]
+        return evidence
