@@ -254,6 +254,14 @@ class Link:
         receipt.set_result(NOT_CONNECTED)
         return receipt
 
+    def echo(self, topic: str, payload: str) -> None:
+        """Repeat a retained message for those who subscribed just as it was published.
+
+        NATS gives them only the one before. It cannot be told from other MQTT 3.1.1 brokers.
+        """
+        if payload and (connection := self._connection) and not connection.v5:
+            self.publish(topic, payload, retain=False)
+
     def _keep_connected(self) -> None:
         if objection := self._subscription.objection(self._closing):
             self._cause = objection

@@ -1,6 +1,7 @@
 """Sends the outbox. A row is removed only when the broker has acknowledged it."""
 
 import logging
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from threading import Event, Thread
@@ -13,12 +14,20 @@ from state.store import Store
 log = logging.getLogger(__name__)
 
 RETRY = 5.0
+ECHO = 2.0
 PATIENCE = 60.0  # For a PUBACK. A dead connection is noticed sooner, by its keep-alive.
 
 
 class Publisher:
-    def __init__(self, store: Store, publish: Callable[[str, str], Future[str | None]]) -> None:
-        self._store, self._publish = store, publish
+    def __init__(
+        self,
+        store: Store,
+        publish: Callable[[str, str], Future[str | None]],
+        echo: Callable[[str, str], object] = lambda _topic, _payload: None,
+    ) -> None:
+        """``echo`` is given each topic's last message once more, when it is a moment old."""
+        self._store, self._publish, self._echo = store, publish, echo
+        self._recent: dict[str, tuple[float, str]] = {}
         self._due, self._reconnected, self._closing = Event(), Event(), Event()
         self._thread = Thread(target=self._run, name="publish", daemon=True)
         self._troubles: set[str] = set()
@@ -48,10 +57,11 @@ class Publisher:
     def _run(self) -> None:
         emptied = True
         while not self._closing.is_set() or self._due.is_set():
-            self._due.wait(None if emptied else RETRY)
+            self._due.wait((ECHO if self._recent else None) if emptied else RETRY)
             self._due.clear()
             try:
-                emptied = self._drain()
+                if emptied := self._drain():
+                    self._echo_old()
             except Exception as error:
                 emptied = False
                 self._complain(str(error), unexpected=not isinstance(error, StoreError))
@@ -69,12 +79,18 @@ class Publisher:
             delivered = []
             for receipt in wait(receipts, timeout=PATIENCE).done:
                 if (refusal := receipt.result()) is None:
-                    delivered.append(receipts[receipt].id)
+                    delivered.append((row := receipts[receipt]).id)
+                    self._recent[row.topic] = time.monotonic(), row.payload
                 elif refusal != NOT_CONNECTED:
                     self._complain(f"{receipts[receipt].topic}: {refusal}.")
             if not delivered:
                 return False
             self._store.outbox.remove(delivered)
+
+    def _echo_old(self) -> None:
+        now = time.monotonic()
+        for topic in [each for each, (sent, _) in self._recent.items() if now - sent >= ECHO]:
+            self._echo(topic, self._recent.pop(topic)[1])
 
     def _complain(self, trouble: str, *, unexpected: bool = False) -> None:
         if trouble not in self._troubles and not self._closing.is_set():

@@ -1,8 +1,10 @@
 from concurrent.futures import Future
+from threading import Event, Timer
 
-from adapters.mqtt import NOT_CONNECTED
+from adapters.broker import BrokerSettings, EmbeddedBroker
+from adapters.mqtt import NOT_CONNECTED, Link, Subscription
 from agent.publisher import Publisher
-from tests.rig import wait_for
+from tests.rig import unused_port, wait_for
 
 
 class Broker:
@@ -40,3 +42,22 @@ def test_a_topic_that_the_broker_refuses_is_kept_and_blocks_no_other(store, capl
         wait_for(lambda: store.outbox.count() == 1)
     assert [row.topic for row in store.outbox.waiting()] == ["forbidden"]
     assert caplog.text.count("forbidden: Not authorized") == 1
+
+
+def test_whoever_subscribes_just_as_an_alert_is_published_still_hears_it(
+    store, tmp_path, connect, monkeypatch
+):
+    """Without the echo, NATS leaves about half of these with the message before."""
+    monkeypatch.setattr("agent.publisher.ECHO", 0.3)
+    settings, online = BrokerSettings(port=unused_port()), Event()
+    with (
+        EmbeddedBroker(settings, tmp_path / "broker"),
+        Link(settings.mqtt, Subscription("agent", "status", [], print, online.set)) as link,
+        Publisher(store, link.publish, link.echo) as publisher,
+    ):
+        assert online.wait(60)
+        for number in range(8):
+            store.outbox.put("betawatch/assets/bar/alerts/risk", str(number))
+            Timer(0.004 * number, publisher.wake).start()
+            client = connect(settings.port)
+            wait_for(lambda n=number, each=client: each.heard("/risk")[-1:] == [str(n)])
