@@ -24,7 +24,11 @@ log = logging.getLogger(__name__)
 PORT_PATIENCE = 4  # Seconds for the broker of an agent that was just killed to go.
 ROOM = 2**20  # Bytes. With none, it could not repair its queue.
 # After one of these, NATS goes on running but stores nothing more, even when there is room again.
-_CRIPPLED = re.compile(r"\[ERR\].*(critical write error|no space left|will be disabled)", re.I)
+# Lines about a client begin with its address, so nothing that a client says can pass for one.
+_CRIPPLED = re.compile(
+    r"\[\d+\] \[ERR\] (Filestore|JetStream) .*(critical write error|no space left|be disabled)",
+    re.I,
+)
 
 
 class BrokerError(BetawatchError):
@@ -111,7 +115,7 @@ class EmbeddedBroker:
         with output:
             for raw in output:
                 self._last_words = line = raw.decode(errors="replace").strip()
-                self._crippled |= bool(_CRIPPLED.search(line))
+                self._crippled |= bool(_CRIPPLED.match(line))
                 serious = any(level in line for level in ("[WRN]", "[ERR]", "[FTL]"))
                 serious &= "Plaintext passwords" not in line  # They are in no file.
                 log.log(logging.WARNING if serious else logging.DEBUG, "Broker: %s", line)

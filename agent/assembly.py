@@ -53,7 +53,7 @@ class Assembly:
         self._assessing: dict[str, object] = {}
         self._stuck: list[str] = []
         self._workers, self._schedule, self._distress = Workers(), Schedule(), Distress(site)
-        self._publisher = Publisher(store, self._publish)
+        self._publisher = Publisher(store, self._publish, lambda *sent: self._link.echo(*sent))
         self._alerting = Alerting(site, store, self._schedule, self._recorded)
         self._coalescer = Coalescer(self._assess)
         self._assessors = self._make_assessors(self._workers)
@@ -134,7 +134,7 @@ class Assembly:
             self._store,
             self._alerting,
             self._distress,
-            storing=self._store_trouble,
+            storing=self.store_trouble,
             broker=lambda: self._link.trouble,
             backups=lambda: housekeeping.backups,
         )
@@ -201,12 +201,12 @@ class Assembly:
             self._coalescer.request(name)
         self._outside_writes = count
 
-    def _store_trouble(self) -> str | None:
+    def store_trouble(self) -> str | None:
         return self._store.damage or self._ingest.trouble or self._alerting.trouble
 
     def _pulse(self) -> dict[str, Any]:
         stuck = f"The agent is stuck in {' and '.join(self._stuck)}." if self._stuck else None
-        return {**self._ingest.counts, "trouble": self._store_trouble() or stuck}
+        return {**self._ingest.counts, "trouble": self.store_trouble() or stuck}
 
     def _reassess_due(self) -> None:
         for name, assessor in self._assessors.items():

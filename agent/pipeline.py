@@ -9,7 +9,7 @@ from adapters.broker import EmbeddedBroker
 from agent.assembly import Assembly
 from agent.notifier import verify_routes
 from agent.site import Site
-from betawatch.errors import ModelError
+from betawatch.errors import BetawatchError
 from state.backups import check_at_start
 from state.claim import claim
 from state.store import Store
@@ -59,9 +59,14 @@ class Pipeline:
         """
         if site.store.path != self._site.store.path:
             return "store.path: another store needs a restart."
+        # Neither site could start on a store that refuses writes, though the present one waits.
+        if trouble := self._assembly.store_trouble():
+            return trouble
         try:
+            with self._store.transaction():
+                pass
             broker = self._prepare(site)
-        except ModelError as error:
+        except BetawatchError as error:
             return str(error)
         former = self._broker
         self._running.close()

@@ -8,6 +8,7 @@ to mount a tmpfs. After a failure, the logs are left in the folder that it names
 
 import shutil
 import sys
+import traceback
 from concurrent.futures import ProcessPoolExecutor
 from math import ceil
 from pathlib import Path
@@ -22,7 +23,11 @@ BROKERS = ("mosquitto", "embedded")
 
 def run_on(broker: str, seed: int, kills: int, times: int) -> Outcome:
     print(folder := Path(mkdtemp(prefix=f"faults-{broker}-")))
-    outcome = run(folder, broker, [kill_thrice] * ceil(kills / 3) + OTHERS * times, seed)
+    try:
+        outcome = run(folder, broker, [kill_thrice] * ceil(kills / 3) + OTHERS * times, seed)
+    except AssertionError:
+        traceback.print_exc()  # Now, and not when the other broker's run has ended.
+        raise
     shutil.rmtree(folder)
     return outcome
 
@@ -41,7 +46,7 @@ def main(seed: int = 1, kills: int = 102, times: int = 10) -> None:
     print("| Fault |", *(f"Times, {each} | Recovery, s: median / worst |" for each in BROKERS))
     print("|---" * (1 + 2 * len(BROKERS)) + "|")
     for name in (each.__name__ for each in (kill_thrice, *OTHERS)):
-        print(f"| {name} |", *(f"{cells(name, each.recoveries[name])} |" for each in outcomes))
+        print(f"| `{name}` |", *(f"{cells(name, each.recoveries[name])} |" for each in outcomes))
     for broker, (_, readings, alerts, gap) in zip(BROKERS, outcomes, strict=True):
         print(
             f"{broker}: {readings:,} readings and {alerts} firings and all-clears, none lost or "

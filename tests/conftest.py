@@ -78,8 +78,8 @@ def mosquitto(tmp_path_factory):
 def connect():
     clients = []
 
-    def new_client(port):
-        clients.append(Client(port))
+    def new_client(port, **access):
+        clients.append(Client(port, **access))
         return clients[-1]
 
     yield new_client
@@ -91,8 +91,8 @@ def connect():
 def start_agent(tmp_path):
     agents = []
 
-    def start(site, *, until="Connected to"):
-        agents.append(AgentProcess(site, tmp_path / f"agent-{len(agents)}.log"))
+    def start(site, *, until="Connected to", **environment):
+        agents.append(AgentProcess(site, tmp_path / f"agent-{len(agents)}.log", environment))
         agents[-1].wait_for_log(until)
         return agents[-1]
 

@@ -126,7 +126,7 @@ class Mosquitto:
 class Client:
     """A plain paho client, as an integrator would write one. It hears all that the agent says."""
 
-    def __init__(self, port):
+    def __init__(self, port, login=None, ca=None):
         self.messages = []
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         subscribed = []
@@ -134,6 +134,10 @@ class Client:
         client.on_connect = lambda *_: client.subscribe([(f"betawatch/{f}", 1) for f in filters])
         client.on_subscribe = lambda *_: subscribed.append(True)
         client.on_message = lambda _client, _data, message: self.messages.append(message)
+        if login:
+            client.username_pw_set(*login)
+        if ca:
+            client.tls_set(str(ca))
         client.connect("127.0.0.1", port)
         client.loop_start()
         wait_for(lambda: subscribed)

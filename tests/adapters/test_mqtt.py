@@ -7,6 +7,7 @@ from adapters.broker import BrokerSettings, EmbeddedBroker
 from adapters.mqtt import NOT_CONNECTED, Link, Subscription
 from adapters.mqtt_settings import MqttSettings
 from betawatch.errors import ModelError
+from tests.certificates import issue
 from tests.rig import program, unused_port, wait_for
 
 STATUS = "betawatch/agents/test/status"
@@ -168,15 +169,15 @@ def test_a_password_logs_in_but_never_reaches_the_log(mosquitto, caplog):
 
 
 def test_tls_needs_a_certificate_that_is_trusted(mosquitto, monkeypatch, caplog):
-    key, certificate, port = mosquitto.folder / "key", mosquitto.folder / "crt", unused_port()
-    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-    command = [program("openssl"), *request.split(), "-keyout", key, "-out", certificate]
-    subprocess.run(command, check=True, capture_output=True)
+    issue(mosquitto.folder, "ca")
+    issue(mosquitto.folder, "broker", by="ca")
+    key, certificate = mosquitto.folder / "broker.key", mosquitto.folder / "broker.crt"
+    port = unused_port()
     mosquitto.restart(f"listener {port} 127.0.0.1", f"certfile {certificate}", f"keyfile {key}")
     receiver = Receiver(f"mqtts://127.0.0.1:{port}")
     with receiver.link:
         wait_for(lambda: "CERTIFICATE_VERIFY_FAILED" in caplog.text)
-        monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
+        monkeypatch.setenv("SSL_CERT_FILE", str(mosquitto.folder / "ca.crt"))
         assert wait_for(lambda: receiver.link.online)
 
 

@@ -95,3 +95,12 @@ def test_for_goes_by_the_readings_own_times_however_they_are_batched(readings):
         desk.wait("1h")
         runs = "".join("x" if value == 70 else " " for value, _ in readings).split()
         assert desk.events().count("fired") == sum(len(run) >= 3 for run in runs)
+
+
+def test_a_reading_that_is_retracted_before_the_rule_sees_it_fires_nothing(desk, store):
+    desk.read(26, time=START - MINUTE)
+    desk.receive(62)
+    store.corrections.add("bar", [Correction(2, None, START, "inspector", "typed for 26")])
+    desk.tick()
+    assert desk.events() == "armed"
+    assert not store.alerts.unread()

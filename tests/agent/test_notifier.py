@@ -134,3 +134,14 @@ def test_an_unusable_route_is_refused_without_quoting_its_url(keys, message):
     with pytest.raises(ModelError, match=f"routes.duty: {message}") as caught:
         list(describe_routes(make_site(f"[routes.duty]\n{keys}")))
     assert TOKEN not in str(caught.value)
+
+
+def test_a_message_is_not_sent_again_and_again_while_the_store_is_full(store, caplog):
+    desk, database = Desk(store, RISK + route("scada", hook := Webhook())), store.outbox._database
+    desk.assess(0.09)
+    database.execute("pragma query_only = true")
+    with hook, Notifier(desk.site.routes, store):
+        wait_for(lambda: "will be tried again" in caplog.text)
+        database.execute("pragma query_only = false")
+        wait_for(lambda: not store.notifications.backlogs())
+    assert hook.events == ["fired"]

@@ -90,9 +90,14 @@ def fill_disk(gateway):
         latest = {each["alert"]: each["state"] for each in gateway.webhook.messages}
         return "firing" in (latest.get("agent:disk"), latest.get("agent:store"))
 
-    noticed = gateway.expect("disk is full", "no space left")
+    def is_noticed():
+        gateway.sensor.send("bar", *[38.5] * 100)  # The store may have free pages to use up.
+        time.sleep(0.1)
+        return has_logged()
+
+    has_logged = gateway.listen("disk is full", "no space left")
     wait_for(is_told)
-    noticed()
+    wait_for(is_noticed)
     pause(gateway, 1)
     gateway.disk.free()
 

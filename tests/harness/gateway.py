@@ -1,11 +1,15 @@
 """A real agent and its broker, in surroundings that can fail, and the checks on what they did."""
 
 import random
+import shutil
 import signal
 from collections import Counter
 from contextlib import ExitStack, closing
+from functools import partial
 
+from agent.pipeline import Pipeline
 from agent.recorder import alert_history
+from agent.site import load_site
 from state.store import Store
 from tests.harness.sensor import Sensor
 from tests.harness.surroundings import Cable, Clock, Disk
@@ -55,7 +59,12 @@ class Gateway:
             self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, *exception):
+    def __exit__(self, failure, *_):
+        if failure:
+            print(f"{self.folder} failed. The sensor: {self.sensor}", flush=True)
+            if self.disk.can_fill:
+                ignore = shutil.ignore_patterns("ballast")
+                shutil.copytree(self.disk.folder, self.folder / "disk-at-failure", ignore=ignore)
         self._stack.close()
 
     def _assemble(self, enter, finally_):
@@ -95,10 +104,13 @@ class Gateway:
         self.site.write_text(text)
         self.agent.process.send_signal(signal.SIGHUP)
 
-    def expect(self, *texts):
-        """Return what waits until the agent has logged one of these from now on."""
+    def listen(self, *texts):
+        """Return what says whether the agent has logged one of these from now on."""
         seen = len(self.agent.log)
-        return lambda: wait_for(lambda: any(each in self.agent.log[seen:] for each in texts))
+        return lambda: any(each in self.agent.log[seen:] for each in texts)
+
+    def expect(self, text):
+        return partial(wait_for, self.listen(text))
 
     def climb(self):
         self._step += 1
@@ -161,10 +173,9 @@ class Gateway:
         (folder := self.folder / "calm").mkdir()
         site, port = folder / "site.toml", unused_port()
         site.write_text(f"[web]\nenabled = false\n[broker]\nport = {port}{BAR}")
-        self.agent = AgentProcess(site, folder / "agent.log")
-        self.agent.wait_for_log("Connected to")
         payloads = [payload for topic, payload in self.sensor.messages if topic == "bar/readings"]
-        with closing(Client(port)) as client:
+        with Pipeline(load_site(site)), closing(Client(port)) as client:
+            client.wait_for_status("online")
             for start in range(0, len(payloads), 1000):
                 client.send(*payloads[start : start + 1000])
             return client.assessment(self.sensor.sent["bar"].total())

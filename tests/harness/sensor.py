@@ -33,6 +33,13 @@ class Sensor:
         client.loop_start()
         Thread(target=self._flow, daemon=True).start()
 
+    def __str__(self):
+        counts = {asset: each["readings"] for asset, each in self.assessments.items()}
+        return (
+            f"{self._acknowledged} of {self._published} messages acknowledged, with "
+            f"{[each.total() for each in self.sent.values()]} readings; heard of {counts}"
+        )
+
     def close(self):
         self._closing.set()
         self._client.disconnect()
