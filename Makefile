@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 # Byte-code is written on first use. Without it, every agent and worker compiles SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test lint format
+.PHONY: help demo test bench lint format
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1: /p' Makefile
@@ -15,6 +15,10 @@ demo: .venv/.runtime ## Watch a simulated structure until its alert fires
 
 test: .venv/.dev ## Run the tests
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist worksteal -ra
+
+bench: .venv/.dev ## Measure speed and memory, and write the table in docs/performance.md
+	$(INSTALL) --editable '.[bench]'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
 
 lint: .venv/.dev ## Check style and types
 	$(BIN)/ruff check

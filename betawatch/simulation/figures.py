@@ -74,13 +74,12 @@ def _mean(rows: Rows, age: int) -> tuple[float, float]:
         logs = np.log(weights) + _log_pf(side * beta)
     log_mean, risk = float(log_sum(logs)), normalise(logs)
     if beta_of(log_mean) > BETA_LIMIT - 1:
-        return side * BETA_LIMIT, 0.0
+        return side * BETA_LIMIT, np.inf if np.isinf(rows.events[age].error).any() else 0.0
     residuals = np.bincount(rows.replicate, risk - weights)
     scatter = np.sqrt((residuals**2).sum() * len(residuals) / (len(residuals) - 1))
     # A few replicates may agree by luck, so their own errors are a floor.
-    floor = 0.7 * np.linalg.norm(
-        np.where(rows.sides[age] == side, risk, 0) * rows.events[age].error
-    )
+    counts = (rows.sides[age] == side) & (risk > 0)
+    floor = 0.7 * np.linalg.norm(risk[counts] * np.minimum(rows.events[age].error[counts], 1e3))
     error = beta_error(log_mean, max(scatter, floor)) / leeway(beta_of(log_mean))
     return side * float(beta_of(log_mean)), float(error)
 

@@ -13,6 +13,7 @@ from betawatch.simulation.target import Particles, Target, select
 
 _CHAIN = 8
 _MOST_LEVELS = 40  # a probability below 1e-36 counts as none
+_NEGLIGIBLE = np.log(1e-12)
 _VARIANCE_OF_A_LEVEL = 4 * (_CHAIN - 1)  # times the points; the 4 is for the chains' correlation
 
 
@@ -57,7 +58,7 @@ def reach_failure(
     target: Target, start: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Return each row's log probability of the event, its relative error, and points of it."""
-    particles, (rows, points, _) = target(start), start.shape
+    particles, (rows, points, _) = _tilted(target(start)), start.shape
     chains, seeds = _Chains(target, points, rng), points // _CHAIN
     log_probability, variance = np.zeros(rows), np.zeros(rows)
     for _ in range(_MOST_LEVELS):
@@ -70,9 +71,17 @@ def reach_failure(
         if ((level == 0) | (level == top)).all():
             break
         particles = chains.fill(particles, select(inside, seeds, rng), np.inf, level)
+    # Chains that have stuck while their region is still likely show nothing about failure.
+    variance[(level[:, 0] > 0) & (log_probability > _NEGLIGIBLE)] = np.inf
     log_probability[level[:, 0] > 0] = -np.inf
     chosen = select(np.where(particles.margin <= level, 0, -np.inf), points, rng)
     return log_probability, np.sqrt(variance), particles.pick(chosen).z
+
+
+def _tilted(particles: Particles) -> Particles:
+    """Let a flat margin fall a little outwards, where any failure must be. Its sign stays."""
+    radii = np.einsum("rnk,rnk->rn", particles.z, particles.z)
+    return particles._replace(margin=particles.margin * (1 + 1e-7 / (1 + radii)))
 
 
 def _level(values: Array) -> Array:
@@ -107,7 +116,7 @@ class _Chains:
         for _ in range(_CHAIN):
             stride = np.minimum(self._stride * spread, 1)
             noise = self._rng.standard_normal(state.z.shape)
-            trial = self._target(np.sqrt(1 - stride**2) * state.z + stride * noise)
+            trial = _tilted(self._target(np.sqrt(1 - stride**2) * state.z + stride * noise))
             with np.errstate(invalid="ignore"):
                 gain = np.minimum(trial.log_weight, cap) - np.minimum(state.log_weight, cap)
             accepted = (np.log(self._rng.random(gain.shape)) < gain) & (trial.margin <= level)

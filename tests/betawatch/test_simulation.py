@@ -175,3 +175,10 @@ def test_an_overtaken_simulation_is_provisional_unless_readings_never_pause():
         got = monitor.assess(compute="later")
         seen.append((got.readings, got.quality))
     assert seen == [*((count, "provisional") for count in range(4)), (4, "ok"), (5, "ok")]
+
+
+def test_a_margin_that_is_flat_until_it_fails_is_not_taken_for_safe():
+    model = member({"measures": "R", "noise": 0.5}, limit_state="where(R < S, -1, 1)")
+    got = bw.assess(model, {"c": 10.5})
+    assert got.quality == "ok"
+    assert beta_gap(got.pf.mean, ndtr(-5.45 / 1.225**0.5)) <= 0.1

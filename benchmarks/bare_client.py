@@ -1,0 +1,62 @@
+"""The least that an MQTT client can do, tuned as the agent is. It prints when it is subscribed.
+
+``count PORT N`` stores nothing, and prints the seconds from the first message to the Nth.
+``echo PORT FILE`` commits each message to SQLite with full sync, and sends it back.
+"""
+
+import socket
+import sqlite3
+import sys
+import time
+from typing import Any
+
+from paho.mqtt import client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+
+def connect(port: int, name: str = "") -> paho.Client:
+    client = paho.Client(CallbackAPIVersion.VERSION2, name, protocol=paho.MQTTv5)
+    client.on_socket_open = _no_delay
+    properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+    properties.ReceiveMaximum, properties.SessionExpiryInterval = 1000, 3600 if name else 0
+    client.connect("127.0.0.1", port, clean_start=not name, properties=properties)
+    return client
+
+
+def _no_delay(_client: Any, _data: Any, sock: Any) -> None:
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+def count(port: int, total: int) -> None:
+    client, times = connect(port, "bare"), []
+
+    def note(*_: Any) -> None:
+        times.append(time.perf_counter())
+        if len(times) == total:
+            print(times[-1] - times[0])
+            client.disconnect()
+
+    client.on_message = note
+    client.on_subscribe = lambda *_: total or client.disconnect()
+    client.subscribe("betawatch/assets/+/readings", 1)
+    client.loop_forever()
+
+
+def echo(port: int, file: str) -> None:
+    client, store = connect(port), sqlite3.connect(file, isolation_level=None)
+    store.executescript("pragma journal_mode = wal; pragma synchronous = full; create table t (x)")
+
+    def commit(_client: Any, _data: Any, message: paho.MQTTMessage) -> None:
+        store.execute("insert into t values (?)", [message.payload])
+        client.publish("bare/out", message.payload, qos=1, retain=True)
+
+    client.on_message, client.on_subscribe = commit, lambda *_: print("subscribed", flush=True)
+    client.subscribe("bare/in", 1)
+    client.loop_forever()
+
+
+if __name__ == "__main__":
+    _, job, port, last = sys.argv
+    count(int(port), int(last)) if job == "count" else echo(int(port), last)
