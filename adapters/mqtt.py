@@ -57,7 +57,7 @@ class Subscription:
     """The broker queues every QoS 1 message, so a resumed session needs no retained copy of one.
     NATS would deliver that copy ahead of a long queue, and thus ahead of its original."""
     objection: Callable[[Event], str | None] = lambda _closing: None
-    """Is asked once, before the first attempt. If it gives a reason, none is made."""
+    """Is asked before each attempt. Once it gives a reason, no more are made."""
 
 
 class _Connection(paho.Client):
@@ -263,12 +263,12 @@ class Link:
             self.publish(topic, payload, retain=False)
 
     def _keep_connected(self) -> None:
-        if objection := self._subscription.objection(self._closing):
-            self._cause = objection
-            log.error("Staying away from %s: %s.", self._settings.address, objection)
-            self._closing.wait()
         delay, brief_connections = FIRST_DELAY, 0
         while not self._closing.is_set():
+            if objection := self._subscription.objection(self._closing):
+                self._cause = objection
+                log.error("Staying away from %s: %s.", self._settings.address, objection)
+                self._closing.wait()
             started = time.monotonic()
             connection = self._connect(v5=self._settings.protocol != "3.1.1")
             # Brokers that lack MQTT 5 refuse it in various ways, or simply hang up.

@@ -111,16 +111,22 @@ class Assembly:
         commands: dict[str, Callable[[Message], object]] = self._alerting.commands | {
             topics.CORRECTIONS: partial(correct, site, store)
         }
-        roll_call = RollCall(mqtt, store, site.store.path, partial(self._publish, retain=False))
+        status, unretained = topics.status(site.name), partial(self._publish, retain=False)
+        roll_call = RollCall(mqtt, store, site.store.path, status, unretained)
         if site.mqtt:
-            commands[roll_call.topic] = roll_call.answer
+            commands[roll_call.topic] = lambda _: None  # Only to subscribe to it.
+
+        def receive(message: Message) -> None:
+            roll_call.answer(message)
+            self._ingest.receive(message)
+
         self._ingest = Ingest(site, store, self._schedule, self._coalescer.request, commands)
         subscription = Subscription(
             client_id=roll_call.client_id,
-            status_topic=topics.status(site.name),
+            status_topic=status,
             filters=self._ingest.filters,
             old_filters=store.session.replace_filters(self._ingest.filters),
-            on_message=self._ingest.receive,
+            on_message=receive,
             on_online=self._went_online,
             trust_queue=site.mqtt is None,
             objection=roll_call.objection if site.mqtt else lambda _: None,

@@ -39,7 +39,7 @@ def cells(name: str, recoveries: list[float]) -> str:
     return f"{count} | {median(recoveries):.1f} / {max(recoveries):.1f}"
 
 
-def main(seed: int = 1, kills: int = 102, times: int = 10) -> None:
+def main(seed: int = 1, kills: int = 102, times: int = 5) -> None:
     with ProcessPoolExecutor(len(BROKERS)) as pool:
         runs = [pool.submit(run_on, broker, seed, kills, times) for broker in BROKERS]
     outcomes = [each.result() for each in runs]
