@@ -108,6 +108,7 @@ def backlog_rates(count: int = 50_000) -> tuple[float, float]:
         bench = Bench(stack)
         bench.bare("count", 0).communicate()
         with bench.agent():
+            bench.settle()
             bench.send(1000)
             bench.settle()
         bench.bare("count", 1000).communicate()
@@ -128,6 +129,7 @@ def latencies() -> tuple[float, float]:
     with ExitStack() as stack:
         bench = Bench(stack)
         with bench.agent():
+            bench.settle()
             bench.send(1000)
             bench.settle()
             own = bench.latency()
@@ -171,6 +173,7 @@ def footprint(messages: int = 1_000_000) -> tuple[list[float], float]:
     with ExitStack() as stack:
         bench, sizes = Bench(stack), []
         agent = stack.enter_context(bench.agent())
+        bench.settle()
         for _ in range(10):
             for _ in range(5):
                 bench.send(messages // 50)
