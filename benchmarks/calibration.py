@@ -8,7 +8,6 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from benchmarks.brute_force import miss
 from benchmarks.subjects import SUBJECTS, Subject
@@ -19,6 +18,7 @@ from betawatch.grid.grid import Grid
 class Trial(NamedTuple):
     ok: bool
     covered: bool  # the true Pf is at most the 90% quantile
+    exactly: bool  # and at most the exact one, which shows the luck of the draws
     miss: float
     stated: float
 
@@ -34,11 +34,11 @@ def trials(subject: Subject, count: int, seed: int = 0) -> list[Trial]:
         monitor.add(readings)
         got = monitor.assess()
         if got.quality != "ok":
-            results.append(Trial(False, False, np.nan, np.nan))
+            results.append(Trial(False, False, False, np.nan, np.nan))
             continue
         true_pf, expected = truth.pf(*np.array(theta)[:, None])[0], truth.figures(readings)
-        covered = ndtri(true_pf) <= ndtri(got.pf.q90 or 0)
-        results.append(Trial(True, covered, miss(got, expected), got.error.total or 0))
+        covered, exactly = true_pf <= (got.pf.q90 or 0), true_pf <= expected["q90"]
+        results.append(Trial(True, covered, exactly, miss(got, expected), got.error.total or 0))
     return results
 
 
@@ -49,6 +49,7 @@ def row(name: str, results: list[Trial]) -> str:
         name,
         f"{len(ok)} of {len(results)}",
         f"{np.mean([each.covered for each in ok]):.1%} ± {0.3 / np.sqrt(len(ok)):.1%}",
+        f"{np.mean([each.exactly for each in ok]):.1%}",
         f"{np.median(misses):.4f}",
         f"{misses.max():.4f}",
         f"{np.median([each.stated for each in ok]):.4f}",
@@ -57,8 +58,8 @@ def row(name: str, results: list[Trial]) -> str:
 
 
 def main(count: int) -> None:
-    print("| Model | `ok` | Covered by q90 | Median miss | Worst miss | Median stated error |")
-    print("|---|---|---|---|---|---|")
+    print("| Model | `ok` | Covered by q90 | By the exact q90 | Median miss | Worst | Stated |")
+    print("|---|---|---|---|---|---|---|")
     everything = []
     for seed, (name, subject) in enumerate(SUBJECTS.items()):
         everything += (results := trials(subject(), count, seed))
