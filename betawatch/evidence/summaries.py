@@ -59,7 +59,13 @@ class Moments(Summary):
 
     def __init__(self, in_logs: Sequence[bool]) -> None:
         super().__init__()
-        self.in_logs, self.limit = list(in_logs), 2 * len(in_logs)
+        self.in_logs, self.limit = list(in_logs), 2 * len(in_logs) + 16
+
+    def parts(self, points: int) -> Iterator[tuple[Array, Array]]:
+        if len(self.weights) > 2 * len(self.in_logs):  # adding puts this off, since it is slow
+            with np.errstate(all="ignore"):
+                self.rows, self.weights = self._shorten(self.rows, self.weights)
+        return super().parts(points)
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         y, total, size = np.where(self.in_logs, np.log(rows), rows), weights.sum(), rows.shape[1]

@@ -5,14 +5,14 @@ needs other coefficients, which depend on the marginals and so may differ from n
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property
 from math import factorial
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 
 from betawatch.arrays import Array, Indices
-from betawatch.model.marginals import LognormalMarginal, Marginal, NormalMarginal
+from betawatch.model.marginals import LOG_ROOT_TWO_PI, LognormalMarginal, Marginal, NormalMarginal
 
 Correlation = tuple[str, str, float | Array]
 
@@ -55,19 +55,42 @@ class Joint:
     def log_density(self, values: Array) -> Array:
         """Take an array for each quantity, whose last axis is the nodes' or has length 1."""
         marginals = list(self.marginals.values())
+        if self._whitening:
+            offsets, log_scale = self._whitening
+            gaps = [x - m.location for m, x in zip(self._normals, values, strict=True)]
+            scores = (sum(map(np.multiply, row, gaps)) for row in offsets)
+            return np.asarray(-0.5 * sum(score * score for score in scores) - log_scale)
         total: Array = np.asarray(
             sum(m.log_density(x) for m, x in zip(marginals, values, strict=True))
         )
         independent: list[Array] = []
         for row, column in enumerate(self.correlated):
             score = marginals[column].to_standard(values[column])
-            # A value on the very edge of a bounded quantity has an infinite score.
-            score = np.nan_to_num(score, nan=np.nan, posinf=37, neginf=-37)
+            if np.isinf(score).any():  # a value on the very edge of a bounded quantity
+                score = np.nan_to_num(score, nan=np.nan, posinf=37, neginf=-37)
             factor = self.factor[..., row, :]
             explained = sum(factor[..., k] * u for k, u in enumerate(independent))
             independent.append((score - explained) / factor[..., row])
             total = total + (score**2 - independent[-1] ** 2) / 2 - np.log(factor[..., row])
         return total
+
+    @cached_property
+    def _normals(self) -> list[NormalMarginal]:
+        return [each for each in self.marginals.values() if type(each) is NormalMarginal]
+
+    @cached_property
+    def _whitening(self) -> tuple[list[list[Array]], Array] | None:
+        """If all are normal and tied: the triangle that makes them standard, and its log scale."""
+        if not len(self._normals) == len(self.correlated) == len(self.marginals):
+            return None
+        if self.factor.ndim > 2 or not np.isfinite(self.factor).all():
+            return None
+        inverse, scales = np.linalg.inv(self.factor), [each.scale for each in self._normals]
+        rows = [
+            [x / s for x, s in zip(row[: i + 1], scales, strict=False)]
+            for i, row in enumerate(inverse)
+        ]
+        return rows, np.asarray(sum(LOG_ROOT_TWO_PI - np.log(row[-1]) for row in rows))
 
     def importance(self, directions: Array, nodes: Indices) -> Array:
         """Return each quantity's share of gradients in standard space, shape (nodes, quantities).

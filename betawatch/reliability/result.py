@@ -14,7 +14,8 @@ BETA_LIMIT = 40.0  # stands for infinity: Φ(-40) is 0 in floating point
 
 
 def beta_of(log_probability: Array | float) -> Array:
-    return np.clip(-ndtri_exp(np.minimum(log_probability, 0.0)), -BETA_LIMIT, BETA_LIMIT)
+    beta = -ndtri_exp(np.minimum(log_probability, 0.0))
+    return np.asarray(np.minimum(np.maximum(beta, -BETA_LIMIT), BETA_LIMIT))  # quicker than clip
 
 
 def leeway(beta: Array | float) -> Array:

@@ -12,6 +12,8 @@ from betawatch.model.channel import Channel
 from betawatch.series.series import Series
 from betawatch.updating.assessment import Sensor
 
+Fault = Literal["invalid", "sentinel"]
+
 
 def moment(seconds: float) -> datetime:
     return datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds)
@@ -23,35 +25,24 @@ class Health:
     refused: int = 0
     last_time: float = -np.inf
     last_value: float | None = None
-    last_fault: Literal["invalid", "sentinel"] | None = None
+    last_fault: Fault | None = None
 
     def after(self, channel: Channel, sent: Column, screened: Column, times: Array) -> Self:
-        present = (
-            np.flatnonzero(~np.isnan(sent.low))
-            if not sent.data_sets
-            else np.array(list(sent.data_sets))
-        )
-        refused = int(np.count_nonzero(np.isnan(screened.low) & ~np.isnan(sent.low)))
-        health = replace(
-            self, accepted=self.accepted + len(present) - refused, refused=self.refused + refused
-        )
-        if (
-            not len(present)
-            or times[last := present[::-1][times[present][::-1].argmax()]] < self.last_time
-        ):
-            return health
-        low, is_refused = (
-            float(sent.low[last]),
-            np.isnan(screened.low[last]) and channel.takes_numbers,
-        )
-        return replace(
-            health,
-            last_time=float(times[last]),
-            last_value=low if low == sent.high[last] else None,
-            last_fault=("sentinel" if low in channel.sentinels else "invalid")
-            if is_refused
-            else None,
-        )
+        is_number = ~np.isnan(sent.low)
+        present = np.array(list(sent.data_sets)) if sent.data_sets else is_number.nonzero()[0]
+        if not len(present):
+            return self
+        refused = 0 if screened is sent else int((np.isnan(screened.low) & is_number).sum())
+        counts = self.accepted + len(present) - refused, self.refused + refused
+        last = present[-1 - times[present][::-1].argmax()]
+        if times[last] < self.last_time:
+            return replace(self, accepted=counts[0], refused=counts[1])
+        low = float(sent.low[last])
+        fault: Fault | None = None
+        if refused and np.isnan(screened.low[last]):
+            fault = "sentinel" if low in channel.sentinels else "invalid"
+        value = low if low == sent.high[last] else None
+        return type(self)(*counts, float(times[last]), value, fault)
 
     def heard(self, listening_since: float) -> float:
         """Return when the sensor's silence began."""

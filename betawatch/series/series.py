@@ -83,6 +83,11 @@ class Series:
         return self.watch.changed if self.watch else None
 
     @property
+    def slack(self) -> int:
+        """How many more readings can wait to be taken together, since they can decide nothing."""
+        return 0 if self.ledger or self.freezing or not self.watch else self.watch.slack
+
+    @property
     def restarted(self) -> float | None:
         return self._restarted[0] if self._restarted else None
 

@@ -36,7 +36,7 @@ class Track:
 
     def series(self, fill: Fill) -> Series:
         """``fill`` gives readings the covariates that they lack."""
-        if self._count < len(self.tail):
+        if len(self.tail) - self._count > self._followed.slack:
             self._followed = self._followed.after(fill(self.tail[self._count :]))
             self._count = len(self.tail)
         return self._followed

@@ -21,6 +21,7 @@ from betawatch.series.trend import Shapes, Trend
 _LIMITS = np.array([[11.5], [11.5], [16.0]])  # log odds at which each sum gives the alarm
 _FIRST = 8  # observations that only serve as the reference
 _CLIP = 3.5  # no single reading can give the alarm
+_LARGEST_STEPS = np.array([[_CLIP - 0.5], [_CLIP - 0.5], [3 / 8 * _CLIP**2 - np.log(2)]])
 
 
 class Watch:
@@ -39,18 +40,21 @@ class Watch:
         self._known = self._alarmed = 0
         self._origin = np.nan  # subtracted from residuals, to keep their digits
         self.fit = Fit(0.0, 0.0)
+        self.neighbours = 0.0  # the mean correlation of an observation with the one before
         self.changed: float | None = None  # the time of the first observation that did not fit
 
     @property
-    def neighbours(self) -> float:
-        """The mean correlation of an observation with the one before."""
-        return self._correlation.mean(self.fit)
-
-    @property
     def is_correlated(self) -> bool:
-        """Whether that is too large to ignore, or to be chance."""
+        """Whether ``neighbours`` is too large to ignore, or to be chance."""
         pairs = self._correlation.pairs
         return pairs >= 20 and self.neighbours > max(0.2, 3.7 / pairs**0.5)
+
+    @property
+    def slack(self) -> int:
+        """How many more observations cannot give the alarm, whatever they are."""
+        if self.changed is not None:
+            return 0
+        return int(((_LIMITS - self._sums) / _LARGEST_STEPS).min())
 
     @property
     def since_change(self) -> int:
@@ -100,6 +104,7 @@ class Watch:
                 np.diff(rows[:, TIME])[pairs], tamed[:-1][pairs] - origin, tamed[1:][pairs] - origin
             )
             self.fit = self._correlation.fit()
+            self.neighbours = self._correlation.mean(self.fit)
         self._known, self._fresh = self._known + len(rows), None
 
     def _test(self, rows: Array, shapes: Shapes) -> int:

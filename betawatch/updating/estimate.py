@@ -43,7 +43,8 @@ def difference(first: Array | float, second: Array | float) -> float:
 
 def squeezed(beta: Array | float) -> Array:
     """Return the integral of 1 / ``leeway``: β itself up to 8, levelling off beyond."""
-    size = np.abs(beta)
+    if (size := np.abs(beta)).max() <= 8:
+        return np.asarray(beta)
     return np.asarray(
         np.copysign(np.minimum(size, 8) + (1 - (8 / np.maximum(size, 8)) ** 3) * 8 / 3, beta)
     )

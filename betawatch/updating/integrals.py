@@ -61,12 +61,13 @@ class Integrals:
         self._origin, self._centre = float(weights @ beta), weights @ points.theta
         self._unit = np.sqrt(weights @ (points.theta - self._centre) ** 2) + 1e-300
         b, x = beta - self._origin, ((points.theta - self._centre) / self._unit).T
+        x = np.clip(x, -1e6, 1e6)  # a point so far out has no weight, but would overflow
         squares, slack = x * x, leeway(beta)
         self._beta_terms = np.stack(
             [b, b * b, b * b * b, (b * b) ** 2, np.abs(beta) > BETA_LIMIT - 1]
         )
         self._parameter_terms = np.concatenate(
-            [x, squares, x * squares, squares * squares, b * x, b * squares]
+            [x, squares, x * squares, squares * squares, b * x, b * squares], dtype=np.float32
         )
         known = np.isfinite(heights.node_error)
         node_error = np.where(known, np.minimum(heights.node_error / slack, 1), 0)
@@ -108,7 +109,8 @@ class Integrals:
         on_risk, on_bulk = self._node_terms @ risk, self._node_terms @ weights
         node_error, unknown, doubt = np.maximum(on_risk, on_bulk).tolist()
 
-        x1, x2, x3, x4, bx, bx2 = (self._parameter_terms @ weights).reshape(6, -1)
+        sums = self._parameter_terms @ weights.astype(np.float32)
+        x1, x2, x3, x4, bx, bx2 = sums.astype(float).reshape(6, -1)
         variance = np.maximum(x2 - x1**2, 0)
         return Estimate(
             figures=np.concatenate([[self._side * mean], quantiles]),
