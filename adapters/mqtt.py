@@ -13,7 +13,7 @@ from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from threading import Event, Lock, Thread
+from threading import Event, Lock, Thread, Timer
 from typing import Any, Self
 
 from paho.mqtt import client as paho
@@ -56,6 +56,8 @@ class Subscription:
     trust_queue: bool = False
     """The broker queues every QoS 1 message, so a resumed session needs no retained copy of one.
     NATS would deliver that copy ahead of a long queue, and thus ahead of its original."""
+    qos: int = 1
+    """At 0 the broker keeps no queue, which suits a visitor that wants only the latest."""
     objection: Callable[[Event], str | None] = lambda _closing: None
     """Is asked before each attempt. Once it gives a reason, no more are made."""
 
@@ -153,8 +155,11 @@ class _Connection(paho.Client):
         self.accepted, self.resumed = True, flags.session_present
         if self.subscription.old_filters:
             self.unsubscribe(list(self.subscription.old_filters))
+        self._subscribe()
+
+    def _subscribe(self) -> None:
         if self.subscription.filters:
-            self.subscribe([(each, 1) for each in self.subscription.filters])
+            self.subscribe([(each, self.subscription.qos) for each in self.subscription.filters])
         else:
             self._subscribed(self, None, 0, [], None)
 
@@ -162,8 +167,12 @@ class _Connection(paho.Client):
         for each, code in zip(self.subscription.filters, codes, strict=True):
             if code.is_failure:
                 log.error("The broker refused %s (%s): its readings cannot arrive.", each, code)
-            elif code.value == 0:
+            elif code.value < self.subscription.qos:
                 log.warning("The broker grants only QoS 0 on %s: readings can be lost.", each)
+        if any(code.is_failure for code in codes):  # A cluster refuses while it elects a leader.
+            retry = Timer(LONGEST_DELAY, self._subscribe)
+            retry.daemon = True
+            retry.start()
         self.online = True
         if (status := self.subscription.status_topic) and not any(x.is_failure for x in codes):
             self.send(status, "online", retain=True)

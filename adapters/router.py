@@ -27,7 +27,10 @@ class Decoded(NamedTuple):
 
 
 class Router:
-    """``memory`` is what formats have learned before. One thread may use a router."""
+    """``memory`` is what formats have learned before. One thread may use a router.
+
+    On a ``shared`` broker, the topics of other assets are other agents' business.
+    """
 
     def __init__(
         self,
@@ -36,7 +39,9 @@ class Router:
         memory: Mapping[str, Any],
         *,
         trust_clock: bool = False,
+        shared: bool = False,
     ) -> None:
+        self._shared = shared
         new_clock = partial(Clock, trusted=trust_clock)
         self._memory = dict(memory)
         self._inboxes = {
@@ -65,6 +70,8 @@ class Router:
         delivery = Delivery(topic, payload, received, self._memory)
         observations: dict[str, list[Observation]] = {}
         if address := topics.parse_readings(topic):
+            if self._shared and address[0] not in self._inboxes:
+                return None
             observed = guard(delivery, self._native(delivery, *address))
         elif not topic.startswith(OWN_TOPICS) and (feeds := self._feeds(topic)):
             each = (guard(delivery, feed.read(delivery, own=own)) for feed, own in feeds.items())

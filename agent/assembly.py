@@ -25,6 +25,7 @@ from agent.coalescer import Coalescer
 from agent.corrections import correct
 from agent.dashboard import Dashboard
 from agent.distress import Distress
+from agent.handover import Handover
 from agent.housekeeping import Housekeeping
 from agent.ingest import Ingest
 from agent.live_grid import LiveGrid
@@ -33,6 +34,7 @@ from agent.roll_call import RollCall
 from agent.schedule import Schedule
 from agent.site import Site
 from agent.vitals import Vitals
+from agent.warmth import Warmth
 from agent.watchdog import Watchdog
 from agent.workers import Workers
 from betawatch.grid.grid import Grid
@@ -57,6 +59,14 @@ class Assembly:
         self._alerting = Alerting(site, store, self._schedule, self._recorded)
         self._coalescer = Coalescer(self._assess)
         self._assessors = self._make_assessors(self._workers)
+        self._warmth = Warmth(lambda name: self._assessors[name].cool())
+        self._handover = Handover(
+            site,
+            store,
+            record=self._alerting.record,
+            wake=self._coalescer.request,
+            publish=partial(self._publish, retain=False),
+        )
         self._connect(mqtt)
         self._dashboard = Dashboard(
             site,
@@ -64,11 +74,13 @@ class Assembly:
             workers=self._workers,
             alerting=self._alerting,
             reassess=self._coalescer.request,
+            fleet=self._handover.fleet,
             health=lambda: {"online": self.online, **self._pulse()},
         )
         self._outside_writes = store.outside_writes()
         self._schedule.every(TICK, self._look_for_outside_writes)
         self._schedule.every(TICK, self._reassess_due)
+        self._schedule.every(TICK, self._handover.tend)
         self._schedule.every(HEARTBEAT, self._beat)
         self._look_after_itself()
 
@@ -78,7 +90,7 @@ class Assembly:
             # They stop in reverse, so the link carries the last acknowledgements and messages.
             for part in (
                 *(self._dashboard, self._link, self._publisher, self._distress, self._alerting),
-                *(self._workers, self._coalescer, self._ingest, self._schedule),
+                *(self._workers, self._coalescer, self._ingest, self._handover, self._schedule),
             ):
                 stack.enter_context(part)
             self._stack = stack.pop_all()
@@ -112,6 +124,7 @@ class Assembly:
             topics.CORRECTIONS: partial(correct, site, store)
         }
         status, unretained = topics.status(site.name), partial(self._publish, retain=False)
+        commands |= self._handover.commands
         roll_call = RollCall(mqtt, store, site.store.path, status, unretained)
         if site.mqtt:
             commands[roll_call.topic] = lambda _: None  # Only to subscribe to it.
@@ -175,17 +188,21 @@ class Assembly:
         return assessors
 
     def _assess(self, name: str) -> None:
+        if not self._handover.admits(name):
+            return
         self._assessing[name] = object()
         try:
             self._assessors[name].run()
         finally:
             del self._assessing[name]
+        self._warmth.used(name)
 
     def _oldest_assessment(self) -> object:
         return next(iter(self._assessing.copy().values()), None)
 
     def _went_online(self) -> None:
         self._publisher.reconnected()
+        self._handover.went_online()
         self._beat()
 
     def _publish(self, topic: str, payload: str, *, retain: bool = True) -> Future[str | None]:
@@ -216,7 +233,7 @@ class Assembly:
 
     def _reassess_due(self) -> None:
         for name, assessor in self._assessors.items():
-            if assessor.is_due:
+            if assessor.is_due and self._handover.admits(name):
                 self._coalescer.request(name)
 
     def _beat(self) -> None:

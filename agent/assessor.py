@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
-from threading import Event
+from threading import Event, Lock
 from typing import Literal
 
 from agent.alerts import forecast_thresholds
@@ -44,6 +44,7 @@ class Assessor:
         self._name, self._asset, self._store, self._grid = name, asset, store, grid
         self._workers, self._commit, self._wake, self._closing = workers, record, wake, closing
         self._portraitist = Portraitist(store, workers)
+        self._turn = Lock()
         self._follower: Follower | None = None
         self._running: dict[Job, Done] = {}
         self._failure: str | None = None
@@ -61,6 +62,19 @@ class Assessor:
 
     def run(self) -> None:
         """Bring the assessment up to date. If that fails, the assessment says so."""
+        with self._turn:
+            self._run()
+
+    def cool(self) -> None:
+        """Free the posterior's points, unless they are in use. The next run lays new ones."""
+        if self._turn.acquire(blocking=False):
+            if self._follower:
+                monitor = self._follower.monitor
+                monitor.use(monitor.grid)
+                monitor.finding = None
+            self._turn.release()
+
+    def _run(self) -> None:
         start, wait = time.time(), float(RETRY)
         try:
             try:

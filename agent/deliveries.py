@@ -30,10 +30,14 @@ class Outcome(NamedTuple):
 def site_router(site: Site, store: Store | None, *, trust_clock: bool = False) -> Router:
     channels = {name: asset.channels for name, asset in site.assets.items()}
     memory = store.sources.recall() if store else {}
-    return Router(channels, site.agent.timezone, memory, trust_clock=trust_clock)
+    return Router(
+        channels, site.agent.timezone, memory, trust_clock=trust_clock, shared=bool(site.share)
+    )
 
 
 def wanted_topics(site: Site, router: Router) -> list[str]:
+    if site.share:
+        return site.share.filters()
     # On a shared broker, other assets are other agents' business. On our own they are
     # misspellings, worth keeping.
     return [*map(topics.readings_filter, site.assets if site.mqtt else ["+"]), *router.filters]

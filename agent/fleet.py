@@ -54,7 +54,9 @@ class Fleet:
         self._agents: set[str] = set()
         # Always the same, so that it ends any session which a broker's dead node has left behind.
         visitor = f"betawatchfleet{store[:8]}"
-        self._link = Link(mqtt, Subscription(visitor, None, topics.FLEET, self._hear, self._ask))
+        self._link = Link(
+            mqtt, Subscription(visitor, None, topics.FLEET, self._hear, self._ask, qos=0)
+        )
 
     def __enter__(self) -> Self:
         self._link.__enter__()

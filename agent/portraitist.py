@@ -2,10 +2,12 @@
 
 import math
 import time
+from weakref import WeakKeyDictionary
 
 from agent.workers import Done, Workers
 from betawatch import AnalysisError, Assessment, Monitor
 from betawatch.evidence.evidence import Evidence
+from betawatch.grid.grid import Grid
 from betawatch.simulation.figures import estimate
 from betawatch.simulation.job import Simulation
 from betawatch.updating.adaptive import Adaptive
@@ -15,6 +17,7 @@ from betawatch.updating.portrait import portrait
 from state.store import Store
 
 PAUSE = 3.0  # Seconds between two portraits.
+_PRIORS: WeakKeyDictionary[Grid, Estimate] = WeakKeyDictionary()  # Assets of a model share one.
 
 
 class Portraitist:
@@ -32,7 +35,9 @@ class Portraitist:
         if time.monotonic() < self._next:
             return PAUSE
         if monitor.model.ages or not self._prior:
-            self._prior = self._find_prior(monitor, assessment)
+            self._prior = _PRIORS.get(monitor.grid) or self._find_prior(monitor, assessment)
+            if self._prior and assessment.quality == "ok" and not monitor.model.ages:
+                _PRIORS[monitor.grid] = self._prior
         posterior = monitor.finding.estimate if monitor.finding else None
         self._store.portraits.save(
             monitor.name, portrait(monitor.model, self._prior, posterior).model_dump_json()

@@ -32,7 +32,7 @@ def import_(
     from state.store import Store
 
     site = load_site(site_file)
-    assets, policy = site.select(asset), file_policy(site, **options)
+    assets, policy = site.for_files(asset), file_policy(site, **options)
     refused = False
     for path in files:
         try:

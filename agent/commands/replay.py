@@ -37,7 +37,7 @@ def replay(
     from agent.visits import visit
 
     site = load_site(site_file)
-    assets, policy = site.select(asset), file_policy(site, **options)
+    assets, policy = site.for_files(asset), file_policy(site, **options)
     start_logging("WARNING")
     with progress_bar() as on_progress, stage(path, assets, policy, on_progress) as file:
         for note in file.notes:

@@ -55,9 +55,9 @@ class SimulationEngine:
         # If readings keep coming faster than simulations, each is final for those that it saw.
         self._outrun += not was_shown
         remark = pending("The latest readings are being simulated", can_compute)
-        is_final = not was_shown and self._outrun >= _PATIENCE
-        remarks = [("ok", "Later readings are being simulated.") if is_final else remark]
-        return replace(self._last, remarks=remarks + self._last.remarks), self._basis
+        if not was_shown and self._outrun >= _PATIENCE:
+            remark = "ok", "Later readings are being simulated."
+        return replace(self._last, remarks=[remark, *self._last.remarks]), self._basis
 
     def _conclude(self) -> Finding:
         """Return what the last simulation found, for its own readings."""
