@@ -16,27 +16,27 @@ from threading import Event
 from typing import Any, Self
 
 from adapters import topics
-from adapters.mqtt import Link, Message, Subscription
-from adapters.mqtt_settings import MqttSettings
+from adapters.mqtt.link import Link, Message, Subscription
+from adapters.mqtt.settings import MqttSettings
 from adapters.observations import format_time
-from agent.alerting import Alerting
-from agent.assessor import Assessor
-from agent.coalescer import Coalescer
-from agent.corrections import correct
-from agent.dashboard import Dashboard
-from agent.distress import Distress
-from agent.handover import Handover
-from agent.housekeeping import Housekeeping
-from agent.ingest import Ingest
-from agent.live_grid import LiveGrid
+from agent.alerting.desk import Alerting
+from agent.assessing.assessor import Assessor
+from agent.assessing.coalescer import Coalescer
+from agent.assessing.warmth import Warmth
+from agent.fleet.handover import Handover
+from agent.grids.live import LiveGrid
+from agent.intake.corrections import correct
+from agent.intake.ingest import Ingest
 from agent.publisher import Publisher
-from agent.roll_call import RollCall
 from agent.schedule import Schedule
-from agent.site import Site
-from agent.vitals import Vitals
-from agent.warmth import Warmth
-from agent.watchdog import Watchdog
-from agent.workers import Workers
+from agent.site.settings import Site
+from agent.upkeep.distress import Distress
+from agent.upkeep.housekeeping import Housekeeping
+from agent.upkeep.roll_call import RollCall
+from agent.upkeep.vitals import Vitals
+from agent.upkeep.watchdog import Watchdog
+from agent.web.dashboard import Dashboard
+from agent.workers.pool import Workers
 from betawatch.grid.grid import Grid
 from state.store import Store
 

@@ -5,10 +5,10 @@ import time
 from contextlib import ExitStack
 from typing import Self
 
-from adapters.broker import EmbeddedBroker
+from adapters.broker.embedded import EmbeddedBroker
+from agent.alerting.notifier import verify_routes
 from agent.assembly import Assembly
-from agent.notifier import verify_routes
-from agent.site import Site
+from agent.site.settings import Site
 from betawatch.errors import BetawatchError
 from state.backups import check_at_start
 from state.claim import claim

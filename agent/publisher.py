@@ -7,7 +7,7 @@ from concurrent.futures import Future, wait
 from threading import Event, Thread
 from typing import Self
 
-from adapters.mqtt import NOT_CONNECTED
+from adapters.mqtt.link import NOT_CONNECTED
 from state.database import StoreError
 from state.store import Store
 

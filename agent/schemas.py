@@ -8,7 +8,7 @@ from pydantic_core import core_schema
 
 from agent.alerts import Alert
 from agent.messages import Readings
-from agent.site import Site
+from agent.site.settings import Site
 from betawatch import Assessment
 from betawatch.model.distributions import FAMILIES, Distribution
 from betawatch.model.noise import Noise

@@ -5,8 +5,8 @@ import logging
 from adapters.systemd import Systemd
 from agent.pipeline import Pipeline
 from agent.process import ReloadSignal, StopSignal
-from agent.site import load_site
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
+from agent.site.settings import load_site
 from betawatch.errors import BetawatchError
 
 log = logging.getLogger(__name__)

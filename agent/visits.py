@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from threading import Event
 
-from adapters.mqtt import Link, Message, Subscription
-from agent.site import Site
+from adapters.mqtt.link import Link, Message, Subscription
+from agent.site.settings import Site
 from betawatch.errors import BetawatchError
 from state.claim import is_claimed
 

@@ -17,20 +17,20 @@ from tempfile import TemporaryDirectory
 import psutil
 import requests
 
-from adapters.broker import free_port
+from adapters.broker.embedded import free_port
 from adapters.observations import Observation
 from adapters.web.templating import PLOTLY_NAME
-from agent.alerting import Alerting
+from agent.alerting.desk import Alerting
+from agent.alerting.recorder import Recorder
+from agent.assessing.offline import Offline
 from agent.examples import examples
-from agent.offline import Offline
-from agent.recorder import Recorder
 from agent.schedule import Schedule
-from agent.site import load_site
+from agent.site.settings import load_site
 from agent.web.board import Board
 from agent.web.inspections import Inspections
 from agent.web.pages import ROWS
 from agent.web.serving import serving
-from agent.workers import Workers
+from agent.workers.pool import Workers
 from state.store import Store
 
 PAGES = ["/", "/alerts", "/assets/a0", "/assets/a0/readings?channel=stress"]

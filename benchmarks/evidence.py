@@ -19,7 +19,7 @@ from scipy.special import ndtri
 
 import betawatch as bw
 from agent.examples import examples
-from agent.site import load_site
+from agent.site.settings import load_site
 from betawatch.evidence.first_stage import Stage
 
 _CASES = Path(__file__).parent.parent / "tests/cases/fields_and_hierarchies.json"

@@ -21,8 +21,8 @@ from tempfile import TemporaryDirectory
 import psutil
 
 from adapters import topics
-from adapters.mqtt import Link, Subscription
-from adapters.mqtt_settings import MqttSettings
+from adapters.mqtt.link import Link, Subscription
+from adapters.mqtt.settings import MqttSettings
 from benchmarks.nats_cluster import Cluster
 from tests.fleets import fleet_text
 from tests.rig import COMMAND, ENVIRONMENT, unused_port, wait_for

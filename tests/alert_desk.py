@@ -5,9 +5,9 @@ import tomllib
 from datetime import UTC, datetime
 
 from adapters.observations import Observation
+from agent.alerting.recorder import Recorder, alert_history, current_alerts
 from agent.alerts.actions import Acknowledge, Shelve, Unshelve
-from agent.recorder import Recorder, alert_history, current_alerts
-from agent.site import Site
+from agent.site.settings import Site
 from betawatch import Assessment
 from betawatch.durations import parse_duration
 from tests.rig import BAR

@@ -4,7 +4,7 @@ import math
 import sys
 import tomllib
 
-from agent.site import Asset
+from agent.site.settings import Asset
 
 PYTHON = '{ python = "bar.py:margin", vectorised = true }'
 MARGIN = "def margin(R, S):\n    return R - S\n"

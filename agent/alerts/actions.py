@@ -12,7 +12,7 @@ from agent.alerts.lifecycle import arm, wake
 from agent.alerts.rules import Rule
 from agent.alerts.standing import Finding, Standing
 from agent.alerts.watches import Watch
-from agent.display import moment
+from agent.terminal.display import moment
 from betawatch.durations import YEAR
 from betawatch.settings import Settings, explain, suggest
 

@@ -9,7 +9,7 @@ from agent.alerts.lifecycle import observe
 from agent.alerts.rules import Rule
 from agent.alerts.standing import Finding, Run, Standing
 from agent.alerts.watches import Watch
-from agent.display import moment
+from agent.terminal.display import moment
 from betawatch import Assessment, Channel
 from betawatch.model.values import Value
 

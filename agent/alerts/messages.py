@@ -5,7 +5,7 @@ from datetime import datetime, tzinfo
 from uuid import uuid4
 
 from agent.alerts.alert import Alert
-from agent.display import figure
+from agent.terminal.display import figure
 from betawatch import Assessment
 
 _HEADINGS = {

@@ -10,7 +10,7 @@ from agent.alerts.alert import Kind
 from agent.alerts.rules import Rule, Terms
 from agent.alerts.standing import Finding, Standing
 from agent.alerts.wording import FAULTS, metric_in_words
-from agent.display import figure, moment
+from agent.terminal.display import figure, moment
 from betawatch import Assessment
 
 

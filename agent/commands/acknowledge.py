@@ -1,7 +1,7 @@
 import click
 
 from agent.commands.operating import alert_parameters, operate
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Say that an alert has been seen, which stops its reminders.")
@@ -9,6 +9,6 @@ from agent.site_file import SiteFile
 def acknowledge(site_file: SiteFile, alert: str, asset: str | None, by: str, note: str) -> None:
     """Say that ALERT has been seen. It goes on firing, but reminders and escalation stop."""
     from agent.alerts.actions import Acknowledge
-    from agent.site import load_site
+    from agent.site.settings import load_site
 
     operate(load_site(site_file), asset, alert, Acknowledge(by=by, note=note))

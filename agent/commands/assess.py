@@ -6,7 +6,7 @@ import click
 
 from agent.commands.file_options import file_options, file_policy
 from agent.commands.options import asset_option, json_option, site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Assess files of readings, with no broker and no store.")
@@ -43,16 +43,16 @@ def assess(
     if as_json and distribution:
         raise click.UsageError("--distribution is a table, so it does not go with --json.")
 
-    from agent.absent_solvers import imported_grids
-    from agent.alert_display import show_verdicts
-    from agent.display import console, show_details, show_distribution, show_summary
-    from agent.grid_exchange import open_grid
-    from agent.grids import save_grid
-    from agent.intake_display import progress_bar
-    from agent.offline import Offline
-    from agent.replay import load_files
-    from agent.site import load_site
-    from agent.workers import Workers
+    from agent.assessing.offline import Offline
+    from agent.grids.absent_solvers import imported_grids
+    from agent.grids.exchange import open_grid
+    from agent.grids.stored import save_grid
+    from agent.intake.replay import load_files
+    from agent.site.settings import load_site
+    from agent.terminal.alerts import show_verdicts
+    from agent.terminal.display import console, show_details, show_distribution, show_summary
+    from agent.terminal.intake import progress_bar
+    from agent.workers.pool import Workers
     from state.store import Store
 
     site = load_site(site_file)

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import click
 
 from agent.commands.options import asset_option, site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping
 
     from agent.alerts import Alert
-    from agent.site import Asset
+    from agent.site.settings import Asset
     from state.readings import StoredObservation
 
 
@@ -46,10 +46,10 @@ def backtest(
 
     It notifies nobody and stores nothing. The files are those of "assess", and need times.
     """
-    from agent.backtest import plan, replay
-    from agent.display import moment
-    from agent.site import load_site
-    from agent.workers import Workers
+    from agent.alerting.backtest import plan, replay
+    from agent.site.settings import load_site
+    from agent.terminal.display import moment
+    from agent.workers.pool import Workers
 
     site = load_site(site_file)
     with Workers() as workers:
@@ -71,7 +71,7 @@ def _load(
     assets: "Mapping[str, Asset]", files: tuple[Path, ...]
 ) -> "dict[str, list[StoredObservation]]":
     """Return the observations of each asset that has any, in order of time."""
-    from agent.replay import load_files
+    from agent.intake.replay import load_files
     from betawatch.errors import ReadingError
     from state.store import Store
 
@@ -95,7 +95,7 @@ def _load(
 def _show_totals(
     rules: "Iterable[str]", events: "list[Alert]", first: datetime, last: datetime
 ) -> None:
-    from agent.display import console, moment, table
+    from agent.terminal.display import console, moment, table
 
     rows = table("Alert", "firings", "first", "share of the time", "at the end")
     for name in dict.fromkeys([*rules, *(each.alert for each in events)]):

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from agent.commands.options import site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Copy the store, also while the agent runs.")
@@ -17,7 +17,7 @@ def backup(site_file: SiteFile, file: Path | None) -> None:
     """
     from datetime import UTC, datetime
 
-    from agent.site import load_site
+    from agent.site.settings import load_site
     from state import backups
     from state.database import StoreError
 

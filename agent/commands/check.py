@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 import click
 
 from agent.commands.options import asset_option, site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 if TYPE_CHECKING:
-    from agent.site import Asset, Site
+    from agent.site.settings import Asset, Site
 
 
 @click.command(short_help="Validate a site file, and say what it means.")
@@ -18,9 +18,9 @@ def check(site_file: SiteFile, asset: str | None) -> None:
 
     Of the assets that have one model, it describes the first. See another with --asset.
     """
-    from agent.absent_solvers import imported_grids
-    from agent.grid_display import census
-    from agent.site import listing, load_site
+    from agent.grids.absent_solvers import imported_grids
+    from agent.site.settings import listing, load_site
+    from agent.terminal.grids import census
 
     site = load_site(site_file)
     grids = imported_grids(site.store.path, site.assets)
@@ -43,9 +43,9 @@ def check(site_file: SiteFile, asset: str | None) -> None:
 
 def _describe_site(site: "Site") -> Iterator[str]:
     from adapters import topics
-    from agent.alert_display import describe_routes
-    from agent.intake_display import describe_folders
-    from agent.site import listing
+    from agent.site.settings import listing
+    from agent.terminal.alerts import describe_routes
+    from agent.terminal.intake import describe_folders
 
     yield f"Agent:  {site.name}, with its status on {topics.status(site.name)}"
     if share := site.share:
@@ -68,7 +68,7 @@ def _describe_site(site: "Site") -> Iterator[str]:
 def _describe_asset(name: str, asset: "Asset") -> Iterator[str]:
     from adapters import topics
     from adapters.solvers import obstacle
-    from agent.intake_display import describe_sources
+    from agent.terminal.intake import describe_sources
 
     if isinstance(asset.limit_state, str):
         yield f"Fails when {' '.join(asset.limit_state.split())} <= 0"

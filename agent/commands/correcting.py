@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from agent.commands.options import asset_option, by_option, site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 def signature(command: Callable[..., None]) -> Callable[..., None]:
@@ -15,8 +15,8 @@ def signature(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def correct(site_file: SiteFile, asset: str | None, **keys: Any) -> None:
-    from agent.corrections import Order
-    from agent.site import load_site
+    from agent.intake.corrections import Order
+    from agent.site.settings import load_site
     from state.store import Store
 
     site, order = load_site(site_file), Order(**keys)

@@ -24,6 +24,6 @@ def demo(pace: float, stay: bool) -> None:
     stop = StopSignal()
     start_logging("ERROR")
 
-    from agent.demonstration import Demonstration
+    from agent.demo.demonstration import Demonstration
 
     Demonstration(stop, pace).run(stay=stay or sys.stdout.isatty())

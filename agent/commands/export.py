@@ -4,7 +4,7 @@ from io import TextIOWrapper
 import click
 
 from agent.commands.options import asset_option, site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Print an asset's stored readings as CSV.")
@@ -20,8 +20,8 @@ def export(site_file: SiteFile, asset: str | None, everything: bool) -> None:
     """
     from adapters.reading_files import write_observations
     from adapters.wiring import Wiring
-    from agent.exporting import stored_observations
-    from agent.site import load_site
+    from agent.intake.exporting import stored_observations
+    from agent.site.settings import load_site
     from state.store import Store
 
     site = load_site(site_file)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 if TYPE_CHECKING:
-    from agent.importing import Policy
-    from agent.site import Site
+    from agent.intake.importing import Policy
+    from agent.site.settings import Site
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -41,7 +41,7 @@ def file_options(command: _Command) -> _Command:
 
 def file_policy(site: "Site", *, skip_bad: bool, trust_clock: bool, **given: Any) -> "Policy":
     from adapters.files.options import FileOptions
-    from agent.importing import Policy
+    from agent.intake.importing import Policy
     from betawatch.errors import ModelError
 
     given["timezone"] = given["timezone"] or site.agent.timezone

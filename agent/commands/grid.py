@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from agent.commands.options import asset_option, site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 if TYPE_CHECKING:
     from betawatch.grid.grid import Grid
@@ -49,10 +49,10 @@ def build(
     Nodes are saved as they come, so an interrupted build goes on where it stopped. The exit
     status is 1 if a grid is left incomplete.
     """
-    from agent.cluster import cluster_workers
-    from agent.grid_builds import build_file, build_stored
-    from agent.site import load_site
-    from agent.workers import Workers
+    from agent.grids.builds import build_file, build_stored
+    from agent.site.settings import load_site
+    from agent.workers.cluster import cluster_workers
+    from agent.workers.pool import Workers
     from state.store import Store
 
     site = load_site(site_file)
@@ -84,9 +84,9 @@ def export(site_file: SiteFile, asset: str | None, as_csv: bool, everything: boo
         raise click.UsageError("--all goes with --csv; a grid file always has all the nodes.")
 
     from adapters.node_tables import write_nodes
-    from agent.grid_display import census
-    from agent.grid_exchange import export_grid
-    from agent.site import load_site
+    from agent.grids.exchange import export_grid
+    from agent.site.settings import load_site
+    from agent.terminal.grids import census
     from state.store import Store
 
     site = load_site(site_file)
@@ -110,8 +110,8 @@ def import_(site_file: SiteFile, path: Path, asset: str | None) -> None:
 
     A CSV may be partly filled in. A file with any mistake changes nothing.
     """
-    from agent.grid_exchange import export_grid, import_grid
-    from agent.site import load_site
+    from agent.grids.exchange import export_grid, import_grid
+    from agent.site.settings import load_site
     from state.store import Store
 
     site = load_site(site_file)
@@ -123,6 +123,6 @@ def import_(site_file: SiteFile, path: Path, asset: str | None) -> None:
 
 
 def _report(name: str, grid: "Grid") -> None:
-    from agent.grid_display import census, shortfall
+    from agent.terminal.grids import census, shortfall
 
     click.echo("\n".join([f"{name}: {census(grid)}", *shortfall(grid)]))

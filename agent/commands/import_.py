@@ -6,7 +6,7 @@ import click
 
 from agent.commands.file_options import file_options, file_policy
 from agent.commands.options import asset_option, site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command("import", short_help="Store the readings in files.")
@@ -26,9 +26,9 @@ def import_(
     understood. It is safe beside a running agent, which takes the readings up within seconds.
     """
     from adapters.text_files import FileError
-    from agent.importing import absences, stage
-    from agent.intake_display import describe_file, progress_bar
-    from agent.site import load_site
+    from agent.intake.importing import absences, stage
+    from agent.site.settings import load_site
+    from agent.terminal.intake import describe_file, progress_bar
     from state.store import Store
 
     site = load_site(site_file)

@@ -5,7 +5,7 @@ from queue import Empty, Queue
 import click
 
 from agent.commands.options import site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Show live messages, and what each decodes to.")
@@ -17,15 +17,15 @@ def listen(site_file: SiteFile, topic: str | None, count: int | None) -> None:
 
     It has a session of its own and stores nothing, so the agent is not disturbed. Ctrl-C ends it.
     """
-    from adapters.filters import cover
     from adapters.formats.source import check_filter
-    from adapters.mqtt import Message
+    from adapters.mqtt.filters import cover
+    from adapters.mqtt.link import Message
     from adapters.observations import printable
-    from agent.deliveries import site_router, wanted_topics
-    from agent.ingest import EMBEDDED_FILTERS
-    from agent.intake_display import describe_message, excerpt
+    from agent.intake.deliveries import site_router, wanted_topics
+    from agent.intake.ingest import EMBEDDED_FILTERS
     from agent.process import StopSignal, start_logging
-    from agent.site import load_site
+    from agent.site.settings import load_site
+    from agent.terminal.intake import describe_message, excerpt
     from agent.visits import visit
     from state.store import Store
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from agent.commands.options import site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 file_argument = click.argument("path", metavar="FILE", type=click.Path(path_type=Path))
 
@@ -22,8 +22,8 @@ def move() -> None:
 @file_argument
 def out(site_file: SiteFile, path: Path) -> None:
     """Write all that this shard has of other shards' assets to FILE, and then forget them."""
-    from agent.moving import move_out
-    from agent.site import load_site
+    from agent.fleet.moving import move_out
+    from agent.site.settings import load_site
 
     site = load_site(site_file)
     for name, moved in move_out(site, path).items():
@@ -37,8 +37,8 @@ def out(site_file: SiteFile, path: Path) -> None:
 @file_argument
 def in_(site_file: SiteFile, path: Path) -> None:
     """Join the histories in FILE to what this shard has stored meanwhile. It is safe to repeat."""
-    from agent.moving import move_in
-    from agent.site import listing, load_site
+    from agent.fleet.moving import move_in
+    from agent.site.settings import listing, load_site
 
     taken, others = move_in(load_site(site_file), path)
     for name, moved in taken.items():

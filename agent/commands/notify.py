@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 import click
 
 from agent.commands.options import site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Send a test message on each route.")
@@ -17,7 +17,7 @@ def notify(site_file: SiteFile, test: bool, route: str | None) -> None:
     It needs no running agent, and stores nothing. It exits with 1 if any route fails.
     """
     from agent.alerts.messages import compose_test
-    from agent.site import load_site
+    from agent.site.settings import load_site
     from betawatch.errors import BetawatchError, ModelError
     from betawatch.settings import suggest
 

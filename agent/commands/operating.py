@@ -10,7 +10,7 @@ from agent.commands.options import asset_option, by_option, site_argument
 
 if TYPE_CHECKING:
     from agent.alerts.actions import Action
-    from agent.site import Site
+    from agent.site.settings import Site
 
 
 def alert_parameters(command: Callable[..., None]) -> Callable[..., None]:
@@ -19,8 +19,8 @@ def alert_parameters(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def operate(site: "Site", asset: str | None, alert: str, action: "Action") -> None:
-    from agent.alert_display import describe_event
-    from agent.recorder import Recorder
+    from agent.alerting.recorder import Recorder
+    from agent.terminal.alerts import describe_event
     from state.claim import is_claimed
     from state.store import Store
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from agent.site_file import Shard, SiteFile
+from agent.site.file import Shard, SiteFile
 
 
 def _login() -> str:

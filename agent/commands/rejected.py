@@ -4,7 +4,7 @@ import click
 
 from agent.commands.file_options import trust_clock_option
 from agent.commands.options import site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="List rejected messages with their reasons, or try them again.")
@@ -27,10 +27,10 @@ def rejected(
         raise click.UsageError("--trust-clock goes with --retry.")
 
     from adapters.observations import format_time, printable
-    from agent import deliveries
-    from agent.display import moment
-    from agent.intake_display import excerpt
-    from agent.site import load_site
+    from agent.intake import deliveries
+    from agent.site.settings import load_site
+    from agent.terminal.display import moment
+    from agent.terminal.intake import excerpt
     from state.store import Store
 
     site = load_site(site_file)

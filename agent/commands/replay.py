@@ -5,7 +5,7 @@ import click
 
 from agent.commands.file_options import file_options, file_policy
 from agent.commands.options import asset_option, site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Publish a file's readings over MQTT, as if they were live.")
@@ -29,11 +29,11 @@ def replay(
     """
     import math
 
-    from agent.importing import stage
-    from agent.intake_display import progress_bar
+    from agent.intake.importing import stage
+    from agent.intake.replay import publish
     from agent.process import start_logging
-    from agent.replay import publish
-    from agent.site import load_site
+    from agent.site.settings import load_site
+    from agent.terminal.intake import progress_bar
     from agent.visits import visit
 
     site = load_site(site_file)

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from agent.commands.options import asset_option, site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Write an asset's report, as one printable HTML file.")

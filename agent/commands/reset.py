@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 import click
 
 from agent.commands.correcting import correct, signature
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Start an asset afresh, as after a repair.")

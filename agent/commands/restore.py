@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from agent.commands.options import site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Put a backup in the store's place.")
@@ -22,7 +22,7 @@ def restore(site_file: SiteFile, file: Path, salvage: bool) -> None:
     """
     from datetime import UTC, datetime
 
-    from agent.site import load_site
+    from agent.site.settings import load_site
     from state import restoration
 
     store = load_site(site_file).store.path

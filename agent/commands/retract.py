@@ -1,7 +1,7 @@
 import click
 
 from agent.commands.correcting import correct, signature
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Stop counting a wrong reading.")

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 import click
 
 from agent.commands.operating import alert_parameters, operate
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="Silence an alert's notifications until a time.")
@@ -21,7 +21,7 @@ def shelve(
 ) -> None:
     """Notify nobody of ALERT for a while. Its state is still recorded and published."""
     from agent.alerts.actions import Shelve
-    from agent.site import load_site
+    from agent.site.settings import load_site
 
     site = load_site(site_file)
     end = _parse_end(until, ZoneInfo(site.agent.timezone))

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 import click
 
 from agent.commands.options import asset_option, json_option, site_argument
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from agent.site import Asset
+    from agent.site.settings import Asset
     from state.store import Store
 
 
@@ -24,8 +24,8 @@ def status(site_file: SiteFile, asset: str | None, as_json: bool, history: bool)
     It computes nothing, and is safe beside a running agent. With --json, each assessment has
     its alerts in a list under "alerts".
     """
-    from agent.display import console
-    from agent.site import load_site
+    from agent.site.settings import load_site
+    from agent.terminal.display import console
     from state.claim import is_claimed
     from state.store import Store
 
@@ -53,7 +53,7 @@ def status(site_file: SiteFile, asset: str | None, as_json: bool, history: bool)
 
 
 def _show_assessment(out: "Console", store: "Store", text: str) -> None:
-    from agent.display import moment, show_summary
+    from agent.terminal.display import moment, show_summary
     from betawatch import Assessment
 
     assessment = Assessment.model_validate_json(text)
@@ -66,8 +66,8 @@ def _show_assessment(out: "Console", store: "Store", text: str) -> None:
 
 
 def _show_alerts(out: "Console", store: "Store", asset_name: str, asset: "Asset") -> None:
-    from agent.alert_display import describe_alert
-    from agent.recorder import current_alerts
+    from agent.alerting.recorder import current_alerts
+    from agent.terminal.alerts import describe_alert
 
     alerts = current_alerts(store, asset_name)
     for name, alert in alerts.items():
@@ -82,9 +82,9 @@ def _show_alerts(out: "Console", store: "Store", asset_name: str, asset: "Asset"
 
 
 def _show_history(store: "Store", asset: str | None, as_json: bool) -> None:
-    from agent.alert_display import describe_event
-    from agent.display import moment
-    from agent.recorder import alert_history
+    from agent.alerting.recorder import alert_history
+    from agent.terminal.alerts import describe_event
+    from agent.terminal.display import moment
 
     for event in reversed(alert_history(store, asset)):
         line = f"{moment(event.updated)}  {event.asset}: {describe_event(event)}"
@@ -92,7 +92,7 @@ def _show_history(store: "Store", asset: str | None, as_json: bool) -> None:
 
 
 def _show_messages(out: "Console", store: "Store") -> None:
-    from agent.display import moment
+    from agent.terminal.display import moment
 
     if waiting := store.outbox.count():
         out.print(f"\nMessages waiting to be published: {waiting:,}")

@@ -1,7 +1,7 @@
 import click
 
 from agent.commands.operating import alert_parameters, operate
-from agent.site_file import SiteFile
+from agent.site.file import SiteFile
 
 
 @click.command(short_help="End an alert's shelving early.")
@@ -9,6 +9,6 @@ from agent.site_file import SiteFile
 def unshelve(site_file: SiteFile, alert: str, asset: str | None, by: str, note: str) -> None:
     """End the shelving of ALERT. If it is firing, it is unacknowledged and notified anew."""
     from agent.alerts.actions import Unshelve
-    from agent.site import load_site
+    from agent.site.settings import load_site
 
     operate(load_site(site_file), asset, alert, Unshelve(by=by, note=note))

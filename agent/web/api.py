@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Depends, HTTPException, Query, Request
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, StringConstraints
 
-from agent.alerting import Alerting
+from agent.alerting.desk import Alerting
+from agent.alerting.recorder import alert_history
 from agent.alerts import Alert
 from agent.messages import Readings
-from agent.recorder import alert_history
 from agent.web.board import Board
 from agent.web.inspections import Inspections
 from agent.web.situation import Situation

@@ -10,10 +10,10 @@ from zoneinfo import ZoneInfo
 from starlette.exceptions import HTTPException
 
 from adapters.observations import quote
+from agent.alerting.recorder import current_alerts
 from agent.alerts import Alert
-from agent.fleet import Fleet
-from agent.recorder import current_alerts
-from agent.site import Site
+from agent.fleet.listener import Fleet
+from agent.site.settings import Site
 from agent.web.situation import Situation, alert_urgency
 from betawatch import Assessment
 from betawatch.settings import suggest

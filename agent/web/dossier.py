@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from agent.alerts import Alert
-from agent.site import Asset
+from agent.site.settings import Asset
 from agent.web import charts
 from agent.web.charts import Chart
 from agent.web.situation import Situation, limits

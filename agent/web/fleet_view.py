@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from adapters import topics
 from agent.alerts import Alert
-from agent.fleet import Fleet, Member
-from agent.site import Site
+from agent.fleet.listener import Fleet, Member
+from agent.site.settings import Site
 from agent.web.situation import Situation
 from betawatch import Assessment
 

@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo
 
 from adapters.observations import Observation, format_time, quote
 from adapters.wiring import AS_STORED
-from agent.corrections import retract
+from agent.assessing.offline import Offline
+from agent.intake.corrections import retract
 from agent.messages import Readings
-from agent.offline import Offline
-from agent.site import Site
-from agent.workers import Workers
+from agent.site.settings import Site
+from agent.workers.pool import Workers
 from betawatch import Assessment
 from betawatch.errors import ReadingError
 from betawatch.settings import suggest

@@ -14,17 +14,17 @@ import tomli_w
 
 from adapters.reading_files import write_observations
 from adapters.web.templating import render
-from agent.exporting import stored_observations
-from agent.offline import Offline
-from agent.portraitist import Portraitist
-from agent.recorder import current_alerts
-from agent.site import Site, load_site
-from agent.site_file import SiteFile
-from agent.site_models import apply_models
-from agent.site_tables import read_tables
+from agent.alerting.recorder import current_alerts
+from agent.assessing.offline import Offline
+from agent.assessing.portraitist import Portraitist
+from agent.intake.exporting import stored_observations
+from agent.site.file import SiteFile
+from agent.site.models import apply_models
+from agent.site.settings import Site, load_site
+from agent.site.tables import read_tables
 from agent.web.dossier import Dossier
 from agent.web.situation import Situation
-from agent.workers import Workers
+from agent.workers.pool import Workers
 from betawatch.updating.assessment import Assessment, Portrait
 from state.store import Store
 

@@ -8,7 +8,7 @@ from fastapi.responses import JSONResponse
 from adapters.web.application import application
 from adapters.web.guard import Guard
 from adapters.web.server import Server, listen
-from agent.alerting import Alerting
+from agent.alerting.desk import Alerting
 from agent.web.api import api
 from agent.web.board import Board
 from agent.web.inspections import Inspections

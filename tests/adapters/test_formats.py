@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
-from adapters.filters import cover
+from adapters.mqtt.filters import cover
 from adapters.router import Router
-from agent.site import WiredChannel
+from agent.site.settings import WiredChannel
 from betawatch.errors import ModelError
 
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)

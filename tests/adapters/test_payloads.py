@@ -11,7 +11,7 @@ from adapters.formats.records import MAX_PROBLEMS
 from adapters.observations import Observation
 from adapters.payloads import MAX_BYTES, decode
 from adapters.router import Router
-from agent.site import WiredChannel
+from agent.site.settings import WiredChannel
 
 CHANNELS = {"b": WiredChannel(samples="b"), "height": WiredChannel(samples="h")}
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)

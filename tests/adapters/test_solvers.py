@@ -7,7 +7,7 @@ import pytest
 
 from adapters.solvers import can_solve, obstacle
 from adapters.solvers.solver import SolverCrash
-from agent.site import load_site
+from agent.site.settings import load_site
 from betawatch import AnalysisError, ModelError
 from betawatch.grid.grid import Grid
 from tests.black_boxes import COMMAND, MARGIN, PROGRAM, PYTHON, bar, site_text

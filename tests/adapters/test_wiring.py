@@ -2,7 +2,7 @@ import pytest
 
 from adapters.observations import Marker
 from adapters.wiring import AS_STORED, Missing
-from agent.site import WiredChannel
+from agent.site.settings import WiredChannel
 from betawatch.errors import ModelError, ReadingError
 
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.recorder import alert_history
+from agent.alerting.recorder import alert_history
 from state.corrections import Correction
 from state.store import Store
 from tests.alert_desk import START, Desk

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
-from agent.recorder import alert_history, current_alerts
+from agent.alerting.recorder import alert_history, current_alerts
 from betawatch.errors import BetawatchError
 from state.store import Store
 from tests.alert_desk import START, Desk

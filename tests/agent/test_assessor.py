@@ -5,12 +5,12 @@ from threading import Event
 import pytest
 
 from adapters.observations import Observation
-from agent.assessor import Assessor
-from agent.follower import CHECKPOINT_EVERY
-from agent.live_grid import LiveGrid
-from agent.recorder import Recorder, current_alerts
-from agent.site import load_site
-from agent.workers import Workers
+from agent.alerting.recorder import Recorder, current_alerts
+from agent.assessing.assessor import Assessor
+from agent.assessing.follower import CHECKPOINT_EVERY
+from agent.grids.live import LiveGrid
+from agent.site.settings import load_site
+from agent.workers.pool import Workers
 from betawatch import Monitor
 from state.checkpoints import Checkpoint
 from state.database import StoreError

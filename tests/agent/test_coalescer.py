@@ -1,6 +1,6 @@
 from threading import Event
 
-from agent.coalescer import Coalescer
+from agent.assessing.coalescer import Coalescer
 from tests.rig import wait_for
 
 

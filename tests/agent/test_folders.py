@@ -2,8 +2,8 @@ from threading import Event
 
 import pytest
 
-from agent.folders import PATIENCE, Watcher
-from agent.site import load_site
+from agent.intake.folders import PATIENCE, Watcher
+from agent.site.settings import load_site
 from tests.rig import BAR
 
 

@@ -5,8 +5,8 @@ import pytest
 from adapters.grid_files import GridFile, write_grid
 from adapters.node_tables import write_nodes
 from adapters.text_files import FileError
-from agent.grid_exchange import export_grid, import_grid
-from agent.grids import StoredGrid, load_grid, save_grid
+from agent.grids.exchange import export_grid, import_grid
+from agent.grids.stored import StoredGrid, load_grid, save_grid
 from betawatch.evidence.evidence import Evidence
 from betawatch.grid.grid import Grid
 from betawatch.reliability.result import Reliability

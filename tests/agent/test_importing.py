@@ -14,8 +14,8 @@ from adapters.files.options import FileOptions
 from adapters.observations import Observation
 from adapters.reading_files import write_observations
 from adapters.text_files import FileError
-from agent.importing import Policy, stage
-from agent.site import WiredChannel
+from agent.intake.importing import Policy, stage
+from agent.site.settings import WiredChannel
 
 T0 = datetime(2026, 3, 14, 10, tzinfo=UTC)
 T1 = T0 + timedelta(days=18)

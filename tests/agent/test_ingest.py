@@ -4,12 +4,12 @@ from contextlib import closing
 
 import pytest
 
-from adapters.mqtt import Message
+from adapters.mqtt.link import Message
 from adapters.payloads import MAX_BYTES
-from agent.deliveries import retry
-from agent.ingest import Ingest
+from agent.intake.deliveries import retry
+from agent.intake.ingest import Ingest
 from agent.schedule import Schedule
-from agent.site import Site
+from agent.site.settings import Site
 from betawatch.errors import ReadingError
 from state.store import Store
 from tests.rig import BAR, wait_for

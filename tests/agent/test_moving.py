@@ -7,7 +7,7 @@ import pytest
 
 from adapters import topics
 from adapters.observations import Observation
-from agent.corrections import retract
+from agent.intake.corrections import retract
 from state.claim import claim
 from state.custody import Custody
 from state.database import Database

@@ -3,9 +3,9 @@ from threading import Event
 import pytest
 
 from adapters.notifications.services import conceal
-from agent.alert_display import describe_routes
-from agent.notifier import Notifier
-from agent.site import load_site
+from agent.alerting.notifier import Notifier
+from agent.site.settings import load_site
+from agent.terminal.alerts import describe_routes
 from betawatch import ModelError
 from tests.alert_desk import Desk, make_site
 from tests.receivers import TOKEN, Mailbox, Webhook
@@ -14,7 +14,7 @@ from tests.rig import BAR, RISK, wait_for
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr("agent.notifier.FIRST_RETRY", 0.02)
+    monkeypatch.setattr("agent.alerting.notifier.FIRST_RETRY", 0.02)
 
 
 def route(name, receiver):

@@ -1,8 +1,8 @@
 from concurrent.futures import Future
 from threading import Event, Timer
 
-from adapters.broker import BrokerSettings, EmbeddedBroker
-from adapters.mqtt import NOT_CONNECTED, Link, Subscription
+from adapters.broker.embedded import BrokerSettings, EmbeddedBroker
+from adapters.mqtt.link import NOT_CONNECTED, Link, Subscription
 from agent.publisher import Publisher
 from tests.rig import unused_port, wait_for
 

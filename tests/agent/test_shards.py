@@ -3,8 +3,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from agent.site import load_site
-from agent.site_file import Shard, SiteFile
+from agent.site.file import Shard, SiteFile
+from agent.site.settings import load_site
 from betawatch import BetawatchError
 from state.store import Store
 from tests.fleets import fleet_text

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from agent.site import load_site
+from agent.site.settings import load_site
 from betawatch import BetawatchError
 from tests.rig import BAR, RISK
 

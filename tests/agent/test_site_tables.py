@@ -5,7 +5,7 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from agent.schemas import json_schema
-from agent.site import load_site
+from agent.site.settings import load_site
 from betawatch import BetawatchError
 from betawatch.grid.grid import Grid
 from tests.rig import BAR, RISK

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from scipy.special import ndtr, ndtri
 
 import betawatch as bw
-from agent import snapshots
+from agent.assessing import snapshots
 from benchmarks.brute_force import Truth, lognormal, miss
 from benchmarks.calibration import trials
 from benchmarks.subjects import SUBJECTS, bar, glass, wall

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import ndtr
 
 from agent.examples import examples
-from agent.site import load_site
+from agent.site.settings import load_site
 from tests.rig import BAR, COMMAND, ENVIRONMENT, RISK, beta_gap, is_listening
 
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from agent.pipeline import Pipeline
-from agent.site import load_site
+from agent.site.settings import load_site
 from betawatch import ModelError
 from tests.certificates import issue
 from tests.rig import BAR, RISK, ROOT, Mosquitto, program, unused_port, wait_for

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from adapters.grid_files import read_grid
-from agent.grids import load_grid, settle
-from agent.site import load_site
-from agent.workers import Workers
+from agent.grids.stored import load_grid, settle
+from agent.site.settings import load_site
+from agent.workers.pool import Workers
 from betawatch import Monitor
 from tests.black_boxes import MARGIN, PYTHON, bar, exact_beta, exact_mean_pf, site_text
 from tests.rig import COMMAND, ENVIRONMENT, ROOT, beta_gap, wait_for

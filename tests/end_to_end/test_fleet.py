@@ -6,8 +6,8 @@ import pytest
 import requests
 
 from agent.pipeline import Pipeline
-from agent.site import load_site
-from agent.site_file import Shard, SiteFile
+from agent.site.file import Shard, SiteFile
+from agent.site.settings import load_site
 from benchmarks.fleet import kill_the_leader
 from state.store import Store
 from tests.fleets import fleet_text
@@ -60,7 +60,7 @@ def machines(tmp_path, mosquitto):
 def test_an_asset_moves_to_another_machine_while_readings_flow(
     machines, mosquitto, connect, betawatch, caplog, monkeypatch
 ):
-    monkeypatch.setattr("agent.handover.REDELIVERY", 0)  # Mosquitto keeps the order.
+    monkeypatch.setattr("agent.fleet.handover.REDELIVERY", 0)  # Mosquitto keeps the order.
     (old, new), client, sent, done = machines, connect(mosquitto.port), [], Event()
     for each in machines:
         each.assign(bar=1, other=2)

@@ -5,7 +5,7 @@ import pytest
 import betawatch as bw
 from adapters.payloads import MAX_BYTES
 from agent.pipeline import Pipeline
-from agent.site import load_site
+from agent.site.settings import load_site
 from tests.alert_desk import Desk, make_site
 from tests.rig import BAR, RISK, wait_for
 

@@ -10,10 +10,10 @@ from itertools import count
 import pytest
 import requests
 
+from agent.alerting.recorder import current_alerts
 from agent.pipeline import Pipeline
-from agent.recorder import current_alerts
-from agent.site import load_site
-from agent.watchdog import PATIENCE
+from agent.site.settings import load_site
+from agent.upkeep.watchdog import PATIENCE
 from state import backups
 from tests.receivers import Webhook
 from tests.rig import BAR, RISK, is_listening, unused_port, wait_for
@@ -199,7 +199,7 @@ def test_a_second_agent_with_the_client_id_takes_no_reading(
         return Pipeline(load_site(write_site(NO_WEB + tables + BAR)))
 
     with monkeypatch.context() as patch:
-        patch.setattr("agent.roll_call.PATIENCE", 0)
+        patch.setattr("agent.upkeep.roll_call.PATIENCE", 0)
         first = agent("first.db").__enter__()
         wait_for(lambda: first.online)
     try:

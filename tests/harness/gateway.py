@@ -7,9 +7,9 @@ from collections import Counter
 from contextlib import ExitStack, closing
 from functools import partial
 
+from agent.alerting.recorder import alert_history
 from agent.pipeline import Pipeline
-from agent.recorder import alert_history
-from agent.site import load_site
+from agent.site.settings import load_site
 from state.store import Store
 from tests.harness.sensor import Sensor
 from tests.harness.surroundings import Cable, Clock, Disk

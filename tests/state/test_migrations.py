@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
+from agent.alerting.recorder import alert_history
 from agent.pipeline import Pipeline
-from agent.recorder import alert_history
-from agent.site import load_site
+from agent.site.settings import load_site
 from betawatch import Assessment
 from state.store import Store
 from tests.receivers import Webhook

@@ -7,8 +7,8 @@ from itertools import islice
 import pytest
 
 from adapters.observations import Observation
-from agent.corrections import Order
-from agent.follower import Follower
+from agent.assessing.follower import Follower
+from agent.intake.corrections import Order
 from betawatch.grid.grid import Grid
 from state.corrections import Correction
 from state.database import StoreError

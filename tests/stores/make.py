@@ -19,7 +19,7 @@ from click.testing import CliRunner
 
 from agent.cli import main
 from agent.pipeline import Pipeline
-from agent.site import load_site
+from agent.site.settings import load_site
 from state import backups
 from state.store import Store
 from tests.receivers import Webhook

@@ -5,7 +5,7 @@ import requests
 from playwright.sync_api import expect, sync_playwright
 
 from agent.pipeline import Pipeline
-from agent.site import load_site
+from agent.site.settings import load_site
 from tests.rig import BAR, RISK, program, unused_port, wait_for
 
 # Left alone, Chromium calls its maker at every start.

@@ -7,7 +7,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from adapters.web.server import WebError
 from agent.pipeline import Pipeline
-from agent.site import load_site
+from agent.site.settings import load_site
 from tests.rig import BAR, RISK, beta_gap, is_listening, unused_port, wait_for
 
 READINGS, RISK_ALERT = "/api/assets/bar/readings", "/api/assets/bar/alerts/risk"

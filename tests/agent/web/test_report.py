@@ -9,7 +9,7 @@ from markupsafe import Markup
 from playwright.sync_api import expect
 
 from adapters.observations import Observation
-from agent.corrections import retract
+from agent.intake.corrections import retract
 from tests.rig import BAR, RISK, beta_gap
 
 

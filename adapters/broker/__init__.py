@@ -1,0 +1,1 @@
+"""The broker that the agent runs when the site has none."""

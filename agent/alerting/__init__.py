@@ -1,0 +1,1 @@
+"""Storing and sending what ``agent.alerts`` decides."""

@@ -1,0 +1,1 @@
+"""From an asset's stored readings to its assessment."""

@@ -1,0 +1,1 @@
+"""What ``betawatch demo`` runs."""

@@ -1,0 +1,1 @@
+"""Several agents that share a site's assets."""

@@ -1,0 +1,1 @@
+"""Grids in the store: computing them, and carrying them between machines."""

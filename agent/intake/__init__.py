@@ -1,0 +1,1 @@
+"""The ways in which readings reach the store, and leave it."""

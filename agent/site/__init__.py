@@ -1,0 +1,1 @@
+"""The site file: reading it, and checking it."""

@@ -1,0 +1,1 @@
+"""How the running agent looks after itself."""

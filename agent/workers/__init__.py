@@ -1,0 +1,1 @@
+"""Other processes for slow mathematics, on this machine or on a cluster."""
