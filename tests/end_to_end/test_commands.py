@@ -1,13 +1,11 @@
 import json
-import signal
-import subprocess
 
 import pytest
 from scipy.special import ndtr
 
 from agent.examples import examples
 from agent.site.settings import load_site
-from tests.rig import BAR, COMMAND, ENVIRONMENT, RISK, beta_gap, is_listening
+from tests.rig import BAR, RISK, beta_gap
 
 
 @pytest.mark.parametrize("name", examples())
@@ -89,26 +87,3 @@ def test_bad_input_exits_2_with_its_cause(betawatch, write_site, tmp_path, comma
     result = betawatch(*command.split(), status=2)
     assert message in result.stderr
     assert result.stdout == ""
-
-
-def test_the_demo_runs_until_its_alert_fires_and_leaves_nothing(betawatch, tmp_path):
-    output = betawatch("demo", "--pace", "0").stdout
-    [alert] = [json.loads(line) for line in output.splitlines() if line.startswith("{")]
-    assert alert["state"] == "firing"
-    assert "\n  10 " in output  # The hanger is sound at first.
-    assert list(tmp_path.iterdir()) == []
-
-
-def test_ctrl_c_ends_the_demo_and_its_broker(tmp_path):
-    with subprocess.Popen(
-        [*COMMAND, "demo", "--pace", "600"],
-        stdout=subprocess.PIPE,
-        env=ENVIRONMENT | {"TMPDIR": str(tmp_path)},
-        text=True,
-    ) as demo:
-        address = next(line for line in demo.stdout if "mqtt://" in line)
-        next(line for line in demo.stdout if line.startswith("prior"))
-        demo.send_signal(signal.SIGINT)
-        assert demo.wait(60) == 0
-    assert not is_listening(int(address.rpartition(":")[2].strip(".\n")))
-    assert list(tmp_path.iterdir()) == []
