@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
+from itertools import chain
 from pathlib import Path
 from threading import RLock
 from typing import Any
@@ -101,6 +102,17 @@ class Database:
     def execute_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
         with self._turn():
             self._connection.executemany(sql, rows)
+
+    def insert_many(self, table: str, rows: Sequence[Sequence[object]]) -> None:
+        """Call it in a transaction. Unlike ``execute_many``, it seldom gives up Python's lock."""
+        with self._turn():
+            done = 0
+            for size in (256, 16, 1):  # Few sizes, since each is a statement to prepare and keep.
+                while len(part := rows[done : done + size]) == size:
+                    values = ",".join([f"({','.join('?' * len(part[0]))})"] * size)
+                    sql = f"insert into {table} values {values}"
+                    self._connection.execute(sql, list(chain.from_iterable(part)))
+                    done += size
 
     def outside_writes(self) -> int:
         """Return a number that changes whenever another process has written."""

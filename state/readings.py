@@ -1,11 +1,12 @@
 """The readings: append-only, and the truth from which everything else can be rebuilt."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import json
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from itertools import groupby
-from operator import attrgetter
-from typing import NamedTuple, Protocol
+from operator import attrgetter, itemgetter
+from typing import Any, NamedTuple, Protocol
 
 from betawatch.model.values import Value
 from state.database import Database, Table, from_microseconds, to_microseconds
@@ -33,6 +34,15 @@ class StoredObservation(NamedTuple):
     time: datetime
     id: str | None
     last_reading: int
+
+
+class Sent(NamedTuple):
+    """What one message has for one asset."""
+
+    asset: str
+    observations: Sequence[Observation]
+    received: datetime
+    digest: int | None
 
 
 class Appended(NamedTuple):
@@ -97,9 +107,57 @@ class Readings(Table):
                     (joint + i, asset, joint, channel, time, value, sender_id, now, digest)
                     for i, (channel, value) in enumerate(values.items())
                 ]
-            self._database.execute_many("insert into readings values (?,?,?,?,?,?,?,?,?)", rows)
+            self._database.insert_many("readings", rows)
         sent = sum(len(observation.values) for observation in observations)
         return Appended(len(rows), sent - len(rows), reused_ids)
+
+    def append_if_new(self, messages: Iterable[Sent]) -> Counter[str]:
+        """Do as ``append`` would with each, if a few queries show that nothing is a repeat.
+
+        Return the number of readings of each asset. If there are none, nothing was stored.
+        """
+        rows: list[tuple[Any, ...]] = []
+        ids: dict[str, list[str]] = defaultdict(list)
+        times: dict[tuple[str, str], list[int]] = defaultdict(list)
+        with self._database.transaction():
+            first = 1 + (self._database.value("select max(id) from readings") or 0)
+            for asset, observations, received, digest in messages:
+                now = to_microseconds(received)
+                for each in observations:
+                    time = now if each.time is None else to_microseconds(each.time)
+                    joint, tail = first + len(rows), (each.id, now, digest)
+                    if each.id is not None:
+                        ids[asset].append(each.id)
+                    for channel, x in each.values.items():
+                        number = first + len(rows)
+                        rows.append((number, asset, joint, channel, time, encode(x), *tail))
+                        if each.id is None and each.time is not None:
+                            times[asset, channel].append(time)
+            if not (
+                len(set(map(itemgetter(1, 3, 4, 5), rows))) == len(rows)
+                and all(self._are_new(asset, own) for asset, own in ids.items())
+                and all(self._is_vacant(*key, min(own), max(own)) for key, own in times.items())
+            ):
+                return Counter()
+            self._database.insert_many("readings", rows)
+        return Counter(map(itemgetter(1), rows))
+
+    def _are_new(self, asset: str, ids: list[str]) -> bool:
+        sql = """select 1 from readings indexed by readings_by_sender
+                 where asset = ? and sender_id in (select value from json_each(?)) limit 1"""
+        if len(set(ids)) < len(ids) or self._database.value(sql, asset, json.dumps(ids)):
+            return False
+        return self._packs.horizon(asset) is None or not any(
+            self._packs.by_key(asset, each) for each in ids
+        )
+
+    def _is_vacant(self, asset: str, channel: str, start: int, end: int) -> bool:
+        """Say whether a channel surely has no reading between two times."""
+        if (horizon := self._packs.horizon(asset)) is not None and start <= horizon:
+            return False
+        sql = """select 1 from readings
+                 where asset = ? and channel = ? and time between ? and ? limit 1"""
+        return not self._database.value(sql, asset, channel, start, end)
 
     def has_digest(self, asset: str, digest: int) -> bool:
         """Say whether a message that takes its time from its arrival has been stored."""

@@ -22,6 +22,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from adapters.mqtt.bulk import BulkClient
 from adapters.mqtt.settings import MqttSettings
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,8 @@ FIRST_DELAY, LONGEST_DELAY = 0.2, 30.0
 class Message:
     topic: str
     payload: bytes
-    acknowledge: Callable[[], object]
+    acknowledge: Callable[..., object]
+    """With ``more=True``, it waits to go out with the next."""
     retained: bool = False
     repeat: bool = False
     """It is a copy of a message that is handed over too, and only needs acknowledging."""
@@ -62,7 +64,7 @@ class Subscription:
     """Is asked before each attempt. Once it gives a reason, no more are made."""
 
 
-class _Connection(paho.Client):
+class _Connection(BulkClient):
     """One attempt to connect, and the connection's life if it succeeds."""
 
     def __init__(
@@ -205,10 +207,14 @@ class _Connection(paho.Client):
             self.owed.pop(packet, None)  # It was not handed over, so its return is no repeat.
             raise
 
-    def _acknowledge(self, packet: int, qos: int) -> None:
-        if not self.ended.is_set():
+    def _acknowledge(self, packet: int, qos: int, *, more: bool = False) -> None:
+        if self.ended.is_set():
+            return
+        if qos:
             self.owed.pop(packet, None)
-            self.ack(packet, qos)
+            self.hold_ack(packet)
+        if not more:
+            self.send_acks()
 
     def _published(self, _client: Any, _data: Any, packet: int, code: ReasonCode, _: Any) -> None:
         self._receipt(packet).set_result(str(code) if code.is_failure else None)

@@ -11,6 +11,7 @@ from adapters.formats.records import Delivery
 from adapters.observations import quote
 from adapters.router import Decoded, Router
 from agent.site.settings import Site
+from state.readings import Sent
 from state.rejected import Rejection
 from state.store import Store
 
@@ -46,7 +47,7 @@ def wanted_topics(site: Site, router: Router) -> list[str]:
 def store_decoded(store: Store, decoded: Decoded, *, retained: bool = False) -> Outcome:
     """Call it in a transaction."""
     observations, delivery = decoded
-    digest = _digest(delivery) if delivery.by_arrival else None
+    digest = _digest(delivery)
     new, repeated, problems = {}, 0, list(delivery.problems)
     for asset, own in observations.items():
         if retained and digest is not None and store.readings.has_digest(asset, digest):
@@ -57,6 +58,15 @@ def store_decoded(store: Store, decoded: Decoded, *, retained: bool = False) -> 
         repeated += appended.repeated
         problems += reused(appended.reused_ids)
     return Outcome(new, repeated, " ".join(problems))
+
+
+def store_if_new(store: Store, messages: list[Decoded]) -> Counter[str]:
+    """Store them all at once and count each asset's readings, unless one might be a repeat."""
+    return store.readings.append_if_new(
+        Sent(asset, own, delivery.received, _digest(delivery))
+        for observations, delivery in messages
+        for asset, own in observations.items()
+    )
 
 
 def kept_form(payload: bytes) -> bytes:
@@ -101,6 +111,8 @@ def reused(ids: list[str]) -> list[str]:
     return [f"the id {quote(ids[0])}{more} came before with other values; only the first count."]
 
 
-def _digest(delivery: Delivery) -> int:
+def _digest(delivery: Delivery) -> int | None:
+    if not delivery.by_arrival:
+        return None
     content = delivery.topic.encode() + b"\0" + delivery.payload
     return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), signed=True)

@@ -6,9 +6,10 @@ Whatever is waiting shares one commit. Nothing here waits for mathematics.
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import groupby
 from queue import Empty, SimpleQueue
 from threading import Event, Thread
 from typing import NamedTuple, Self
@@ -19,7 +20,13 @@ from adapters.formats.content import MAX_BYTES
 from adapters.mqtt.filters import cover
 from adapters.mqtt.link import Message
 from adapters.router import Decoded
-from agent.intake.deliveries import kept_form, site_router, store_decoded, wanted_topics
+from agent.intake.deliveries import (
+    kept_form,
+    site_router,
+    store_decoded,
+    store_if_new,
+    wanted_topics,
+)
 from agent.intake.folders import Watcher
 from agent.schedule import Schedule
 from agent.site.settings import Site
@@ -42,6 +49,12 @@ class _Arrival(NamedTuple):
     message: Message
     received: datetime
     decoded: Decoded | None
+
+    def is_plain(self) -> bool:
+        """Whether it has readings, and needs nothing done besides storing them."""
+        if not self.decoded or self.message.retained:
+            return False
+        return not (self.decoded.delivery.problems or self.decoded.delivery.learned)
 
 
 class Ingest:
@@ -128,11 +141,8 @@ class Ingest:
         changed: set[str] = set()
         try:
             with self._store.transaction():
-                for arrival in batch:
-                    if arrival.decoded:
-                        changed.update(self._write(arrival, arrival.decoded, counts))
-                    elif not arrival.message.repeat:
-                        changed.add(self._obey(arrival))
+                for is_plain, run in groupby(batch, _Arrival.is_plain):
+                    changed.update(self._take(list(run), counts, together=is_plain))
         except Exception as error:
             if self.trouble != str(error):
                 log.error(
@@ -147,10 +157,23 @@ class Ingest:
         self.trouble = None
         self.counts.update(counts)
         for arrival in batch:
-            arrival.message.acknowledge()
+            arrival.message.acknowledge(more=arrival is not batch[-1])
         for asset in changed - {""}:
             self._on_change(asset)
         return True
+
+    def _take(self, run: list[_Arrival], counts: Counter[str], *, together: bool) -> Iterator[str]:
+        """Store or obey each message, and yield the assets that have changed."""
+        decoded = [each.decoded for each in run if each.decoded]
+        if together and (new := store_if_new(self._store, decoded)):
+            counts["readings"] += new.total()
+            yield from new
+            return
+        for arrival in run:
+            if arrival.decoded:
+                yield from self._write(arrival, arrival.decoded, counts)
+            elif not arrival.message.repeat:
+                yield self._obey(arrival)
 
     def _obey(self, arrival: _Arrival) -> str:
         """Carry out a command, if it is one, and return the asset that it says has changed."""

@@ -36,7 +36,7 @@ class Sender:
         self.sent += 1
         self.ingest.receive(Message(topic, payload, self.acknowledge, **flags))
 
-    def acknowledge(self):
+    def acknowledge(self, more):
         with closing(sqlite3.connect(self.path)) as db:
             self.acknowledged.append(db.execute("select count(*) from readings").fetchone()[0])
 

@@ -12,6 +12,7 @@ from agent.intake.corrections import Order
 from betawatch.grid.grid import Grid
 from state.corrections import Correction
 from state.database import StoreError
+from state.readings import Sent
 from state.store import Store
 from tests.alert_desk import make_site
 from tests.rig import BAR
@@ -108,6 +109,8 @@ def test_a_packed_reading_can_be_retracted_or_left_behind_by_a_fresh_start(twins
 def test_a_packed_reading_that_is_sent_again_counts_once(twins):
     _, store = twins
     assert fill(store, stream()) == 0
+    for message in islice(stream(), 1, 20):
+        assert not store.readings.append_if_new([Sent("bar", message, NOW, None)])
     assert fill(store, [[each for message in stream() for each in message]]) == 0
     changed = store.readings.append("bar", [Observation({"S": 1.0}, START, "n35")], received=NOW)
     assert (changed.new, changed.reused_ids) == (0, ["n35"])

@@ -1,12 +1,14 @@
 from collections import Counter
 from datetime import UTC, datetime, timedelta
+from itertools import product
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adapters.observations import Observation
 from state.database import StoreError
+from state.readings import Sent
 from state.store import Store
 
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)
@@ -118,3 +120,40 @@ def test_the_order_and_repetition_of_messages_do_not_change_what_is_stored(messa
         for message in random.sample(messages * 2, 2 * len(messages)):
             append(store, *message)
         assert tally(stored(store)) == expected
+
+
+OBSERVATIONS = st.builds(
+    Observation,
+    st.dictionaries(st.sampled_from("bh"), st.sampled_from([1.0, 2.0, {"above": 1.0}]), min_size=1),
+    st.none() | st.sampled_from([T0, T0 + timedelta(hours=1), NOW]),
+    st.none() | st.sampled_from("xyz"),
+)
+MESSAGES = st.builds(
+    Sent,
+    st.sampled_from(["beam", "bar"]),
+    st.lists(OBSERVATIONS, min_size=1, max_size=2),
+    st.just(NOW),
+    st.none(),
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(st.lists(MESSAGES, min_size=1, max_size=3), max_size=4))
+def test_messages_stored_together_give_the_rows_that_they_give_one_by_one(groups):
+    with Store(None) as together, Store(None) as singly:
+        for group in groups:
+            stores = [singly] if together.readings.append_if_new(group) else [singly, together]
+            for store, message in product(stores, group):
+                append(store, *message.observations, asset=message.asset)
+        for asset in ("beam", "bar"):
+            assert list(together.readings.rows(asset)) == list(singly.readings.rows(asset))
+
+
+def test_a_backlog_of_new_messages_is_stored_together(store):
+    backlog = [
+        Sent("beam", [Observation({"b": n / 7}, T0 + timedelta(seconds=n))], NOW, None)
+        for n in range(531)
+    ]
+    assert store.readings.append_if_new(backlog) == {"beam": 531}
+    assert not store.readings.append_if_new(backlog[-1:])
+    assert [each.values["b"] for each in stored(store)] == [n / 7 for n in range(531)]
