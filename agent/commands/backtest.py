@@ -1,10 +1,11 @@
 from datetime import UTC, datetime, timedelta
 from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from agent.commands.file_options import file_options, file_policy
 from agent.commands.options import asset_option, site_argument
 from agent.site.file import SiteFile
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping
 
     from agent.alerts import Alert
+    from agent.intake.importing import Policy
     from agent.site.settings import Asset
     from state.readings import StoredObservation
 
@@ -35,12 +37,14 @@ def _duration(text: str) -> timedelta:
     help='Assess this often, such as "1h". Default: at each reading, or up to 1,000 times.',
 )
 @click.option("--json", "as_json", is_flag=True, help="Print one alert message a line, as JSON.")
+@file_options
 def backtest(
     site_file: SiteFile,
     files: tuple[Path, ...],
     asset: str | None,
     every: timedelta | None,
     as_json: bool,
+    **options: Any,
 ) -> None:
     """Replay files of readings in order of time, and list each firing and all-clear.
 
@@ -52,8 +56,9 @@ def backtest(
     from agent.workers.pool import Workers
 
     site = load_site(site_file)
+    policy = file_policy(site, **options)
     with Workers() as workers:
-        for name, observations in _load(site.select(asset), files).items():
+        for name, observations in _load(site.select(asset), files, policy).items():
             times = [each.time for each in observations]
             steps, pace = plan(times, every)
             span = f"from {moment(times[0])} to {moment(times[-1])}"
@@ -68,7 +73,7 @@ def backtest(
 
 
 def _load(
-    assets: "Mapping[str, Asset]", files: tuple[Path, ...]
+    assets: "Mapping[str, Asset]", files: tuple[Path, ...], policy: "Policy"
 ) -> "dict[str, list[StoredObservation]]":
     """Return the observations of each asset that has any, in order of time."""
     from agent.intake.replay import load_files
@@ -77,7 +82,7 @@ def _load(
 
     found, start = {}, datetime.now(UTC)
     with Store(None) as store:
-        for note in load_files(store, assets, files):
+        for note in load_files(store, assets, files, policy=policy):
             click.echo(note, err=True)
         end = datetime.now(UTC)
         for name in assets:

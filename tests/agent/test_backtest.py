@@ -67,3 +67,12 @@ def test_readings_with_no_time_and_a_bad_step_are_refused(
     assert 'with a "time"' in betawatch("backtest", site, "bare.csv", status=2).stderr
     assert "a duration" in betawatch("backtest", site, past, "--every", "often", status=2).stderr
     assert "longer step" in betawatch("backtest", site, past, "--every", "1s", status=2).stderr
+
+
+def test_files_are_read_in_the_sites_zone_and_with_the_options_of_import(
+    write_site, betawatch, tmp_path
+):
+    site = write_site('[agent]\ntimezone = "Asia/Tokyo"\n' + BAR + PEAK)
+    (tmp_path / "local.csv").write_text("time,S\n03/04/2026 10:00,65\n")
+    (peak,) = events(betawatch("backtest", site, "local.csv", "--time-format", "dmy", "--json"))
+    assert peak["time"] == "2026-04-03T01:00:00Z"
