@@ -57,7 +57,9 @@ def _describe_site(site: "Site") -> Iterator[str]:
         user = f', as "{site.mqtt.login[0]}"' if site.mqtt.login else ""
         yield f"Broker: {site.mqtt.address}{user}"
     else:
-        yield f"Broker: embedded, at {site.broker.mqtt.address}, for this machine only"
+        broker = site.broker
+        reach = "this machine only" if broker.is_local else f"the network, on {broker.host}"
+        yield f"Broker: embedded, at {broker.mqtt.address}, for {reach}"
     missing = "" if site.store.path.parent.is_dir() else " (create its folder before running)"
     yield f"Store:  {site.store.path}{missing}"
     yield f"Web:    {site.web.address}/" if site.web.enabled else "Web:    none"

@@ -117,3 +117,11 @@ def test_check_describes_a_model_once(load, betawatch):
     whole = betawatch("check", "site.toml").stdout
     assert (whole.count("Fails when"), "also serves b" in whole) == (1, True)
     assert "31.5" in betawatch("check", "site.toml", "--asset", "b").stdout
+
+
+@pytest.mark.parametrize(
+    ("host", "reach"), [("127.0.0.1", "this machine only"), ("0.0.0.0", "the network")]
+)
+def test_check_says_who_can_reach_the_embedded_broker(load, betawatch, host, reach):
+    load(f'[broker]\nhost = "{host}"\npassword = "never shown"\n' + MODEL + A)
+    assert f"for {reach}" in betawatch("check", "site.toml").stdout
