@@ -1,5 +1,6 @@
 import shlex
 import shutil
+import tomllib
 from pathlib import Path
 
 import click
@@ -43,5 +44,8 @@ def init(site_file: Path, example: str, list_only: bool) -> None:
     readings = "".join(
         f" {shlex.quote(str(path))}" for path in copies if path.suffix in (".csv", ".json")
     )
+    first, *others = tomllib.loads(source.read_text(encoding="utf-8"))["assets"]
+    if readings and others:
+        readings += f" --asset {first}"
     click.echo(f"\nNext:\n  betawatch check {site}\n  betawatch assess {site}{readings}")
     click.echo(f"  betawatch run {site}")

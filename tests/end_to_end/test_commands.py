@@ -13,6 +13,11 @@ def test_every_example_is_valid(name):
     assert load_site(examples()[name]).assets
 
 
+def test_init_names_an_asset_where_the_readings_would_suit_several(betawatch):
+    shown = betawatch("init", "--example", "hierarchy").stdout
+    assert "assess site.toml campaigns.csv --asset hierarchical" in shown
+
+
 def test_init_check_and_assess_give_the_exact_answer_for_the_bar(betawatch):
     betawatch("init")
     assert "fresh draw of S" in betawatch("check", "site.toml").stdout
