@@ -119,7 +119,7 @@ class Grid:
                 t = patch.local(u, theta)
                 estimate = outside_error(surface.excess(t))
                 rows = np.flatnonzero(estimate < error)
-                estimate[rows] += patch.caution * surface.error(t[rows])
+                estimate[rows] += patch.error(t[rows])
                 rows = rows[estimate[rows] < error[rows]]
                 error[rows], columns[rows] = estimate[rows], surface(t[rows])
                 nearest[rows] = patch.nearest_nodes(t[rows])

@@ -2,7 +2,7 @@
 
 Growth follows Gerstner and Griebel: only the indices that promise to change β are added, so a
 parameter that hardly matters costs two nodes. Predictions can be wrong, so a patch also has
-probes: scattered nodes that the surface does not use, and must match.
+probes: scattered nodes that the surface does not use, and must match. The last are its scouts.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,6 +17,7 @@ from scipy.special import ndtr
 from betawatch.arrays import Array, Indices
 from betawatch.grid.axis import Axis
 from betawatch.grid.nodes import Nodes
+from betawatch.grid.scouts import Surprises, scout_scores
 from betawatch.grid.smolyak import Index, combination, new_nodes, parents
 from betawatch.grid.surface import Surface
 from betawatch.model.function import Function
@@ -44,10 +45,12 @@ class Patch:
     tensors: dict[Index, Indices] = field(default_factory=dict)  # rows of the nodes
     probes: Indices = field(default_factory=lambda: np.zeros(0, int))
     probe_points: Array = field(default_factory=lambda: np.zeros(0))
+    scouts: int = 0
     surface: Surface | None = None
     caution: float = 1.0  # the probes' misses over those that the surface predicted
     _used: tuple[object, ...] = ()
     _support: tuple[Indices, Array] = field(init=False)
+    _surprises: Surprises = field(init=False)
 
     def local(self, u: Array, theta: Array) -> Array:
         """Return points in the patch's own coordinates."""
@@ -75,12 +78,15 @@ class Patch:
     def add_probes(self) -> None:
         model = self.nodes.model
         if acting := acting_axes(model):
-            count = min(5 + 4 * len(acting), 13 if isinstance(model.limit_state, Function) else 37)
-            z = normal_points(count, len(acting), np.random.default_rng(0))
+            cheap = not isinstance(model.limit_state, Function)
+            count = min(5 + 4 * len(acting), 37 if cheap else 13)
+            near = normal_points(count, len(acting), np.random.default_rng(0))
+            far = scout_scores(len(acting), cheap=cheap)
             bounded = [self.axes[a].kind == "bounded" for a in acting]
-            self.probe_points = np.zeros((len(z), len(self.axes)))
+            z = np.concatenate([near, far])
+            self.scouts, self.probe_points = len(far), np.zeros((len(z), len(self.axes)))
             self.probe_points[:, acting] = np.where(
-                bounded, np.sqrt(3) * (2 * ndtr(z) - 1), 1.2 * z
+                bounded, np.sqrt(3) * (2 * ndtr(z) - 1), np.concatenate([1.2 * near, far])
             )
             self.probes = self.nodes.add(self._theta(self.probe_points))
 
@@ -141,7 +147,7 @@ class Patch:
             self.surface = Surface(self.axes, acting_axes(self.nodes.model), tensors)
             unique, first = np.unique(rows[len(self.probes) :], return_index=True)
             self._support = unique, np.concatenate([self._points(i) for i in multiples])[first]
-            self.caution = self._measure_caution(self.surface)
+            self._check(self.surface)
         return True
 
     def _filled(self, details: Array) -> Array:
@@ -150,15 +156,26 @@ class Patch:
         average = np.nansum(own, axis=0) / np.maximum(np.isfinite(own).sum(axis=0), 1)
         return np.where(np.isfinite(details), details, average)
 
-    def _measure_caution(self, surface: Surface) -> float:
-        beta = self.nodes.results.beta[self.probes]
-        known = np.isfinite(beta)
-        if not known.any():
-            return 1.0
-        t, slack = self.probe_points[known], leeway(beta[known])
-        misses = np.clip(surface(t)[:, 0], -BETA_LIMIT, BETA_LIMIT) - beta[known]
-        predicted = surface.error(t) + outside_error(surface.excess(t))
-        return max(float(np.linalg.norm(misses / slack) / np.linalg.norm(predicted / slack)), 0.5)
+    def _check(self, surface: Surface) -> None:
+        """Compare the surface with the probes and the scouts."""
+        t, beta = (
+            self.probe_points.reshape(len(self.probes), len(self.axes)),
+            self.nodes.results.beta[self.probes],
+        )
+        misses = np.clip(surface(t)[:, 0], -BETA_LIMIT, BETA_LIMIT) - beta
+        inside, outside = surface.error(t), outside_error(surface.excess(t))
+        known, is_scout = np.isfinite(beta), np.arange(len(t)) >= len(t) - self.scouts
+        near, far, self.caution = known & ~is_scout, known & is_scout, 1.0
+        if near.any():
+            sizes = np.stack([misses, inside + outside])[:, near] / leeway(beta[near])
+            self.caution = max(float(np.divide(*np.linalg.norm(sizes, axis=1))), 0.5)
+        gaps = misses - self.caution * inside - outside
+        self._surprises = Surprises.of(t[far], gaps[far], np.vstack([self._support[1], t[near]]))
+
+    def error(self, t: Array) -> Array:
+        """Return the surface's error, apart from that for lying beyond the nodes."""
+        assert self.surface
+        return self.caution * self.surface.error(t) + self._surprises.error(t)
 
     def grow(self) -> None:
         """Add the most promising indices, or stop growing."""
@@ -200,6 +217,7 @@ class Patch:
             "tensors": [[index, rows.tolist()] for index, rows in self.tensors.items()],
             "probes": self.probes.tolist(),
             "probe_points": self.probe_points.tolist(),
+            "scouts": self.scouts,
         }
 
     @classmethod
@@ -213,6 +231,7 @@ class Patch:
             {tuple(map(tuple, index)): np.array(rows, int) for index, rows in stored["tensors"]},
             np.array(stored["probes"], int),
             np.array(stored["probe_points"], float),
+            stored["scouts"],
         )
 
 
