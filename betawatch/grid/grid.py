@@ -72,11 +72,11 @@ class Grid:
             for patch in self._patches:
                 patch.growing |= patch.adaptive and bool(failed[patch.rows].any())
 
-    def refine(self, u: Array, weights: Array, blame: Array) -> bool:
+    def refine(self, u: Array, weights: Array, blame: Array, *, urgent: bool = False) -> bool:
         """Start a patch where ``blame`` lies on the posterior's points; return whether one is."""
         if (self._nodes.results.status[self._patches[-1].rows] == "failed").all():
             return False  # the solver is broken, and would fail on the next patch too
-        patch = next_patch(self._nodes, self._patches, u, weights, blame)
+        patch = next_patch(self._nodes, self._patches, u, weights, blame, urgent=urgent)
         if patch:
             self._patches.append(patch)
             self.revision += 1

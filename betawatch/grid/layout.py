@@ -41,11 +41,12 @@ def first_patch(nodes: Nodes) -> Patch:
 
 
 def next_patch(
-    nodes: Nodes, patches: Sequence[Patch], u: Array, weights: Array, blame: Array
+    nodes: Nodes, patches: Sequence[Patch], u: Array, weights: Array, blame: Array, *, urgent: bool
 ) -> Patch | None:
     """Return a patch for the points that ``blame`` weights, or None once more would not help.
 
-    The points ``u`` and their ``weights`` are the posterior.
+    The points ``u`` and their ``weights`` are the posterior. If the need is ``urgent``, it
+    gives up later.
     """
     model, acting = nodes.model, acting_axes(nodes.model)
     if not acting:
@@ -59,7 +60,8 @@ def next_patch(
         and bool((np.prod(patch.local(corners, model.theta(corners)), axis=0)[acting] <= 1).all())
         for patch in patches
     )
-    if tries >= (4 if isinstance(model.limit_state, Function) else max(40 // len(acting), 5)):
+    most = 4 if isinstance(model.limit_state, Function) else max(40 // len(acting), 5)
+    if tries >= most * (2 if urgent else 1):
         return None
 
     cloud = _heaviest_cluster(u[resample(blame, 256)], acting)

@@ -16,6 +16,7 @@ from scipy.special import ndtr
 
 from betawatch.arrays import Array, Indices
 from betawatch.grid.axis import Axis
+from betawatch.grid.dissent import Dissent, nearest
 from betawatch.grid.nodes import Nodes
 from betawatch.grid.scouts import Surprises, scout_scores
 from betawatch.grid.smolyak import Index, combination, new_nodes, parents
@@ -27,6 +28,8 @@ from betawatch.sampling.lattice import normal_points
 
 _TOLERANCE = 0.002  # root mean square over the patch, on the β scale
 _TOP_LEVEL = 5
+_STEP = 0.25  # in β; a smaller miss at a node is taken for a bend, which the probes cover
+_HEARING = 3.0  # how far beyond its own nodes a patch is compared with those of others
 
 
 def acting_axes(model: Model) -> list[int]:
@@ -51,6 +54,7 @@ class Patch:
     _used: tuple[object, ...] = ()
     _support: tuple[Indices, Array] = field(init=False)
     _surprises: Surprises = field(init=False)
+    _dissent: Dissent | None = None
 
     def local(self, u: Array, theta: Array) -> Array:
         """Return points in the patch's own coordinates."""
@@ -97,9 +101,7 @@ class Patch:
     def nearest_nodes(self, t: Array) -> Indices:
         """Return the row of the nearest node under the surface, for each point."""
         rows, points = self._support
-        halves, parts = (points**2).sum(axis=1) / 2, len(t) * len(rows) // 2**19 + 1
-        nearest = [(part @ points.T - halves).argmax(axis=1) for part in np.array_split(t, parts)]
-        return np.asarray(rows[np.concatenate(nearest)])
+        return np.asarray(rows[nearest(points, t)])
 
     def _closure(self) -> list[Index]:
         """Return the indices with all below them, lowest first."""
@@ -122,7 +124,7 @@ class Patch:
 
     def refit(self) -> bool:
         """Lay the surface through the nodes that are known; return whether it changed."""
-        results = self.nodes.results
+        results, self._dissent = self.nodes.results, None
         # No polynomial joins a finite β to an infinite one, so a patch keeps to its centre's kind.
         kinds = np.where(results.ok, np.trunc(np.nan_to_num(results.beta) / BETA_LIMIT), np.nan)
         lowest = next(iter(self.tensors.values()))
@@ -175,7 +177,20 @@ class Patch:
     def error(self, t: Array) -> Array:
         """Return the surface's error, apart from that for lying beyond the nodes."""
         assert self.surface
-        return self.caution * self.surface.error(t) + self._surprises.error(t)
+        self._dissent = self._dissent or self._hear_all(self.surface)
+        own = self.caution * self.surface.error(t) + self._surprises.error(t)
+        return np.maximum(own, self._dissent.error(t[:, self.surface.acting]))
+
+    def _hear_all(self, surface: Surface) -> Dissent:
+        results, theta = self.nodes.results, self.nodes.theta
+        with np.errstate(all="ignore"):  # a node on a prior's very edge has no finite score
+            t = self.local(self.nodes.model.scores(theta.T).T.reshape(theta.shape), theta)
+            rows = np.flatnonzero(results.ok & (surface.excess(t) < _HEARING))
+        t, beta = t[rows], results.beta[rows]
+        misses = np.abs(np.clip(surface(t)[:, 0], -BETA_LIMIT, BETA_LIMIT) - beta)
+        expected = self.caution * surface.error(t) + outside_error(surface.excess(t))
+        allowed = 2 * expected + 3 * np.nan_to_num(results.error[rows]) + _STEP * leeway(beta)
+        return Dissent.of(t[:, surface.acting], misses, allowed)
 
     def grow(self) -> None:
         """Add the most promising indices, or stop growing."""

@@ -89,7 +89,7 @@ class Model(Settings):
         return np.stack(values, axis=-1) if values else u
 
     def scores(self, theta: Array) -> Array:
-        """Map one value of the parameters back to standard space."""
+        """Map the parameters, which are the first axis, back to standard space."""
         prior = self.prior
         z = np.array(
             [m.to_standard(x) for m, x in zip(prior.marginals.values(), theta, strict=True)]

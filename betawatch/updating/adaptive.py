@@ -81,7 +81,7 @@ class Adaptive:
         self._future = [self._forecast(self._laid.points, age) for age in ages[1:]]
         return self._estimates(self._laid)[0]
 
-    def refine(self, age: int, tolerance: float) -> None:
+    def refine(self, age: int, tolerance: float, *, urgent: bool) -> None:
         """Ask the grid for a patch where the surface's error counts, at one of the ages."""
         if self._laid:
             points, weights = self._laid.points, self._laid.points.weights()[0]
@@ -89,7 +89,7 @@ class Adaptive:
             u = self._on_grid(points.u, points.theta, self._ages[age])[0]
             if self._model.ages:  # with no spread at all, patches would never count as alike
                 u += 0.05 * np.cos(np.arange(u.size)).reshape(u.shape)
-            self._grid.refine(u, weights, blame)
+            self._grid.refine(u, weights, blame, urgent=urgent)
 
     def heights(self, u: Array, theta: Array, age: float) -> Heights:
         u, theta = self._on_grid(u, theta, age)

@@ -82,7 +82,8 @@ class GridEngine:
                 return
             tolerance = max(_tolerance(estimate), _FORECAST_TOLERANCE * bool(age))
             if estimate.surface_error > tolerance:
-                self._adaptive.refine(age, tolerance)
+                urgent = not age and estimate.total_error > ACCEPTABLE
+                self._adaptive.refine(age, tolerance, urgent=urgent)
 
     def _plug_in(self, estimate: Estimate, age: float) -> float | None:
         heights = self._adaptive.heights(
