@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 
 from betawatch.errors import ReadingError
 from betawatch.model.values import Value
@@ -27,14 +28,12 @@ class Marker(float):
     """A number by which its format says that there is no reading."""
 
 
-def parse_time(text: object) -> datetime:
-    """Read an ISO 8601 date or time. One that names no zone is in UTC."""
-    try:
-        if isinstance(text, str) and ISO_DATE.match(text := text.strip().upper()):
-            time = datetime.fromisoformat(text)
-            return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
-    except (ValueError, OverflowError):
-        pass
+def parse_time(text: object, zone: tzinfo = UTC) -> datetime:
+    """Read an ISO 8601 date or time, and return it in UTC. ``zone`` is for one that names none."""
+    with suppress(ValueError, OverflowError):
+        if isinstance(text, str) and ISO_DATE.match(plain := text.strip().upper()):
+            time = datetime.fromisoformat(plain)
+            return time.replace(tzinfo=time.tzinfo or zone).astimezone(UTC)
     raise ReadingError(f"{quote(text)} is not a time like 2026-03-01T10:00:00Z.")
 
 

@@ -30,14 +30,16 @@ START = 1.5e9  # Seconds; a reading comes every ten from then on.
 class Bench:
     """A broker, a site, and a client that plays the sensors and the operator."""
 
-    def __init__(self, stack: ExitStack) -> None:
+    def __init__(self, stack: ExitStack, protocol: str = "5") -> None:
+        self._protocol = protocol
         self.folder = Path(stack.enter_context(TemporaryDirectory()))
         self.broker, self.web = Mosquitto(self.folder), f"127.0.0.1:{unused_port()}"
         self.broker.start()
         stack.callback(self.broker.stop)
         self.store, self.site = self.folder / "betawatch.db", self.folder / "site.toml"
         self.site.write_text(
-            f'mqtt.url = "{self.broker.url}"\nweb.listen = "{self.web}"\n'
+            f'mqtt.url = "{self.broker.url}"\nmqtt.protocol = "{protocol}"\n'
+            f'web.listen = "{self.web}"\n'
             + (ROOT / "tests/cases/beam.toml").read_text()
             + '[assets.beam.alerts.risk]\nmetric = "pf.q90"\nabove = 0.25\n'
         )
@@ -98,14 +100,14 @@ class Bench:
             process.wait()
 
     def bare(self, job: str, last: object) -> "subprocess.Popen[bytes]":
-        words = [sys.executable, bare_client.__file__, job, str(self.broker.port), str(last)]
-        return subprocess.Popen(words, stdout=subprocess.PIPE)
+        words = [sys.executable, bare_client.__file__, job, str(self.broker.port), self._protocol]
+        return subprocess.Popen([*words, str(last)], stdout=subprocess.PIPE)
 
 
-def backlog_rates(count: int = 50_000) -> tuple[float, float]:
+def backlog_rates(protocol: str, count: int = 100_000) -> tuple[float, float]:
     """Return the messages a second of the agent and of a bare subscriber, on the same queue."""
     with ExitStack() as stack:
-        bench = Bench(stack)
+        bench = Bench(stack, protocol)
         bench.bare("count", 0).communicate()
         with bench.agent():
             bench.settle()

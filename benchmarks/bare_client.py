@@ -1,7 +1,7 @@
 """The least that an MQTT client can do, tuned as the agent is. It prints when it is subscribed.
 
-``count PORT N`` stores nothing, and prints the seconds from the first message to the Nth.
-``echo PORT FILE`` commits each message to SQLite with full sync, and sends it back.
+``count PORT PROTOCOL N`` stores nothing, and prints the seconds from the first message to the Nth.
+``echo PORT PROTOCOL FILE`` commits each message to SQLite with full sync, and sends it back.
 """
 
 import socket
@@ -16,12 +16,17 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 
-def connect(port: int, name: str = "") -> paho.Client:
-    client = paho.Client(CallbackAPIVersion.VERSION2, name, protocol=paho.MQTTv5)
+def connect(port: int, name: str = "", protocol: str = "5") -> paho.Client:
+    options: dict[str, Any] = {}
+    if protocol == "5":
+        client = paho.Client(CallbackAPIVersion.VERSION2, name, protocol=paho.MQTTv5)
+        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        properties.ReceiveMaximum, properties.SessionExpiryInterval = 1000, 3600 if name else 0
+        options = {"clean_start": not name, "properties": properties}
+    else:
+        client = paho.Client(CallbackAPIVersion.VERSION2, name, clean_session=not name)
     client.on_socket_open = _no_delay
-    properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-    properties.ReceiveMaximum, properties.SessionExpiryInterval = 1000, 3600 if name else 0
-    client.connect("127.0.0.1", port, clean_start=not name, properties=properties)
+    client.connect("127.0.0.1", port, **options)
     return client
 
 
@@ -29,8 +34,8 @@ def _no_delay(_client: Any, _data: Any, sock: Any) -> None:
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
-def count(port: int, total: int) -> None:
-    client, times = connect(port, "bare"), []
+def count(port: int, total: int, protocol: str) -> None:
+    client, times = connect(port, "bare", protocol), []
 
     def note(*_: Any) -> None:
         times.append(time.perf_counter())
@@ -44,8 +49,8 @@ def count(port: int, total: int) -> None:
     client.loop_forever()
 
 
-def echo(port: int, file: str) -> None:
-    client, store = connect(port), sqlite3.connect(file, isolation_level=None)
+def echo(port: int, file: str, protocol: str) -> None:
+    client, store = connect(port, "", protocol), sqlite3.connect(file, isolation_level=None)
     store.executescript("pragma journal_mode = wal; pragma synchronous = full; create table t (x)")
 
     def commit(_client: Any, _data: Any, message: paho.MQTTMessage) -> None:
@@ -58,5 +63,5 @@ def echo(port: int, file: str) -> None:
 
 
 if __name__ == "__main__":
-    _, job, port, last = sys.argv
-    count(int(port), int(last)) if job == "count" else echo(int(port), last)
+    _, job, port, protocol, last = sys.argv
+    count(int(port), int(last), protocol) if job == "count" else echo(int(port), last, protocol)

@@ -88,9 +88,10 @@ def after_many_readings() -> Iterator[Row]:
 
 
 def of_the_agent() -> Iterator[Row]:
-    own, bare = agent_speed.backlog_rates()
-    what = "Durable ingest of a backlog, against a paho subscriber that stores nothing"
-    yield what, f"{own:,.0f} a second", f"{bare:,.0f}", f"{own / bare:.2f} of its rate", "0.6"
+    for protocol in ("5", "3.1.1"):
+        own, bare = agent_speed.backlog_rates(protocol)
+        what = f"Durable ingest of a backlog on MQTT {protocol}, against paho storing nothing"
+        yield what, f"{own:,.0f} a second", f"{bare:,.0f}", f"{own / bare:.2f} of its rate", "0.6"
     own, bare = agent_speed.latencies()
     what = "Reading to published assessment, against a client that commits and echoes"
     yield what, shown(own), shown(bare), f"{own / bare:.1f} times as long", "5"

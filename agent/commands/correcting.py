@@ -19,7 +19,7 @@ def correct(site_file: SiteFile, asset: str | None, **keys: Any) -> None:
     from agent.site.settings import load_site
     from state.store import Store
 
-    site, order = load_site(site_file), Order(**keys)
-    name, _ = site.one(asset)
+    site = load_site(site_file)
+    order, (name, _) = Order.read(keys, site), site.one(asset)
     with Store.existing(site.store.path) as store:
         click.echo(f"{name}: {order.carry_out(store, name)}.")

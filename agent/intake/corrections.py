@@ -4,8 +4,16 @@ import logging
 from collections.abc import Collection
 from datetime import UTC, datetime
 from typing import Annotated, Self
+from zoneinfo import ZoneInfo
 
-from pydantic import BeforeValidator, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from adapters.mqtt.link import Message
 from adapters.observations import format_time, parse_time, quote
@@ -18,10 +26,19 @@ from state.store import Store
 
 log = logging.getLogger(__name__)
 
-Time = Annotated[
-    datetime, BeforeValidator(lambda t: t if isinstance(t, datetime) else parse_time(t))
-]
-Words = Annotated[str, Field(pattern=r"\S", max_length=1000)]
+
+def _time(given: object, info: ValidationInfo) -> datetime:
+    return given if isinstance(given, datetime) else parse_time(given, info.context or UTC)
+
+
+def _not_blank(text: str) -> str:
+    if not text.strip():
+        raise ValueError("should not be blank.")
+    return text
+
+
+Time = Annotated[datetime, BeforeValidator(_time)]
+Words = Annotated[str, Field(max_length=1000), AfterValidator(_not_blank)]
 
 
 class Selection(Settings):
@@ -74,6 +91,17 @@ class Order(Settings):
             raise Invalid('give one of "retract" and "reset".')
         return self
 
+    @classmethod
+    def read(cls, given: bytes | dict[str, object], site: Site) -> Self:
+        """Take JSON or keys. A time that names no zone is in the site's, as a reading's is."""
+        zone = ZoneInfo(site.agent.timezone)
+        try:
+            if isinstance(given, bytes):
+                return cls.model_validate_json(given[:10_000], context=zone)
+            return cls.model_validate(given, context=zone)
+        except ValidationError as error:
+            raise ReadingError(explain(error)[0]) from None
+
     def carry_out(self, store: Store, asset: str) -> str:
         """Return what was done, in words. Doing it again changes nothing."""
         now = datetime.now(UTC)
@@ -109,9 +137,6 @@ def correct(site: Site, store: Store, message: Message) -> str | None:
         raise ReadingError(
             f"the site has no asset {quote(asset)}.{suggest(asset[:60], site.assets)}"
         )
-    try:
-        order = Order.model_validate_json(message.payload[:10_000])
-    except ValidationError as error:
-        raise ReadingError(explain(error)[0]) from None
+    order = Order.read(message.payload, site)
     log.info("%s: %s, by %s.", asset, order.carry_out(store, asset), quote(order.by))
     return asset

@@ -57,6 +57,8 @@ class NodeProgress(AbstractContextManager["NodeProgress"]):
 
 def census(grid: Grid) -> str:
     wanted, results = len(grid.wanted()), grid.nodes()[1]
+    if grid.model.simulated_because:
+        return "It is updated by simulation, and needs no grid."
     sentence = f"β is known at {results.ok.sum():,} of {len(results):,} nodes"
     if cost := results.cost.sum():
         sentence += f", from {cost:,} evaluations"

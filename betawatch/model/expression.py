@@ -222,7 +222,8 @@ class _Parser:
             self._write(_CONSTANTS.get(name, name))
             return
         if name not in _FUNCTIONS:
-            raise ValueError(f'"{name[:60]}" is not a function.{suggest(name[:60], _FUNCTIONS)}')
+            hint = suggest("log" if name.lower() == "ln" else name[:60], _FUNCTIONS)
+            raise ValueError(f'"{name[:60]}" is not a function.{hint}')
         function, arity = _FUNCTIONS[name]
         arguments = [] if self._takes(")") else self._entries(")")
         if not arguments or arity not in (None, len(arguments)):

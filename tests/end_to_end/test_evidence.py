@@ -84,7 +84,7 @@ def test_a_data_set_is_sampled_only_once(site, mosquitto, connect, start_agent, 
 def test_corrections_change_the_assessment_and_delete_nothing(
     site, mosquitto, connect, start_agent, betawatch, store
 ):
-    start_agent(path := site(BAR + RISK))
+    start_agent(path := site(BAR + RISK + '[agent]\ntimezone = "Asia/Tokyo"\n'))
     client = connect(mosquitto.port)
     rows = [{"time": f"2024-01-0{day}", "values": {"S": 35}} for day in (1, 2, 3)]
     client.send(rows)
