@@ -1,8 +1,13 @@
-"""Signals and logs of a command that runs until it is told to stop."""
+"""Signals, logs and memory of a command that runs until it is told to stop."""
 
+import ctypes
+import gc
 import logging
+import platform
 import signal
 import time
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # See mallopt(3).
 
 
 class StopSignal:
@@ -55,3 +60,14 @@ def start_logging(level: str) -> None:
     logging.basicConfig(level=logging.ERROR, handlers=[handler])
     for package in ("agent", "adapters", "state"):
         logging.getLogger(package).setLevel(level)
+
+
+def tune_memory() -> None:
+    """Call it before any thread starts."""
+    gc.set_threshold(10_000)  # By default, collecting takes a fifth of the time under a backlog.
+    if platform.libc_ver()[0] == "glibc":
+        # Left alone, it keeps each thread's largest arrays for ever, which doubles the memory.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_ARENA_MAX, 2)
+        mallopt(_M_MMAP_THRESHOLD, 2**18)
+        mallopt(_M_TRIM_THRESHOLD, 2**21)

@@ -1,6 +1,5 @@
 """The agent as a service: it obeys signals, and tells systemd how it is doing."""
 
-import gc
 import logging
 
 from adapters.systemd import Systemd
@@ -14,7 +13,6 @@ log = logging.getLogger(__name__)
 
 
 def serve(site_file: SiteFile, stop: StopSignal, reload: ReloadSignal) -> None:
-    gc.set_threshold(10_000)  # By default, collecting takes a fifth of the time under a backlog.
     systemd = Systemd()
     with Pipeline(load_site(site_file)) as pipeline:
         # Not only once connected: a broker that is down is no reason to be restarted.

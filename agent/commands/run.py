@@ -13,10 +13,11 @@ def run(site_file: SiteFile, verbose: bool) -> None:
     It runs until Ctrl-C or SIGTERM. SIGHUP makes it read SITE again, and keep the former site if
     the new one is bad. With no [mqtt] table in SITE, it starts its own broker.
     """
-    from agent.process import ReloadSignal, StopSignal, start_logging
+    from agent.process import ReloadSignal, StopSignal, start_logging, tune_memory
 
     stop, reload = StopSignal(), ReloadSignal()
     start_logging("DEBUG" if verbose else "INFO")
+    tune_memory()
 
     from agent.service import serve
 
