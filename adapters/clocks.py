@@ -10,6 +10,7 @@ from betawatch.errors import ReadingError
 
 AHEAD = timedelta(days=1)  # A wrong zone is not worth a lost reading.
 _ABBREVIATED = re.compile(rf"(.* \d\d?:[\d:.]+(?: ?[AP]M)?) ({ABBREVIATION})")
+_PLAIN = re.compile(r"[0-9]{4}-[-0-9]{5}[T ][:0-9]{8}(\.[0-9]{1,9})?(Z|[-+][:0-9]{5})?")
 _SKEW = timedelta(minutes=5)
 _GATEWAY_IS_SET = datetime(2026, 1, 1, tzinfo=UTC)
 # Where clocks start when they lose power, and for how many days that is taken as the cause.
@@ -46,7 +47,7 @@ class Clock:
         A ``series``, such as a channel, runs one way in time. What comes again with the same
         ``mark`` is a repeat, and gets the same time.
         """
-        written = read_time(self._with_offset(given), self.form)
+        written = self._plain(given) or read_time(self._with_offset(given), self.form)
         self.in_doubt = False
         try:
             if not isinstance(written, datetime):
@@ -60,6 +61,15 @@ class Clock:
         if not self._trusted:
             self._judge(time, now, by_clock=isinstance(written, datetime))
         return time
+
+    def _plain(self, given: object) -> datetime | None:
+        """A shortcut for the usual ISO 8601."""
+        if self.form is None and isinstance(given, str) and _PLAIN.fullmatch(given):
+            try:
+                return datetime.fromisoformat(given)
+            except ValueError:
+                return None
+        return None
 
     def _with_offset(self, given: object) -> object:
         """Spell out a final CEST or the like, which means something only in a known zone."""

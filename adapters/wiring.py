@@ -2,6 +2,8 @@
 
 import sys
 from collections.abc import Mapping
+from functools import cached_property
+from math import isfinite
 from typing import Annotated, Self, cast
 
 import numpy as np
@@ -45,6 +47,11 @@ class Wiring(Settings):
     def rescales(self) -> bool:
         return self.scale != 1 or self.offset != 0
 
+    @cached_property
+    def _takes_as_is(self) -> bool:
+        channel = cast(Channel, self)
+        return not (self.rescales or channel.detects or channel.takes_data_sets)
+
     @model_validator(mode="after")
     def _check_scale(self) -> Self:
         channel = cast(Channel, self)
@@ -57,6 +64,8 @@ class Wiring(Settings):
 
     def take(self, given: object, unit: object = None) -> Value:
         """Return a reading as it is stored: checked, converted, and in its one plain form."""
+        if type(given) is float and unit is None and self._takes_as_is and isfinite(given):
+            return given
         value = self._convert(self._check(given), unit)
         # A marker that the channel would not count is kept, so that it raises the sensor's alert.
         if isinstance(given, Marker) and cast(Channel, self).accepts(np.asarray(value)):

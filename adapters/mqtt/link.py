@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from threading import Event, Lock, Thread, Timer
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
@@ -33,8 +33,7 @@ NOT_CONNECTED = "not connected"
 FIRST_DELAY, LONGEST_DELAY = 0.2, 30.0
 
 
-@dataclass(frozen=True, slots=True)
-class Message:
+class Message(NamedTuple):
     topic: str
     payload: bytes
     acknowledge: Callable[..., object]

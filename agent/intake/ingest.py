@@ -37,7 +37,7 @@ from state.store import Store
 
 log = logging.getLogger(__name__)
 
-BACKLOG = 32 * 2**20  # Bytes. Beyond it, the connection stalls and the broker holds the rest.
+BACKLOG = 8 * 2**20  # Bytes. Beyond it, the connection stalls and the broker holds the rest.
 OVERHEAD = 2048  # Bytes that a waiting message takes besides its payload.
 BATCH = 1000
 EMBEDDED_FILTERS = 30  # NATS allows no more.
