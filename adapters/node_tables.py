@@ -60,7 +60,8 @@ def _read(table: Table, columns: dict[str, int], grid: Grid) -> tuple[Array, Rel
     finder = _NodeFinder(table, lines, columns, grid, values)
 
     rows: dict[int, int] = {}
-    for row in np.flatnonzero(~np.isnan(beta)).tolist():
+    has_none = np.array([cells[columns["beta"]].lower() == "none" for _, cells in lines], bool)
+    for row in np.flatnonzero(~np.isnan(beta) | has_none).tolist():
         line = lines[row][0]
         if abs(beta[row]) > BETA_LIMIT:
             message = f"{beta[row]:g} is no reliability index. For Pf = 0, write {BETA_LIMIT:g}."
@@ -68,7 +69,7 @@ def _read(table: Table, columns: dict[str, int], grid: Grid) -> tuple[Array, Rel
         if error[row] < 0:
             raise table.error(line, columns["error"], "a standard error cannot be negative.")
         first = rows.setdefault(finder.node(row), row)
-        if beta[first] != beta[row]:
+        if beta[first] != beta[row] and not (has_none[first] and has_none[row]):
             message = f"line {lines[first][0]} gives the same node another β."
             raise table.error(line, columns["beta"], message)
     if not rows:

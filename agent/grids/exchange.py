@@ -76,7 +76,7 @@ def import_grid(store: Store, model: Model, path: Path) -> int:
             stored.grid.record(theta[new], given.take(new))
         stored.save()
         if not stored.reload():
-            return int(new.sum())
+            return int((new & given.ok).sum())
 
 
 def _import_file(store: Store, grid: Grid) -> int:

@@ -29,7 +29,7 @@ def cluster_workers(address: str, processes: int | None = None) -> Iterator[Work
         from distributed import Client
     except ImportError:
         raise BetawatchError(
-            '--scheduler needs Dask, which is optional. Run: pip install "betawatch[dask]"'
+            "--scheduler needs Dask, which is optional. Run: pip install distributed"
         ) from None
     try:
         client: Any = Client(address, timeout=PATIENCE, set_as_default=False)  # type: ignore[no-untyped-call]

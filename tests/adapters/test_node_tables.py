@@ -60,6 +60,15 @@ def test_each_beta_reaches_its_own_node(tmp_path, grid, saved):
     assert given.beta == pytest.approx(exact_beta(*theta.T), abs=1e-12)
 
 
+def test_a_node_that_is_said_to_have_no_beta_is_no_longer_awaited(tmp_path, grid):
+    *rows, farthest = filled(grid)
+    grid.record(*read(tmp_path, grid, text([*rows, [*farthest[:-1], "None"]])))
+    assert not len(grid.wanted())
+    assert grid.troubles() == {"no β was given": 1}
+    centre = np.zeros((1, 2))
+    assert grid.heights(centre, grid.model.theta(centre)).surface_error[0] < 0.01
+
+
 def test_rows_left_empty_are_skipped_and_errors_are_kept(tmp_path, grid):
     header, *rows = exported(grid)
     rows = [[*header, "error"], [*rows[0], ""], [*rows[4][:-1], "-1.5", "0.02"]]

@@ -80,4 +80,4 @@ def test_a_missing_extra_or_scheduler_is_named(write_site, betawatch, monkeypatc
     for address in (f"tcp://127.0.0.1:{unused_port()}", "bad://127.0.0.1:1", "127.0.0.1:port"):
         assert "No Dask scheduler answers at" in betawatch(*command, address, status=2).stderr
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert 'pip install "betawatch[dask]"' in betawatch(*command, address, status=2).stderr
+    assert "pip install distributed" in betawatch(*command, address, status=2).stderr
