@@ -14,7 +14,7 @@ from betawatch.model.model import Model
 from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, leeway
 from betawatch.sampling.weights import log_sum, normalise
 from betawatch.simulation.outcome import Outcome, Rows
-from betawatch.updating.estimate import Estimate, squeezed
+from betawatch.updating.estimate import Estimate, difference, squeezed
 from betawatch.updating.integrals import Integrals
 from betawatch.updating.points import REPLICATES, Points
 
@@ -30,6 +30,10 @@ def estimate(model: Model, outcome: Outcome, age: int) -> tuple[Estimate, float,
     beta = np.full(len(log_weights), mean)
     if outcome.nested and abs(mean) < BETA_LIMIT:
         beta, quantile_error = _over_parameters(model, outcome, outcome.nested, age)
+        # Rows that disagree on the mean have missed something, which their scatter does not show.
+        other, other_error = _mean(outcome.nested, age)
+        gap = difference(mean, other) - 3 * float(np.hypot(mean_error, other_error))
+        quantile_error = max(quantile_error, gap)
     replicate = np.arange(len(beta)) * REPLICATES // len(beta)
     points = Points(
         cloud.theta,

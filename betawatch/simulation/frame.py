@@ -21,7 +21,7 @@ from betawatch.simulation.space import Space
 
 _STEP = 1e-4
 _LENGTHS = np.array([1.0, 0.5, 0.2, 0.05, 0.01, 0.0])[:, None]  # of a Gauss-Newton step, all tried
-_STARTS = 12
+_STARTS = 6  # pairs
 
 
 @dataclass(frozen=True)
@@ -113,11 +113,9 @@ def choose_frame(space: Space, rows: int, rng: np.random.Generator) -> Frame:
     plain = Frame.plain(space, 1)
     if not space.measurements:
         return Frame.plain(space, rows)
-    starts = (
-        2
-        * rng.standard_normal((_STARTS, 1, space.dimension))
-        * (np.arange(_STARTS) > 0)[:, None, None]
-    )
+    # A second mode lies on some other side of the origin. Few dimensions afford a closer search.
+    half = 2 * rng.standard_normal((_STARTS * (5 if space.dimension <= 20 else 1), space.dimension))
+    starts = np.vstack([0 * half[0], half, -half])[:, None]
     with np.errstate(all="ignore"):
         tops, heights = _climb(space, starts)
         if not np.isfinite(heights.min()):

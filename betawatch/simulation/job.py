@@ -60,15 +60,14 @@ class Simulation:
         runs = Runs(
             frame, rng, _points(min(budget, 6400), _ROWS), _points(budget, _ROWS), aim=0.012
         )
-        now = runs.event(self.ages[0])
+        now = runs.event(self.ages[0], audited=True)
         augmented = self._rows(runs, now, np.zeros(_ROWS), np.arange(_ROWS))
         nested = None
         if model.parameters:
             has_failed = np.isfinite(now.tally.log_mass).all()
             tallies = (runs.posterior, now.tally if has_failed else runs.posterior)
-            nested = self._nest(
-                frame, *(_parameter_scores(frame, each) for each in tallies), rng=rng
-            )
+            scores, failed = (_parameter_scores(frame, each) for each in tallies)
+            nested = self._nest(frame, scores, failed, rng, audited=now.was_missed)
         places = None
         if margin_entries(model):
             log_evidence = float(log_sum(runs.posterior.log_mass) - np.log(_ROWS))
@@ -100,7 +99,7 @@ class Simulation:
         return int(max(levels * _WORK / work / frame.cost, 6400))
 
     def _nest(
-        self, frame: Frame, scores: Array, failed: Array, *, rng: np.random.Generator
+        self, frame: Frame, scores: Array, failed: Array, rng: np.random.Generator, *, audited: bool
     ) -> Rows:
         """Solve rows whose parameters cover the posterior, and where failure is likeliest."""
         model, equal = self.model, np.full(len(scores), 1 / len(scores))
@@ -126,11 +125,11 @@ class Simulation:
             aim=0.012,
         )
         replicate = np.arange(len(u)) // len(draws[0][0])
-        return self._rows(runs, runs.event(self.ages[0]), log_shares, replicate)
+        return self._rows(runs, runs.event(self.ages[0], audited=audited), log_shares, replicate)
 
     def _rows(self, runs: Runs, now: Event, log_shares: Array, replicate: Indices) -> Rows:
         runs.aim, runs.most = 0.04, max(runs.most // 4, runs.pilot)  # a forecast may be rougher
-        events = [now, *map(runs.event, self.ages[1:])]
+        events = [now, *(runs.event(age, audited=now.was_missed) for age in self.ages[1:])]
         clouds = [
             self._cloud(now.target, tally) for tally in (runs.posterior, *(e.tally for e in events))
         ]

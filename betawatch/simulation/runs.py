@@ -8,7 +8,7 @@ import numpy as np
 from betawatch.arrays import Array
 from betawatch.errors import AnalysisError
 from betawatch.reliability.result import beta_error, beta_of, leeway
-from betawatch.sampling.weights import log_sum
+from betawatch.simulation.audit import audit, pooled
 from betawatch.simulation.frame import Frame
 from betawatch.simulation.importance import Proposal, sample
 from betawatch.simulation.margins import Margins
@@ -28,6 +28,7 @@ class Event(NamedTuple):
     sides: Array
     tally: Tally
     method: str
+    was_missed: bool = False  # in part, until it was audited
 
 
 @dataclass
@@ -56,7 +57,16 @@ class Runs:
         if not (self._possible.any() if self._is_nested else self._possible.all()):
             raise AnalysisError(UNREACHED)
 
-    def event(self, age: float) -> Event:
+    def event(self, age: float, *, audited: bool) -> Event:
+        event = self._event(age)
+        if not (audited and self._method == "auto"):
+            return event
+        if whole := audit(event.target, event.tally, max(self.pilot, 240), self.rng):
+            whole = whole._replace(error=np.hypot(whole.error, self.posterior.error))
+            return event._replace(tally=whole, method="importance", was_missed=True)
+        return event
+
+    def _event(self, age: float) -> Event:
         target = self._whole.aged(age)
         at = target.at(self.posterior.z[:, :64])
         margins = Margins(at.model).scaled_at(at)
@@ -102,7 +112,7 @@ class Runs:
         return Tally.join(parts)
 
     def _points_needed(self, pilot: Tally) -> int:
-        log_probability = _pooled(
+        log_probability = pooled(
             pilot.log_mass[self._possible] - self.posterior.log_mass[self._possible]
         )
         if not np.isfinite(log_probability):
@@ -131,7 +141,7 @@ class Runs:
         both = found & np.isfinite(tally.log_mass)
         if not both.any():
             return None
-        gap = _pooled(pilot.log_mass[both] - tally.log_mass[both])
+        gap = pooled(pilot.log_mass[both] - tally.log_mass[both])
         doubt = np.sqrt(np.mean(np.expm1(np.minimum(pilot.error[both] ** 2, 3))) / both.sum())
         if not is_chosen and gap > 4 * doubt + 0.05:
             return None
@@ -141,10 +151,6 @@ class Runs:
             np.where(keep_pilot, pilot.error, error),
             np.where(keep_pilot[:, None, None], pilot.z, tally.z),
         )
-
-
-def _pooled(logs: Array) -> float:
-    return float(log_sum(logs) - np.log(len(logs)))
 
 
 def _kept(z: Array) -> Array:
