@@ -18,8 +18,12 @@ class Cells(Summary):
     flattened covariance. The covariates come first, and then the values or their logs.
     """
 
-    def __init__(self, covariates: int, in_logs: Sequence[bool], *, bin_values: bool) -> None:
+    def __init__(
+        self, covariates: int, in_logs: Sequence[bool], *, bin_values: bool, relative: bool = False
+    ) -> None:
+        """With ``relative`` noise, the values in a bin are also of one size, to within a tenth."""
         super().__init__()
+        self._relative = relative
         self._in_logs = [False] * covariates + list(in_logs)
         self._binned = len(self._in_logs) if bin_values else covariates
         self._cells, self._masses = self.rows, self.weights
@@ -35,18 +39,25 @@ class Cells(Summary):
         width = len(self._in_logs)
         if len(self._masses):
             rows, weights = np.vstack([self._cells, rows]), np.concatenate([self._masses, weights])
-        if len(weights) > _MOST:
-            bins = _bins(rows[:, : self._binned], _MOST * 3 // 4)
+        sizes = _sizes(rows[:, width - 1]) if self._relative else np.zeros(len(rows), np.intp)
+        if len(weights) > (most := _MOST + 4 * int(sizes.max(initial=0))):
+            bins = _bins(rows[:, : self._binned], sizes, most * 3 // 4)
             rows, weights = _merged(rows, weights, bins, width)
         self._cells, self._masses = rows, weights
         points, self.weights = _points(rows, weights, width)
         self.rows = np.exp(points, out=points, where=self._in_logs)
 
 
-def _bins(x: Array, most: int) -> Indices:
+def _sizes(values: Array) -> Indices:
+    """Number the steps of size that occur. Values under a millionth of the largest share one."""
+    least = 1e-6 * np.abs(values).max(initial=1e-300)
+    steps = np.floor(8 * np.log2(np.maximum(np.abs(values), least)))
+    return np.unique(steps + 1j * np.sign(values), return_inverse=True)[1]
+
+
+def _bins(x: Array, found: Indices, most: int) -> Indices:
     """Halve every column's bins for as long as few enough are occupied."""
     exponents = np.frexp(np.ptp(x, axis=0))[1]
-    found: Indices = np.zeros(len(x), dtype=np.intp)
     for level in range(40):
         for column, exponent in zip(x.T, exponents, strict=True):
             steps = np.floor(np.ldexp(column, level - exponent))

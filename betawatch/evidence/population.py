@@ -1,17 +1,18 @@
 """The second stage: the likelihood of the parameters, given data sets from one population."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.evidence.first_stage import Stage
 from betawatch.model.joint import Joint
-from betawatch.model.marginals import NormalMarginal
+from betawatch.model.marginals import LOG_ROOT_TWO_PI, Marginal, NormalMarginal
 from betawatch.sampling.weights import log_sum
 
 _SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+_ACROSS, _SPANS = np.polynomial.legendre.leggauss(32)
 _CHUNK = 2**16
 
 
@@ -39,9 +40,11 @@ class Population:
         for start in range(0, len(logs), stride):
             part = slice(start, start + stride)
             gap, own = means[:, part] - centre, covariances[:, :, part]
-            logs[part] = log_shares[part] + _log_normal(gap, spread + own)
-            if not is_normal:
-                logs[part] += _correction(joint, centre, spread, gap, own)
+            logs[part] = log_shares[part] + (
+                _log_normal(gap, spread + own)
+                if is_normal
+                else _log_skewed(joint, centre, spread, gap, own)
+            )
         if len(logs) > len(self.stages):
             starts = np.cumsum([0, *(len(stage.shares) for stage in self.stages[:-1])])
             logs = np.logaddexp.reduceat(logs, starts)
@@ -75,8 +78,50 @@ def _log_normal(gap: Array, covariance: Array) -> Array:
     return total
 
 
-def _correction(joint: Joint, centre: Array, spread: Array, gap: Array, own: Array) -> Array:
-    """Return the log mean ratio of the population to its normal likeness, where the draw may be."""
+def _log_skewed(joint: Joint, centre: Array, spread: Array, gap: Array, own: Array) -> Array:
+    """Integrate along each variable by itself, and by sigma points for what ties them together."""
+    size, marginals = len(gap), list(joint.marginals.values())
+    alone = [
+        _log_convolved(each, centre[i] + gap[i], np.sqrt(own[i, i]))
+        for i, each in enumerate(marginals)
+    ]
+    if not joint.correlated and not own[~np.eye(size, dtype=bool)].any():
+        return np.asarray(sum(alone))
+    total = _by_sigma_points(joint.log_density, centre, spread, gap, own)
+    for i, each in enumerate(marginals):
+        one = slice(i, i + 1)
+        rough = _by_sigma_points(
+            partial(_first, each), centre[one], spread[one, one], gap[one], own[one, one]
+        )
+        with np.errstate(invalid="ignore"):
+            total += np.where(np.isfinite(alone[i] - rough), alone[i] - rough, 0)
+    return total
+
+
+def _first(marginal: Marginal, values: Array) -> Array:
+    return marginal.log_density(values[0])
+
+
+def _log_convolved(marginal: Marginal, estimate: Array, std: Array) -> Array:
+    """Return the log density of the estimate, by quadrature where both factors are large."""
+    first, low, high, last = (marginal.from_standard(np.array([[z]])) for z in (-30, -6, 6, 30.0))
+    # An estimate beyond the population's bulk takes the range with it, as far as the support goes.
+    near = np.clip(estimate, first, last)
+    start = np.maximum(near - 6 * std, np.where(near > low, low, first))
+    end = np.minimum(near + 6 * std, np.where(near < high, high, last))
+    start = np.maximum(np.minimum(start, near - np.minimum(6 * std, high - low) / 4), first)
+    end = np.minimum(np.maximum(end, near + np.minimum(6 * std, high - low) / 4), last)
+    x = start + (end - start) * (_ACROSS[:, None, None] + 1) / 2
+    with np.errstate(all="ignore"):
+        logs = marginal.log_density(x) - ((x - estimate) / std) ** 2 / 2
+        total = log_sum(np.fmax(logs, -np.inf) + np.log(_SPANS)[:, None, None], axis=0)
+        return np.asarray(total + np.log((end - start) / 2 / std) - LOG_ROOT_TWO_PI)
+
+
+def _by_sigma_points(
+    log_density: Callable[[Array], Array], centre: Array, spread: Array, gap: Array, own: Array
+) -> Array:
+    """Weight the normal answer by the population over its likeness, where the draw may be."""
     size = len(gap)
     usable = np.isfinite(spread).all(axis=(0, 1))
     safe = np.where(usable, spread, np.eye(size)[..., None, None])
@@ -88,7 +133,8 @@ def _correction(joint: Joint, centre: Array, spread: Array, gap: Array, own: Arr
     steps = np.moveaxis(axes * np.sqrt(reach * np.abs(variances))[..., None, :], (3, 2), (0, 1))
     weights = np.array([1 - size / reach, *[0.5 / reach] * (2 * size)])
     ratios = [
-        joint.log_density(centre + offset) - _log_normal(offset, spread)
+        log_density(centre + offset) - _log_normal(offset, spread)
         for offset in [middle, *(middle + steps), *(middle - steps)]
     ]
-    return log_sum(np.fmax(ratios, -np.inf) + np.log(weights)[:, None, None], axis=0)
+    mean = log_sum(np.fmax(ratios, -np.inf) + np.log(weights)[:, None, None], axis=0)
+    return _log_normal(gap, spread + own) + mean

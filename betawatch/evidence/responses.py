@@ -23,7 +23,10 @@ class Responses(Term):
             return Summary()
         is_parabola = self.relation == "equal" and noise is not None and not noise.freedom
         if self.covariates:
-            return Cells(len(self.covariates), [False], bin_values=not is_parabola)
+            relative = bool(noise and noise.relative and self.relation == "equal")
+            return Cells(
+                len(self.covariates), [False], bin_values=not is_parabola, relative=relative
+            )
         if is_parabola:
             return Moments([False])
         return Condensed(bins=256 if noise else 4)

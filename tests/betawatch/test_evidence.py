@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import ndtr
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtr, ndtri
 
 import betawatch as bw
 from benchmarks import evidence
@@ -94,3 +95,44 @@ def test_a_data_set_that_its_model_does_not_fit_is_owned_up_to():
     got = bw.assess(loaded({"samples": ["S"], "noise": 0.1}), {"c": [data_set]})
     assert got.quality == "unreliable"
     assert "misses the data" in got.notes[0]
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.5])
+def test_vague_estimates_from_a_skewed_population_count_as_noisy_draws_do(spread):
+    rng = np.random.default_rng(0)
+    estimates = rng.exponential(size=20) + spread * rng.standard_normal(20)
+    means, k = np.linspace(0.3, 3, 1000), np.linspace(0, 12, 24_001)
+    noise = stats.norm.pdf(estimates[:, None], k, spread)
+    densities = np.trapezoid(noise[:, None] * stats.expon.pdf(k, scale=means[::20, None]), k)
+    logs = CubicSpline(means[::20], np.log(densities).sum(axis=0))(means)
+    posterior = np.exp(logs) * stats.norm.pdf(means, 1.2, 0.2)
+    model = bw.Model(
+        limit_state="9 - k",
+        parameters={"mu": bw.Normal(mean=1.2, std=0.2)},
+        variables={"k": {"distribution": "exponential", "mean": "mu"}},
+        channels={"test": {"samples": ["k"]}},
+    )
+    sets = [{"estimate": [x], "covariance": [[spread**2]]} for x in estimates]
+    exact = np.average(np.exp(-9 / means), weights=posterior)
+    assert ndtri(bw.assess(model, {"test": sets}).pf.mean) == pytest.approx(ndtri(exact), abs=0.01)
+
+
+def test_relative_noise_on_a_response_that_nears_zero_is_not_biased():
+    rng, count = np.random.default_rng(0), 3000
+    warmth, load = rng.normal(10, 9, count), rng.uniform(0, 400, count)
+    ratios = (1 + rng.normal(0, 0.05, count)) / 30
+    model = bw.Model(
+        limit_state="E - S",
+        parameters={"E": bw.Normal(mean=32, std=4)},
+        variables={"S": bw.Normal(mean=29, std=0.3)},
+        channels={
+            "T": {"covariate": True},
+            "Q": {"covariate": True},
+            "sag": {"measures": "Q * (1 + 0.01 * T) / E", "noise": {"std": 0.05, "relative": True}},
+        },
+    )
+    readings = {"T": warmth, "Q": load, "sag": load * (1 + 0.01 * warmth) * ratios}
+    got = bw.assess(model, readings, times=1.7e9 + 3600 * np.arange(count)).parameters["E"]
+    e = np.linspace(29.5, 30.5, 1001)
+    logs = stats.norm.logpdf(ratios[:, None], 1 / e, 0.05 / e).sum(axis=0) - (e - 32) ** 2 / 32
+    assert got.mean == pytest.approx(np.average(e, weights=np.exp(logs - logs.max())), abs=0.003)
