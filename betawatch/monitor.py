@@ -77,6 +77,8 @@ class Monitor:
         By default all that is needed is computed. With "later" or "never", it is left in
         ``grid.wanted()`` and ``jobs()``, and the assessment says that it lacks it.
         """
+        if not isinstance(time, datetime | None):
+            raise TypeError(f"time should be a datetime, not {type(time).__name__}.")
         now = datetime.now(UTC) if time is None else time.replace(tzinfo=time.tzinfo or UTC)
         while True:
             while compute == "now" and len(theta := self.grid.wanted()):

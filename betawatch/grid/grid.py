@@ -12,7 +12,7 @@ from betawatch.arrays import Array, Indices
 from betawatch.errors import ModelError
 from betawatch.grid.layout import first_patch, next_patch
 from betawatch.grid.nodes import Nodes
-from betawatch.grid.patch import Patch, outside_error
+from betawatch.grid.patch import Patch
 from betawatch.model.function import Function
 from betawatch.model.model import Model
 from betawatch.reliability.result import BETA_LIMIT, Reliability
@@ -117,10 +117,8 @@ class Grid:
         for patch in reversed(self._patches):
             if surface := patch.surface:
                 t = patch.local(u, theta)
-                estimate = outside_error(surface.excess(t))
+                estimate = patch.error(t, error)
                 rows = np.flatnonzero(estimate < error)
-                estimate[rows] += patch.error(t[rows])
-                rows = rows[estimate[rows] < error[rows]]
                 error[rows], columns[rows] = estimate[rows], surface(t[rows])
                 nearest[rows] = patch.nearest_nodes(t[rows])
         return Heights(

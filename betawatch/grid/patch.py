@@ -174,12 +174,16 @@ class Patch:
         gaps = misses - self.caution * inside - outside
         self._surprises = Surprises.of(t[far], gaps[far], np.vstack([self._support[1], t[near]]))
 
-    def error(self, t: Array) -> Array:
-        """Return the surface's error, apart from that for lying beyond the nodes."""
+    def error(self, t: Array, enough: Array) -> Array:
+        """Return the surface's error at each point, or any figure once it has passed ``enough``."""
         assert self.surface
+        error = outside_error(self.surface.excess(t))
+        rows = np.flatnonzero(error < enough)
+        error[rows] += self.caution * self.surface.error(t[rows]) + self._surprises.error(t[rows])
+        rows = rows[error[rows] < enough[rows]]
         self._dissent = self._dissent or self._hear_all(self.surface)
-        own = self.caution * self.surface.error(t) + self._surprises.error(t)
-        return np.maximum(own, self._dissent.error(t[:, self.surface.acting]))
+        error[rows] = np.maximum(error[rows], self._dissent.error(t[rows][:, self.surface.acting]))
+        return error
 
     def _hear_all(self, surface: Surface) -> Dissent:
         results, theta = self.nodes.results, self.nodes.theta

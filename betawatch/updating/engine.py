@@ -1,5 +1,6 @@
 """Updating on a stored grid, and the verdict on it: how far it can be trusted, and why not."""
 
+from collections import Counter
 from collections.abc import Iterator
 from math import isnan
 
@@ -17,6 +18,7 @@ from betawatch.updating.published import TOO_COARSE, on_nodes
 
 ACCEPTABLE = 0.03  # the largest error, on the β scale, of an assessment that is "ok"
 _FORECAST_TOLERANCE = 0.03
+_FORECAST_PATCHES = 12  # for one set of ages, since the present figures wait for them
 
 _NOT_FOUND = (
     "The posterior was not found: no value of the parameters explains the readings, or those that "
@@ -37,6 +39,7 @@ def _tolerance(estimate: Estimate) -> float:
 class GridEngine:
     def __init__(self, model: Model, grid: Grid) -> None:
         self._model, self._grid, self._adaptive = model, grid, Adaptive(model, grid)
+        self._forecast_patches: Counter[object] = Counter()
 
     def find(
         self, evidence: Evidence, news: Evidence | None, ages: tuple[float, ...], can_compute: bool
@@ -51,7 +54,7 @@ class GridEngine:
         is_adaptive = analysis.updating == "adaptive"
         if estimate and is_adaptive:
             estimate = smoothed(estimate, analysis.fit, analysis.quantiles)
-            self._refine([estimate, *future])
+            self._refine([estimate, *future], (ages, int(evidence.size).bit_length()))
         elif estimate:
             try:
                 estimate = on_nodes(grid, evidence, estimate)
@@ -75,15 +78,18 @@ class GridEngine:
         more = {"plug_in": self._plug_in(estimate, ages[0])} if evidence.populations else {}
         return Finding(estimate, remarks, method, errors, future, more)
 
-    def _refine(self, estimates: list[Estimate]) -> None:
+    def _refine(self, estimates: list[Estimate], occasion: object) -> None:
         """Ask for a new patch at the first age where the surface is too rough and can be helped."""
         for age, estimate in enumerate(estimates):
-            if len(self._grid.wanted()):
+            spent = self._forecast_patches[occasion]
+            if len(self._grid.wanted()) or (age and spent >= _FORECAST_PATCHES):
                 return
             tolerance = max(_tolerance(estimate), _FORECAST_TOLERANCE * bool(age))
             if estimate.surface_error > tolerance:
                 urgent = not age and estimate.total_error > ACCEPTABLE
                 self._adaptive.refine(age, tolerance, urgent=urgent)
+                if age and len(self._grid.wanted()):
+                    self._forecast_patches = Counter({occasion: spent + 1})
 
     def _plug_in(self, estimate: Estimate, age: float) -> float | None:
         heights = self._adaptive.heights(

@@ -40,8 +40,10 @@ def forecast(
     """A figure that cannot be stood behind is None, and so is any date that lies beyond it."""
     keys = pf_keys(model)
     beta = np.full((len(ages), len(keys) + len(_RANGE)), np.nan)
+    # A surface that is still rough after all its patches can be much worse than it says.
+    roughest = WORTHLESS if model.simulated_because else 0.1
     for row, estimate in zip(beta, estimates, strict=True):
-        if estimate.total_error <= WORTHLESS:
+        if estimate.total_error <= roughest:
             row[:] = np.concatenate([estimate.figures, estimate.curve.beta(_RANGE)])
     assert model.built is not None
     built, years = model.built, np.array(ages)
