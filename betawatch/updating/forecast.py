@@ -15,6 +15,7 @@ from betawatch.updating.estimate import Estimate
 from betawatch.updating.finding import WORTHLESS, figure
 
 _RANGE = ndtri(np.array([0.05, 0.95]))
+_ROUGHEST = 0.1  # a surface that all its patches have left so rough can be worse than it says
 
 
 def tick(model: Model) -> float:
@@ -40,10 +41,8 @@ def forecast(
     """A figure that cannot be stood behind is None, and so is any date that lies beyond it."""
     keys = pf_keys(model)
     beta = np.full((len(ages), len(keys) + len(_RANGE)), np.nan)
-    # A surface that is still rough after all its patches can be much worse than it says.
-    roughest = WORTHLESS if model.simulated_because else 0.1
     for row, estimate in zip(beta, estimates, strict=True):
-        if estimate.total_error <= roughest:
+        if estimate.total_error <= WORTHLESS and estimate.surface_error <= _ROUGHEST:
             row[:] = np.concatenate([estimate.figures, estimate.curve.beta(_RANGE)])
     assert model.built is not None
     built, years = model.built, np.array(ages)

@@ -1,5 +1,6 @@
 import csv
 import json
+from itertools import islice
 
 import numpy as np
 from scipy import stats
@@ -37,3 +38,8 @@ def test_a_crack_fails_within_its_forecast_range(shared_data):
     first, survivor = real_records.outlooks(shared_data / "alloy_a_cracks.csv", step=20)
     assert first.holds
     assert first.latest < real_records.END < survivor.earliest
+
+
+def test_a_crack_whose_pf_rises_steeply_keeps_its_forecast_date(shared_data):
+    _, steep = islice(real_records.outlooks(shared_data / "alloy_a_cracks.csv"), 2)
+    assert steep.holds
