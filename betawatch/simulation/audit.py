@@ -14,7 +14,7 @@ import numpy as np
 from betawatch.arrays import Array
 from betawatch.sampling.weights import log_sum, normalise
 from betawatch.simulation.importance import Proposal, sample
-from betawatch.simulation.target import KEPT, Particles, Tally, Target, select
+from betawatch.simulation.target import KEPT, Particles, Tally, Target, kept, pooled, select
 
 _RARE = np.log(300)  # a point is unexplained if it would outweigh this many of the usual ones
 _STARTS, _STEPS, _CHAINS = 12, 48, 384
@@ -66,7 +66,7 @@ def _integrate(
 ) -> Tally:
     """Fit a proposal to the tally's points and sample from it, a few times over."""
     if not np.isfinite(tally.log_mass).any():
-        return tally._replace(z=tally.z[:, np.arange(KEPT) % tally.z.shape[1]])
+        return tally._replace(z=kept(tally.z))
     for count in (points, points, 4 * points):
         if part.frame.space.fixed is None:
             tally = tally._replace(log_mass=np.zeros(len(tally.z)), z=_shared(tally, rng))
@@ -84,10 +84,6 @@ def _doubt(tally: Tally, is_alike: bool) -> float:
     shares = normalise(tally.log_mass)
     own = np.linalg.norm(shares * np.minimum(tally.error, 1e3))
     return float(max(own, is_alike * np.linalg.norm(shares - shares.mean())))
-
-
-def pooled(logs: Array) -> float:
-    return float(log_sum(logs) - np.log(len(logs)))
 
 
 def _within(part: Target, z: Array, rng: np.random.Generator) -> Tally:
@@ -122,11 +118,7 @@ def _walk(target: Target, z: Array, rng: np.random.Generator) -> Array:
         with np.errstate(invalid="ignore"):
             gain = trial.log_weight - state.log_weight
         accepted = (np.log(rng.random(gain.shape)) < gain) & (trial.margin <= 0)
-        state = Particles(
-            np.where(accepted[..., None], trial.z, state.z),
-            np.where(accepted, trial.log_weight, state.log_weight),
-            np.where(accepted, trial.margin, state.margin),
-        )
+        state = state.moved(trial, accepted)
     return state.z
 
 

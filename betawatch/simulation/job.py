@@ -15,14 +15,13 @@ from betawatch.evidence.hypotheses import Hypotheses
 from betawatch.model.checks import margin_entries
 from betawatch.model.model import Model
 from betawatch.sampling.mixture import cluster, log_standard_normal
-from betawatch.sampling.weights import log_sum
 from betawatch.simulation.frame import Frame, choose_frame, nested_frame
 from betawatch.simulation.importance import slopes
 from betawatch.simulation.outcome import Cloud, Outcome, Rows, log_likelihood
 from betawatch.simulation.places import at_places
 from betawatch.simulation.runs import Event, Runs
 from betawatch.simulation.space import Space
-from betawatch.simulation.target import Tally, Target
+from betawatch.simulation.target import Tally, Target, pooled
 
 _ROWS = 16
 _LATTICES = 8
@@ -70,7 +69,7 @@ class Simulation:
             nested = self._nest(frame, scores, failed, rng, audited=now.was_missed)
         places = None
         if margin_entries(model):
-            log_evidence = float(log_sum(runs.posterior.log_mass) - np.log(_ROWS))
+            log_evidence = pooled(runs.posterior.log_mass)
             centre = runs.posterior.z.mean(axis=(0, 1))
             centre *= np.abs(centre) > 0.1  # the rest is sampling noise
             places = at_places(

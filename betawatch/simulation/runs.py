@@ -8,12 +8,12 @@ import numpy as np
 from betawatch.arrays import Array
 from betawatch.errors import AnalysisError
 from betawatch.reliability.result import beta_error, beta_of, leeway
-from betawatch.simulation.audit import audit, pooled
+from betawatch.simulation.audit import audit
 from betawatch.simulation.frame import Frame
 from betawatch.simulation.importance import Proposal, sample
 from betawatch.simulation.margins import Margins
 from betawatch.simulation.subset import reach_failure, reach_posterior
-from betawatch.simulation.target import KEPT, Tally, Target
+from betawatch.simulation.target import Tally, Target, kept, pooled
 
 UNREACHED = (
     "The posterior was not found: the readings contradict each other or the model, or are "
@@ -97,7 +97,7 @@ class Runs:
             for part in self._whole.groups(points)
         ]
         tally = Tally.join([Tally(log_mass, error, each.z) for log_mass, error, each in parts])
-        return tally._replace(z=_kept(tally.z)), tally.z
+        return tally._replace(z=kept(tally.z)), tally.z
 
     def _reach_failure(self, target: Target, start: Array | None, points: int = 0) -> Tally:
         parts = []
@@ -108,7 +108,7 @@ class Runs:
                 else start[part]
             )
             log_probability, error, z = reach_failure(target.rows(part), z, self.rng)
-            parts.append(Tally(log_probability + self.posterior.log_mass[part], error, _kept(z)))
+            parts.append(Tally(log_probability + self.posterior.log_mass[part], error, kept(z)))
         return Tally.join(parts)
 
     def _points_needed(self, pilot: Tally) -> int:
@@ -151,8 +151,3 @@ class Runs:
             np.where(keep_pilot, pilot.error, error),
             np.where(keep_pilot[:, None, None], pilot.z, tally.z),
         )
-
-
-def _kept(z: Array) -> Array:
-    """Return the same number of each row's points, which are in random order."""
-    return z[:, np.arange(KEPT) % z.shape[1]]

@@ -120,11 +120,7 @@ class _Chains:
             with np.errstate(invalid="ignore"):
                 gain = np.minimum(trial.log_weight, cap) - np.minimum(state.log_weight, cap)
             accepted = (np.log(self._rng.random(gain.shape)) < gain) & (trial.margin <= level)
-            state = Particles(
-                np.where(accepted[..., None], trial.z, state.z),
-                np.where(accepted, trial.log_weight, state.log_weight),
-                np.where(accepted, trial.margin, state.margin),
-            )
+            state = state.moved(trial, accepted)
             states.append(state)
             change = np.exp(0.7 * (accepted.mean(axis=1) - 0.4))[:, None, None]
             self._stride = np.minimum(self._stride * change, 5)

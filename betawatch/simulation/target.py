@@ -23,6 +23,13 @@ class Particles(NamedTuple):
         rows = np.arange(len(chosen))[:, None]
         return Particles(*(part[rows, chosen] for part in self))
 
+    def moved(self, trial: "Particles", accepted: Mask) -> "Particles":
+        return Particles(
+            np.where(accepted[..., None], trial.z, self.z),
+            np.where(accepted, trial.log_weight, self.log_weight),
+            np.where(accepted, trial.margin, self.margin),
+        )
+
 
 class Tally(NamedTuple):
     """Each row's integral of the weight over an event, and equally weighted points of it."""
@@ -94,3 +101,13 @@ def select(log_weights: Array, count: int, rng: np.random.Generator) -> Indices:
         for row in np.where(empty[:, None], 0, log_weights)
     ]
     return rng.permuted(np.array(chosen), axis=1)
+
+
+def kept(z: Array) -> Array:
+    """Return the same number of each row's points, which are in random order."""
+    return z[:, np.arange(KEPT) % z.shape[1]]
+
+
+def pooled(logs: Array) -> float:
+    """Return the log of the rows' mean."""
+    return float(log_sum(logs) - np.log(len(logs)))
