@@ -155,9 +155,13 @@ class Readings(Table):
         """Say whether a channel surely has no reading between two times."""
         if (horizon := self._packs.horizon(asset)) is not None and start <= horizon:
             return False
+        return not self._is_occupied(asset, channel, start, end)
+
+    def _is_occupied(self, asset: str, channel: str, start: int, end: int) -> bool:
+        """Say whether a channel has a reading between two times, leaving packs aside."""
         sql = """select 1 from readings
                  where asset = ? and channel = ? and time between ? and ? limit 1"""
-        return not self._database.value(sql, asset, channel, start, end)
+        return bool(self._database.value(sql, asset, channel, start, end))
 
     def has_digest(self, asset: str, digest: int) -> bool:
         """Say whether a message that takes its time from its arrival has been stored."""
@@ -225,16 +229,15 @@ class Readings(Table):
 
         def count(key: Identity) -> int:
             channel, time, _ = key
-            where = "from readings where asset = ? and channel = ? and time"
             packed = horizon is not None and time <= horizon
             if start <= time <= end and not packed:
                 if channel not in occupied:
-                    sql = f"select 1 {where} between ? and ? limit 1"
-                    occupied[channel] = bool(self._database.value(sql, asset, channel, start, end))
+                    occupied[channel] = self._is_occupied(asset, channel, start, end)
                 if not occupied[channel]:
                     return 0
             if key not in known:
-                sql = f"select count(*) {where} = ? and value = ?"
+                sql = """select count(*) from readings
+                         where asset = ? and channel = ? and time = ? and value = ?"""
                 known[key] = self._database.value(sql, asset, *key)
                 known[key] += self._packs.copies(asset, *key) if packed else 0
             return known[key]
