@@ -72,7 +72,7 @@ class Grid:
             for patch in self._patches:
                 patch.growing |= patch.adaptive and bool(failed[patch.rows].any())
 
-    def refine(self, u: Array, weights: Array, blame: Array, *, urgent: bool = False) -> bool:
+    def refine(self, u: Array, weights: Array, blame: Array, *, urgent: bool) -> bool:
         """Start a patch where ``blame`` lies on the posterior's points; return whether one is."""
         if (self._nodes.results.status[self._patches[-1].rows] == "failed").all():
             return False  # the solver is broken, and would fail on the next patch too

@@ -1,6 +1,5 @@
 """Updating on a stored grid, and the verdict on it: how far it can be trusted, and why not."""
 
-from collections import Counter
 from collections.abc import Iterator
 from math import isnan
 
@@ -39,7 +38,7 @@ def _tolerance(estimate: Estimate) -> float:
 class GridEngine:
     def __init__(self, model: Model, grid: Grid) -> None:
         self._model, self._grid, self._adaptive = model, grid, Adaptive(model, grid)
-        self._forecast_patches: Counter[object] = Counter()
+        self._forecast_patches: tuple[object, int] = None, 0  # the last occasion, and its count
 
     def find(
         self, evidence: Evidence, news: Evidence | None, ages: tuple[float, ...], can_compute: bool
@@ -80,8 +79,9 @@ class GridEngine:
 
     def _refine(self, estimates: list[Estimate], occasion: object) -> None:
         """Ask for a new patch at the first age where the surface is too rough and can be helped."""
+        last, count = self._forecast_patches
+        spent = count if last == occasion else 0
         for age, estimate in enumerate(estimates):
-            spent = self._forecast_patches[occasion]
             if len(self._grid.wanted()) or (age and spent >= _FORECAST_PATCHES):
                 return
             tolerance = max(_tolerance(estimate), _FORECAST_TOLERANCE * bool(age))
@@ -89,7 +89,7 @@ class GridEngine:
                 urgent = not age and estimate.total_error > ACCEPTABLE
                 self._adaptive.refine(age, tolerance, urgent=urgent)
                 if age and len(self._grid.wanted()):
-                    self._forecast_patches = Counter({occasion: spent + 1})
+                    self._forecast_patches = occasion, spent + 1
 
     def _plug_in(self, estimate: Estimate, age: float) -> float | None:
         heights = self._adaptive.heights(
