@@ -44,3 +44,18 @@ def test_on_a_terminal_the_dashboard_stays_up_until_ctrl_c(tmp_path):
             demo.kill()
     assert not any(is_listening(urlsplit(each).port) for each in (broker, address))
     assert list(tmp_path.iterdir()) == []
+
+
+def test_ctrl_c_ends_the_demo_and_its_broker(tmp_path):
+    with subprocess.Popen(
+        [*COMMAND, "demo", "--pace", "600"],
+        stdout=subprocess.PIPE,
+        env=ENVIRONMENT | {"TMPDIR": str(tmp_path)},
+        text=True,
+    ) as demo:
+        address = next(line for line in demo.stdout if "mqtt://" in line)
+        next(line for line in demo.stdout if line.startswith("prior"))
+        demo.send_signal(signal.SIGINT)
+        assert demo.wait(60) == 0
+    assert not is_listening(int(address.rpartition(":")[2].strip(".\n")))
+    assert list(tmp_path.iterdir()) == []
