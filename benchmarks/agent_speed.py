@@ -19,7 +19,7 @@ import psutil
 
 from benchmarks import bare_client
 from benchmarks.subjects import beam
-from state.store import Store
+from betawatch_state.store import Store
 from tests.rig import COMMAND, ENVIRONMENT, ROOT, Mosquitto, unused_port, wait_for
 
 READINGS, ASSESSMENT = "betawatch/assets/beam/readings", "betawatch/assets/beam/assessment"

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.brute_force import miss
 from benchmarks.subjects import SUBJECTS, Subject
 from betawatch import Monitor
-from betawatch.grid.grid import Grid
+from betawatch.surrogate.grid import Grid
 
 
 class Trial(NamedTuple):
@@ -30,7 +30,7 @@ def trials(subject: Subject, count: int, seed: int = 0) -> list[Trial]:
     for _ in range(count):
         theta = [prior.rvs(random_state=rng) for prior in truth.priors]
         readings = subject.simulate(rng, round(10 ** rng.uniform(0, 4)), *theta)
-        monitor = Monitor(model, grid=Grid.loads(model, prior_grid))
+        monitor = Monitor(model, grid=Grid.loads(model.compiled, prior_grid))
         monitor.add(readings)
         got = monitor.assess()
         if got.quality != "ok":

@@ -17,21 +17,21 @@ from tempfile import TemporaryDirectory
 import psutil
 import requests
 
-from adapters.broker.embedded import free_port
-from adapters.observations import Observation
-from adapters.web.templating import PLOTLY_NAME
-from agent.alerting.desk import Alerting
-from agent.alerting.recorder import Recorder
-from agent.assessing.offline import Offline
-from agent.examples import examples
-from agent.schedule import Schedule
-from agent.site.settings import load_site
-from agent.web.board import Board
-from agent.web.inspections import Inspections
-from agent.web.pages import ROWS
-from agent.web.serving import serving
-from agent.workers.pool import Workers
-from state.store import Store
+from betawatch_adapters.broker.embedded import free_port
+from betawatch_adapters.observations import Observation
+from betawatch_adapters.web.templating import PLOTLY_NAME
+from betawatch_agent.alerts.recorder import Recorder
+from betawatch_agent.alerts.service import Alerting
+from betawatch_agent.assessing.offline import Offline
+from betawatch_agent.cli.examples import examples
+from betawatch_agent.schedule import Schedule
+from betawatch_agent.site.settings import load_site
+from betawatch_agent.web.board import Board
+from betawatch_agent.web.inspections import Inspections
+from betawatch_agent.web.pages import ROWS
+from betawatch_agent.web.serving import serving
+from betawatch_agent.workers.pool import Workers
+from betawatch_state.store import Store
 
 PAGES = ["/", "/alerts", "/assets/a0", "/assets/a0/readings?channel=stress"]
 PAGES += ["/api/assets", "/metrics"]
@@ -80,7 +80,7 @@ class Hangers:
     @contextmanager
     def agent(self) -> Iterator[psutil.Process]:
         """Yield the whole agent, once it has nothing left to do."""
-        command = [sys.executable, "-m", "agent", "run", self._file]
+        command = [sys.executable, "-m", "betawatch_agent", "run", self._file]
         process = psutil.Popen(command, stderr=subprocess.DEVNULL)
         try:
             while processor_share(process, 10) > 0.02:

@@ -18,9 +18,9 @@ import numpy as np
 from scipy.special import ndtri
 
 import betawatch as bw
-from agent.examples import examples
-from agent.site.settings import load_site
-from betawatch.evidence.first_stage import Stage
+from betawatch.likelihood.first_stage import Stage
+from betawatch_agent.cli.examples import examples
+from betawatch_agent.site.settings import load_site
 
 _CASES = Path(__file__).parent.parent / "tests/cases/fields_and_hierarchies.json"
 REFERENCE = {case["id"]: case["reference"] for case in json.loads(_CASES.read_text())}

@@ -20,10 +20,10 @@ from tempfile import TemporaryDirectory
 
 import psutil
 
-from adapters import topics
-from adapters.mqtt.link import Link, Subscription
-from adapters.mqtt.settings import MqttSettings
 from benchmarks.nats_cluster import Cluster
+from betawatch_adapters import topics
+from betawatch_adapters.mqtt.link import Link, Subscription
+from betawatch_adapters.mqtt.settings import MqttSettings
 from tests.fleets import fleet_text
 from tests.rig import COMMAND, ENVIRONMENT, unused_port, wait_for
 

@@ -14,7 +14,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from agent.examples import examples
+from betawatch_agent.cli.examples import examples
 
 
 def write_file(path: Path, rows: int) -> None:
@@ -32,7 +32,7 @@ def run_import(folder: Path, rows: int) -> tuple[float, float]:
     write_file(folder / "readings.csv", rows)
     files = [folder / "site.toml", folder / "readings.csv"]
     process = subprocess.Popen(
-        [sys.executable, "-m", "agent", "import", *files], stdout=subprocess.DEVNULL
+        [sys.executable, "-m", "betawatch_agent", "import", *files], stdout=subprocess.DEVNULL
     )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = status

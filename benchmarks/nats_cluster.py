@@ -13,7 +13,7 @@ from threading import Thread
 from typing import Self
 from urllib.request import ProxyHandler, build_opener
 
-from adapters.broker.embedded import _program
+from betawatch_adapters.broker.embedded import _program
 from tests.rig import ROOT, unused_port, wait_for
 
 HOST = "127.0.0.1"

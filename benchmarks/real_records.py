@@ -18,8 +18,8 @@ from scipy.optimize import least_squares
 
 import betawatch as bw
 from betawatch.arrays import Array
+from betawatch.assessment.result import Threshold
 from betawatch.durations import YEAR
-from betawatch.updating.assessment import Threshold
 
 # The capacity is imaginary. The file's load has no unit.
 TAMAR = """
@@ -71,7 +71,7 @@ CRITICAL, SEEN, END = 1.6 / 0.9, 6, 12
 def command(name: str, site: str, file: Path, *options: str) -> str:
     with TemporaryDirectory() as folder:
         (path := Path(folder) / "site.toml").write_text(site)
-        words = [sys.executable, "-m", "agent", name, str(path), str(file), *options]
+        words = [sys.executable, "-m", "betawatch_agent", name, str(path), str(file), *options]
         return subprocess.check_output(words, encoding="utf-8")
 
 

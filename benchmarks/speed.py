@@ -16,8 +16,8 @@ import betawatch as bw
 from benchmarks import agent_speed, peers
 from benchmarks.brute_force import miss
 from benchmarks.subjects import beam
-from betawatch.grid.grid import Grid
 from betawatch.reliability.solve import solve
+from betawatch.surrogate.grid import Grid
 from tests.rig import COMMAND, ENVIRONMENT, ROOT
 
 Row = tuple[str, str, str, str, str]  # what, ours, the other's, the ratio, the aim
@@ -61,7 +61,7 @@ def against_openturns() -> Iterator[Row]:
         "5,000",
     )
     analysis = bw.Analysis(updating="grid", reliability="form", level=5)
-    model = subject.model.model_copy(update={"analysis": analysis})
+    model = subject.model.model_copy(update={"analysis": analysis}).compiled
     theta = Grid(model).wanted()
     own = median(seconds(solve, model, theta) for _ in range(7))
     peer = median(seconds(peers.form, theta) for _ in range(7))

@@ -10,9 +10,9 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from adapters.observations import Observation
-from state import backups
-from state.store import Store
+from betawatch_adapters.observations import Observation
+from betawatch_state import backups
+from betawatch_state.store import Store
 
 START = datetime(2025, 1, 1, tzinfo=UTC)
 

@@ -3,6 +3,7 @@
 The names below are the whole public API; the modules behind them may change.
 """
 
+from betawatch.assessment.result import Assessment
 from betawatch.errors import AnalysisError, BetawatchError, ModelError, ReadingError
 from betawatch.model.analysis import Analysis
 from betawatch.model.channel import Channel
@@ -23,7 +24,6 @@ from betawatch.model.model import Model
 from betawatch.model.noise import Noise
 from betawatch.model.timing import Block
 from betawatch.monitor import Monitor, assess
-from betawatch.updating.assessment import Assessment
 
 __all__ = [
     "GEV",

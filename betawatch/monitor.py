@@ -6,23 +6,23 @@ from typing import Any, Literal
 
 import numpy as np
 
+from betawatch.assessment.forecast import ages_at, forecast, tick
+from betawatch.assessment.result import Assessment, Threshold
 from betawatch.durations import YEAR, format_duration
 from betawatch.errors import AnalysisError
-from betawatch.evidence.columns import Readings, Times, read_columns, read_times
-from betawatch.evidence.evidence import Evidence
-from betawatch.evidence.first_stage import FirstStage, Stage
-from betawatch.grid.grid import Grid
+from betawatch.inference.engine import GridEngine
+from betawatch.inference.finding import Finding, pending
+from betawatch.inference.simulation.engine import Basis, SimulationEngine
+from betawatch.inference.simulation.job import Simulation
+from betawatch.likelihood.columns import Readings, Times
+from betawatch.likelihood.first_stage import FirstStage, Stage
 from betawatch.model.ageing import age_at
+from betawatch.model.compiled import CompiledModel
 from betawatch.model.model import Model
 from betawatch.reliability.solve import solve
-from betawatch.series.record import Record, State
-from betawatch.series.remarks import remarks
-from betawatch.simulation.engine import Basis, SimulationEngine
-from betawatch.simulation.job import Simulation
-from betawatch.updating.assessment import Assessment, Threshold
-from betawatch.updating.engine import GridEngine
-from betawatch.updating.finding import Finding, pending
-from betawatch.updating.forecast import ages_at, forecast, tick
+from betawatch.series.notes import reading_notes
+from betawatch.series.statistics import RunningStatistics
+from betawatch.surrogate.grid import Grid
 
 Job = FirstStage | Simulation
 
@@ -36,25 +36,23 @@ class Monitor:
 
     def __init__(
         self,
-        model: Model,
+        model: Model | CompiledModel,
         *,
         name: str = "asset",
         grid: Grid | None = None,
-        record: Record | None = None,
+        record: RunningStatistics | None = None,
         thresholds: Mapping[str, Threshold] | None = None,
     ) -> None:
-        self.record = record or Record(model.bare())
+        self.record = record or RunningStatistics(
+            model.compiled if isinstance(model, Model) else model
+        )
         self.model, self.name, self._thresholds = self.record.model, name, thresholds or {}
-        self._news: Evidence | None = None  # since the last assessment, if that is the only change
         self._simulations = SimulationEngine(self.model)
-        self._listening_since = np.inf
-        self._untimed = datetime.now(UTC).timestamp()  # the time of readings that are given none
-        self._state: State | None = None
         self.finding: Finding | None = None
         self.use(grid or Grid(self.model))
 
     def use(self, grid: Grid) -> None:
-        self.grid, self._engine, self._news = grid, GridEngine(self.model, grid), None
+        self.grid, self._engine = grid, GridEngine(self.model, grid)
 
     def add(self, readings: Readings, *, times: Times | None = None) -> None:
         """Take a value or a list of values for each channel, the same number for all.
@@ -62,12 +60,7 @@ class Monitor:
         Values at one position are one joint observation; None or NaN marks a gap. ``times`` has
         a time for each position. If this raises ``ReadingError``, nothing was added.
         """
-        if columns := read_columns(self.model, readings):
-            news = self.record.add(columns, read_times(self.model, times, columns, self._untimed))
-            if news is None or (self._news is not None and self._news.is_empty):
-                self._news = news
-            elif self._news is not None:
-                self._news.absorb(news)
+        self.record.add(readings, times)
 
     def assess(
         self, *, time: datetime | None = None, compute: Literal["now", "later", "never"] = "now"
@@ -102,24 +95,12 @@ class Monitor:
             self.record.add_stage(
                 job, Stage.failed(job, result) if isinstance(result, AnalysisError) else result
             )
-            self._news = None
         else:
             self._simulations.finish(job, result)
 
     def _assessment(self, time: datetime | None, now: datetime, can_compute: bool) -> Assessment:
         model, seconds = self.model, now.timestamp()
-        self._listening_since = min(self._listening_since, seconds)
-        state = self.record.state(seconds)
-        sensors = {
-            name: health.sensor(
-                model.channels[name],
-                state.series.get(name),
-                state.effective.get(name),
-                self._listening_since,
-                seconds,
-            )
-            for name, health in self.record.health.items()
-        }
+        state, sensors = self.record.state(seconds), self.record.sensors(seconds)
         count = (
             sum(sensor.readings for sensor in sensors.values()) - state.evidence.impossible.total()
         )
@@ -127,11 +108,9 @@ class Monitor:
         if model.simulated_because:
             finding, basis = self._simulations.find(state.evidence, basis, can_compute)
         else:
-            news, self._news = self._news, Evidence(model)
-            news = news if state.evidence is self.record.plain or state is self._state else None
-            finding = self._engine.find(state.evidence, news, basis.ages, can_compute)
-        self.finding, self._state = finding, state
-        said = list(remarks(model, state))
+            finding = self._engine.find(state.evidence, None, basis.ages, can_compute)
+        self.finding = finding
+        said = list(reading_notes(model, state))
         if waiting := len(state.evidence.waiting):
             said.append(pending(f"{waiting} data set(s) are not in the figures yet", can_compute))
         fields: dict[str, Any] = {
@@ -156,14 +135,8 @@ class Monitor:
 
     def next_change(self, seconds: float) -> float:
         """Return how long after this time the assessment may change with no new reading."""
-        waits = [min(tick(self.model) * YEAR.total_seconds(), 3600) if self.model.ages else np.inf]
-        for name, channel in self.model.channels.items():
-            if channel.block:
-                waits.append(min(channel.block.every.total_seconds(), 60))
-            if channel.silent:
-                heard = self.record.health[name].heard(self._listening_since)
-                waits.append(heard + channel.silent.total_seconds() - seconds)
-        return min((wait for wait in waits if wait >= 0), default=np.inf)
+        ageing = min(tick(self.model) * YEAR.total_seconds(), 3600) if self.model.ages else np.inf
+        return min(ageing, self.record.next_change(seconds))
 
 
 def assess(

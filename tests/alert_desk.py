@@ -4,12 +4,12 @@ import json
 import tomllib
 from datetime import UTC, datetime
 
-from adapters.observations import Observation
-from agent.alerting.recorder import Recorder, alert_history, current_alerts
-from agent.alerts.actions import Acknowledge, Shelve, Unshelve
-from agent.site.settings import Site
 from betawatch import Assessment
 from betawatch.durations import parse_duration
+from betawatch_adapters.observations import Observation
+from betawatch_agent.alerts.actions import Acknowledge, Shelve, Unshelve
+from betawatch_agent.alerts.recorder import Recorder, alert_history, current_alerts
+from betawatch_agent.site.settings import Site
 from tests.rig import BAR
 
 START = datetime(2026, 3, 1, tzinfo=UTC)

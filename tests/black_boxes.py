@@ -4,7 +4,7 @@ import math
 import sys
 import tomllib
 
-from agent.site.settings import Asset
+from betawatch_agent.site.settings import Asset
 
 PYTHON = '{ python = "bar.py:margin", vectorised = true }'
 MARGIN = "def margin(R, S):\n    return R - S\n"
@@ -39,7 +39,7 @@ def bar(folder, limit_state=PYTHON, source=None, analysis='reliability = "form"'
     if source is not None:
         (folder / "bar.py").write_text(source)
     table = tomllib.loads(site_text(limit_state, analysis))["assets"]["bar"]
-    return Asset.model_validate(table, context={"path": folder / "site.toml"})
+    return Asset.model_validate(table, context={"path": folder / "site.toml"}).compiled
 
 
 def exact_beta(mu_R, mu_S):

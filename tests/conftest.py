@@ -5,8 +5,8 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
-from agent.cli import main
-from state.store import Store
+from betawatch_agent.cli.main import main
+from betawatch_state.store import Store
 from tests.rig import COMMAND, ENVIRONMENT, ROOT, AgentProcess, Client, Mosquitto
 
 settings.register_profile(

@@ -18,8 +18,9 @@ from paho.mqtt import client as paho
 from scipy.special import ndtr, ndtri
 
 ROOT = Path(__file__).parent.parent
-COMMAND = [sys.executable, "-m", "agent"]
-ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT), "COLUMNS": "100"}
+COMMAND = [sys.executable, "-m", "betawatch_agent"]
+SOURCES = [ROOT, ROOT / "state", ROOT / "adapters", ROOT / "agent"]
+ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, SOURCES)), "COLUMNS": "100"}
 
 BAR = """
 [assets.bar]

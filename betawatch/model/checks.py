@@ -3,23 +3,19 @@
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from betawatch.model.ageing import AGE
+from betawatch.model.compiled import CompiledModel
 from betawatch.model.expression import parse
 from betawatch.model.joint import Joint, copula_correlation
 from betawatch.model.places import by_coordinate, find_place
-from betawatch.model.scope import Scope
 from betawatch.model.time_checks import check_time
 from betawatch.settings import Invalid, suggest
 
-if TYPE_CHECKING:
-    from betawatch.model.model import Model
 
-
-def check(model: "Model") -> None:
+def check(model: CompiledModel) -> None:
     """Raise ``Invalid`` for the first mistake."""
     _check_system(model)
     _check_places(model)
@@ -49,7 +45,7 @@ def _blaming(*path: str) -> Iterator[None]:
         ) from None
 
 
-def _check_places(model: "Model") -> None:
+def _check_places(model: CompiledModel) -> None:
     with _blaming("places"):
         places = model.coordinates
     for name, variable in model.variables.items():
@@ -65,7 +61,7 @@ def _require(name: str, known: Collection[str], kind: str, *path: str | int) -> 
         raise Invalid(f'"{name}" is not {kind}.{suggest(name, known)}', *path)
 
 
-def _check_system(model: "Model") -> None:
+def _check_system(model: CompiledModel) -> None:
     if model.limit_state is None and not model.modes:
         raise Invalid('this key is required, unless there are "modes".', "limit_state")
     if model.limit_state is not None and model.modes:
@@ -81,7 +77,7 @@ def _check_system(model: "Model") -> None:
                 raise Invalid(f'the mode "{mode}" is in none of the lists.', "system")
 
 
-def _formulas(model: "Model") -> Iterator[tuple[tuple[str, ...], str | float]]:
+def _formulas(model: CompiledModel) -> Iterator[tuple[tuple[str, ...], str | float]]:
     for name, formula in model.expressions.items():
         yield ("expressions", name), formula
     for name, margin in model.margins.items():
@@ -91,7 +87,7 @@ def _formulas(model: "Model") -> Iterator[tuple[tuple[str, ...], str | float]]:
             yield ("channels", name, "detects" if channel.detects else "measures"), channel.quantity
 
 
-def _check_names(model: "Model") -> None:
+def _check_names(model: CompiledModel) -> None:
     tables: dict[str, str] = {}
     for table in ("parameters", "variables", "expressions", "places"):
         for name in getattr(model, table):
@@ -110,14 +106,14 @@ def _check_names(model: "Model") -> None:
         raise Invalid(message, "expressions", cycle[0]) from None
 
 
-def _check_distributions(model: "Model") -> None:
+def _check_distributions(model: CompiledModel) -> None:
     for name, prior in model.parameters.items():
         if prior.is_vector:
             raise Invalid("a parameter is a single number.", "parameters", name)
         for key, formula in prior.formulas.items():
             if parse(formula).names or parse(formula)({}).ndim:
                 raise Invalid("a prior takes numbers, not names.", "parameters", name, key)
-    scope = _at_medians(model)
+    scope = model.at_medians()
     for name, variable in model.variables.items():
         for key, formula in variable.formulas.items():
             _check_fixed(model, formula, model.entries(name), "variables", name, key)
@@ -126,43 +122,29 @@ def _check_distributions(model: "Model") -> None:
             raise Invalid(message, "variables", name)
 
 
-def _check_fixed(model: "Model", formula: str | float, entries: int, *path: str) -> None:
+def _check_fixed(model: CompiledModel, formula: str | float, entries: int, *path: str) -> None:
     """Check a formula that may use the parameters but no variable."""
     fixed = [*model.parameters, *model.places, *model.outside_names]
     fixed += [name for name in model.expressions if not model.variables_in([name])]
     for used in parse(formula).names:
         _require(used, fixed, "a parameter", *path)
     with _blaming(*path):
-        shape = parse(formula)(_at_medians(model)).shape
+        shape = parse(formula)(model.at_medians()).shape
     if shape and shape != (entries,):
         wanted = f"one, or {entries}" if entries else "one"
         raise Invalid(f"this is {shape[0]} numbers, but should be {wanted}.", *path)
 
 
-def _with_variables(model: "Model") -> Scope:
-    """Return a scope in which every name has its shape."""
-    scope = _at_medians(model)
-    for name in model.variables:
-        scope[name] = np.ones(model.entries(name) or ())
-    return scope
-
-
-def margin_entries(model: "Model") -> int:
-    """Return how many entries the limit state has, or 0 if it is a single number."""
-    scope = _with_variables(model)
-    return sum(np.broadcast_shapes(*(parse(m)(scope).shape for m in model.margins.values())))
-
-
-def _check_shapes(model: "Model") -> None:
-    scope = _with_variables(model)
+def _check_shapes(model: CompiledModel) -> None:
+    scope = model.with_shapes()
     for path, formula in _formulas(model):
         with _blaming(*path):
             parse(formula)(scope)
     with _blaming("modes"):
-        margin_entries(model)
+        _ = model.margin_entries
 
 
-def _check_channel(model: "Model", name: str) -> None:
+def _check_channel(model: CompiledModel, name: str) -> None:
     channel, path = model.channels[name], ("channels", name)
     scalars = [each for each in model.variables if not model.entries(each)]
     for variable in channel.sampled:
@@ -174,7 +156,7 @@ def _check_channel(model: "Model", name: str) -> None:
             raise Invalid(f'should use "{variable}", since the channel samples it.', *path, "model")
     entries = 0
     if isinstance(channel.quantity, str):
-        entries = sum(parse(channel.quantity)(_with_variables(model)).shape)
+        entries = sum(parse(channel.quantity)(model.with_shapes()).shape)
     if channel.at is not None:
         with _blaming(*path, "at"):
             find_place(channel.at, model.coordinates)
@@ -192,7 +174,7 @@ def _check_channel(model: "Model", name: str) -> None:
             raise Invalid(message, *path, "noise")
 
 
-def _check_methods(model: "Model") -> None:
+def _check_methods(model: CompiledModel) -> None:
     if not (reason := model.simulated_because):
         return
     analysis = model.analysis
@@ -208,17 +190,10 @@ def _check_methods(model: "Model") -> None:
             raise Invalid(message, "analysis", key)
 
 
-def _at_medians(model: "Model") -> Scope:
-    medians = [m.from_standard(np.zeros(1))[0] for m in model.prior.marginals.values()]
-    scope = model.scope(np.array(medians))
-    scope.update(dict.fromkeys(model.outside_names, np.ones(())))
-    return scope
-
-
-def _check_correlation(model: "Model") -> None:
+def _check_correlation(model: CompiledModel) -> None:
     if not model.correlation:
         return
-    scope = _at_medians(model)
+    scope = model.at_medians()
     both = {k: d for k, d in (model.parameters | model.variables).items() if not d.is_vector}
     marginals = {name: distribution.marginal(scope) for name, distribution in both.items()}
     seen = set()

@@ -1,12 +1,9 @@
 """A model's methods and likely oversights, in sentences."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from betawatch.durations import format_duration
-
-if TYPE_CHECKING:
-    from betawatch.model.model import Model
+from betawatch.model.compiled import CompiledModel
 
 _RELIABILITY = {
     "auto": "FORM, checked and corrected by sampling",
@@ -29,11 +26,11 @@ _SIMULATION = {
 }
 
 
-def describe(model: "Model") -> list[str]:
+def describe(model: CompiledModel) -> list[str]:
     return [*_methods(model), *_oversights(model)]
 
 
-def _methods(model: "Model") -> Iterator[str]:
+def _methods(model: CompiledModel) -> Iterator[str]:
     reliability, updating = model.analysis.reliability, model.analysis.updating
     if model.simulated_because:
         yield f"Each update is simulated in a worker, since {model.simulated_because}."
@@ -54,7 +51,7 @@ def _methods(model: "Model") -> Iterator[str]:
         yield f"It ages from {model.built:%Y-%m-%d}, and Pf is forecast {horizon} ahead."
 
 
-def _oversights(model: "Model") -> Iterator[str]:
+def _oversights(model: CompiledModel) -> Iterator[str]:
     read: set[str] = set()
     for name, channel in model.channels.items():
         used = model.read_by[name]

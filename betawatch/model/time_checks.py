@@ -1,17 +1,12 @@
 """Mistakes in how a model uses time: age, covariates, repeats and the reference period."""
 
-from datetime import timedelta
-from typing import TYPE_CHECKING
-
-from betawatch.durations import YEAR, format_duration
+from betawatch.durations import format_duration
 from betawatch.model.ageing import AGE
+from betawatch.model.compiled import CompiledModel
 from betawatch.settings import Invalid
 
-if TYPE_CHECKING:
-    from betawatch.model.model import Model
 
-
-def check_time(model: "Model") -> None:
+def check_time(model: CompiledModel) -> None:
     _check_covariates(model)
     _check_repeats(model)
     if "horizon" in model.model_fields_set and not model.ages:
@@ -22,7 +17,7 @@ def check_time(model: "Model") -> None:
         raise Invalid("this method has no nodes over age. Remove the key.", "analysis", "updating")
 
 
-def _check_covariates(model: "Model") -> None:
+def _check_covariates(model: CompiledModel) -> None:
     channels = set(model.outside_names) - {AGE}
     for name in sorted(model.reach([model.limit_state, *model.modes.values()]) & channels):
         raise Invalid(
@@ -43,7 +38,7 @@ def _check_covariates(model: "Model") -> None:
         raise Invalid(f'"{AGE}" is the age, since there is "built".', "channels", AGE)
 
 
-def _check_repeats(model: "Model") -> None:
+def _check_repeats(model: CompiledModel) -> None:
     for name, prior in model.parameters.items():
         if prior.repeats:
             raise Invalid("a parameter is not drawn again.", "parameters", name, "repeats")
@@ -58,22 +53,10 @@ def _check_repeats(model: "Model") -> None:
             variable.correlation_length or len(model.correlated_with([name])) > 1
         ):
             raise Invalid("the largest of many draws cannot be correlated with anything.", *place)
-    for name, implied in implied_periods(model).items():
+    for name, implied in model.implied_periods.items():
         if model.period and abs(implied / model.period - 1) > 0.02:
             raise Invalid(
                 f"so many blocks last {format_duration(implied)}, but the reference period is "
                 f"{format_duration(model.period)}.",
                 *("variables", name, "repeats"),
             )
-
-
-def implied_periods(model: "Model") -> dict[str, timedelta]:
-    """Return how long each repeated variable's draws last, if a block says how long one does."""
-    periods = {}
-    for channel in model.channels.values():
-        if channel.block and isinstance(channel.samples, str):
-            years = (model.variables[channel.samples].repeats or 0) * (channel.block.every / YEAR)
-            if 0 < years < 10_000:
-                is_whole = abs(years - round(years)) < 0.005 * years  # 365 days, or 52 weeks
-                periods[channel.samples] = (round(years) if is_whole else years) * YEAR
-    return periods

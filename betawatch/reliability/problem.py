@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from betawatch.arrays import Array, Indices
+from betawatch.model.compiled import CompiledModel
 from betawatch.model.expression import parse
 from betawatch.model.function import Function
-from betawatch.model.model import Model
 from betawatch.model.scope import Scope
 from betawatch.reliability.result import Reliability
 from betawatch.sampling.lattice import normal_points
@@ -24,7 +24,7 @@ _CHUNK = 2**16  # numbers evaluated at once, which stay in the processor's cache
 class Problem:
     """Calling it gives the margin: at most 0 where the structure fails, -inf where undefined."""
 
-    def __init__(self, model: Model, theta: Array) -> None:
+    def __init__(self, model: CompiledModel, theta: Array) -> None:
         self.model, self.theta = model, theta
         self.joint = model.joint(model.acting_variables, model.scope(theta), largest=True)
         self.nodes = np.arange(len(theta))

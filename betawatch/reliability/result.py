@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri_exp
 
 from betawatch.arrays import Array, Indices, Mask
-from betawatch.model.model import Model
+from betawatch.model.compiled import CompiledModel
 
 BETA_LIMIT = 40.0  # stands for infinity: Φ(-40) is 0 in floating point
 
@@ -49,7 +49,9 @@ class Reliability:
     shares: Array  # (nodes, modes); NaN where unknown
 
     @classmethod
-    def blank(cls, model: Model, count: int, status: str = "pending", reason: str = "") -> Self:
+    def blank(
+        cls, model: CompiledModel, count: int, status: str = "pending", reason: str = ""
+    ) -> Self:
         return cls(
             beta=np.full(count, np.nan),
             error=np.full(count, np.nan),
@@ -63,11 +65,11 @@ class Reliability:
         )
 
     @classmethod
-    def failed(cls, model: Model, count: int, reason: str) -> Self:
+    def failed(cls, model: CompiledModel, count: int, reason: str) -> Self:
         return cls.blank(model, count, "failed", reason)
 
     @classmethod
-    def given(cls, model: Model, beta: ArrayLike, error: ArrayLike | None = None) -> Self:
+    def given(cls, model: CompiledModel, beta: ArrayLike, error: ArrayLike | None = None) -> Self:
         """Wrap values of β that other software computed."""
         values = np.clip(np.asarray(beta, dtype=float), -BETA_LIMIT, BETA_LIMIT)
         known = np.flatnonzero(~np.isnan(values))

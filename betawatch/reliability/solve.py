@@ -8,8 +8,8 @@ import numpy as np
 from betawatch.arrays import Array, Mask
 from betawatch.errors import AnalysisError
 from betawatch.model.analysis import ReliabilityMethod
+from betawatch.model.compiled import CompiledModel
 from betawatch.model.function import Function
-from betawatch.model.model import Model
 from betawatch.reliability.auto import auto
 from betawatch.reliability.form import form
 from betawatch.reliability.importance import importance
@@ -30,7 +30,7 @@ _METHODS: dict[ReliabilityMethod, Callable[[Problem], Reliability]] = {
 _BATCH = 2**19  # bounds the memory of methods that sample all their nodes at once
 
 
-def solve(model: Model, theta: Array) -> Reliability:
+def solve(model: CompiledModel, theta: Array) -> Reliability:
     """Return a row for each row of ``theta``. No row depends on what else is in the batch."""
     is_sampled = model.analysis.reliability != "form"
     size = max(_BATCH // (len(model.variables) + 12) // (512 if is_sampled else 1), 1)
@@ -44,7 +44,7 @@ def solve(model: Model, theta: Array) -> Reliability:
     return result
 
 
-def _solve_batch(model: Model, theta: Array) -> Reliability:
+def _solve_batch(model: CompiledModel, theta: Array) -> Reliability:
     result, defined = _find_undefined(Problem(model, theta))
     if not defined.any():
         return result

@@ -5,14 +5,28 @@ from datetime import UTC, datetime, timedelta
 from typing import Literal, Self
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict
 
 from betawatch.arrays import Array
-from betawatch.evidence.columns import Column
+from betawatch.likelihood.columns import Column
 from betawatch.model.channel import Channel
 from betawatch.series.series import Series
-from betawatch.updating.assessment import Sensor
 
 Fault = Literal["invalid", "sentinel"]
+
+
+class Sensor(BaseModel):
+    """What one channel has sent, and what is wrong with it now."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    readings: int = 0
+    excluded: int = 0
+    effective: float | None = None  # how many independent observations its readings are worth
+    last_time: datetime | None = None
+    last_value: float | None = None
+    fault: Literal["silent", "frozen", "invalid", "sentinel"] | None = None
+    changed: datetime | None = None  # since when its readings have not fitted the earlier ones
 
 
 def moment(seconds: float) -> datetime:

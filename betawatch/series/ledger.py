@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from betawatch.arrays import Array
-from betawatch.evidence.columns import Column
-from betawatch.evidence.evidence import Evidence
-from betawatch.model.model import Model
+from betawatch.likelihood.columns import Column
+from betawatch.likelihood.evidence import Evidence
+from betawatch.model.compiled import CompiledModel
 from betawatch.series.correlation import Fit, gap_class, worth
 from betawatch.series.rows import GIVEN, HIGH, LOW, TIME
 
@@ -26,7 +26,7 @@ class _Part(NamedTuple):
 class Ledger:
     """A part holds the observations of one slice of time that follow gaps of one class."""
 
-    def __init__(self, model: Model, name: str) -> None:
+    def __init__(self, model: CompiledModel, name: str) -> None:
         self._model, self._name, channel = model, name, model.channels[name]
         self._memory = (
             channel.memory.total_seconds() if isinstance(channel.memory, timedelta) else np.inf

@@ -12,20 +12,20 @@ import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.model.ageing import AGE
-from betawatch.model.model import Model
+from betawatch.model.compiled import CompiledModel
 from betawatch.series.blocks import Blocks
+from betawatch.series.change import ChangeDetector
 from betawatch.series.correlation import Fit
 from betawatch.series.freezing import Freezing
 from betawatch.series.ledger import Ledger
 from betawatch.series.rows import GIVEN, HIGH, LOW, TIME, joined, run_starts
 from betawatch.series.trend import Shapes
-from betawatch.series.watch import Watch
 
 _RECENT = 2000  # observations, which a restart at a change can go back over
 _ANNOUNCED = 100  # observations for which a change is reported after such a restart
 
 
-def is_timed(model: Model, name: str) -> bool:
+def is_timed(model: CompiledModel, name: str) -> bool:
     """Whether the channel's evidence depends on the order of its readings."""
     channel = model.channels[name]
     uses_channels = set(model.covariates[name]) - {AGE}
@@ -39,7 +39,7 @@ def is_timed(model: Model, name: str) -> bool:
 
 
 class Series:
-    def __init__(self, model: Model, name: str) -> None:
+    def __init__(self, model: CompiledModel, name: str) -> None:
         self._model, self._name, channel = model, name, model.channels[name]
         self._shapes = Shapes(model, name)
         self.freezing = Freezing(channel.frozen) if channel.frozen else None
@@ -54,7 +54,7 @@ class Series:
 
     def _start(self) -> None:
         channel = self._model.channels[self._name]
-        self.watch = Watch(tests=channel.change_test) if channel.is_signal else None
+        self.watch = ChangeDetector(tests=channel.change_test) if channel.is_signal else None
         is_evidence = is_timed(self._model, self._name) and not channel.covariate
         self.ledger = Ledger(self._model, self._name) if is_evidence else None
 
@@ -132,7 +132,7 @@ class Series:
                         np.searchsorted(rows[:, TIME], self.watch.changed + memory.total_seconds())
                     )
                     if not forgets:
-                        self.watch = Watch(tests=True)
+                        self.watch = ChangeDetector(tests=True)
                 exact = np.flatnonzero(
                     rows[: forgets or None, LOW] == rows[: forgets or None, HIGH]
                 )

@@ -10,20 +10,20 @@ from functools import cached_property
 import numpy as np
 
 from betawatch.arrays import Array
-from betawatch.evidence.hypotheses import Hypotheses
+from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.model.compiled import CompiledModel
 from betawatch.model.function import Function
-from betawatch.model.model import Model
 from betawatch.series.rows import joined
 
 _DRAWS = 16
 
 
 class Shapes:
-    def __init__(self, model: Model, channel: str) -> None:
+    def __init__(self, model: CompiledModel, channel: str) -> None:
         self._model, self._channel = model, channel
         self._names = model.covariates[channel]
 
-    def __reduce__(self) -> tuple[type, tuple[Model, str]]:
+    def __reduce__(self) -> tuple[type, tuple[CompiledModel, str]]:
         return Shapes, (self._model, self._channel)
 
     def __call__(self, given: Array) -> Array:
@@ -47,7 +47,7 @@ class Shapes:
         return np.hstack([ones, np.where(np.abs(shapes) < 1e100, shapes, 0)])
 
     @cached_property
-    def _draws(self) -> Hypotheses:
+    def _draws(self) -> ParameterBatch:
         model, rng = self._model, np.random.default_rng(0)
         scores = {}
         for name in model.variables_in([model.channels[self._channel].quantity]):
@@ -58,7 +58,7 @@ class Shapes:
                 scores[name] = rng.standard_normal(
                     (model.entries(name), _DRAWS) if model.entries(name) else _DRAWS
                 )
-        return Hypotheses(
+        return ParameterBatch(
             model, model.theta(rng.standard_normal((_DRAWS, len(model.parameters)))), scores
         )
 

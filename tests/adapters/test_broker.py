@@ -5,10 +5,10 @@ from threading import Event
 
 import pytest
 
-from adapters.broker.embedded import BrokerError, BrokerSettings, EmbeddedBroker
-from adapters.mqtt.link import Link, Subscription
-from adapters.mqtt.settings import MqttSettings
 from betawatch import ModelError
+from betawatch_adapters.broker.embedded import BrokerError, BrokerSettings, EmbeddedBroker
+from betawatch_adapters.mqtt.link import Link, Subscription
+from betawatch_adapters.mqtt.settings import MqttSettings
 from tests.certificates import issue
 from tests.rig import is_listening, unused_port, wait_for
 
@@ -45,7 +45,7 @@ def test_a_broker_that_is_killed_comes_back_with_its_retained_messages(broker, c
 
 
 def test_a_port_in_use_is_explained(tmp_path, monkeypatch):
-    monkeypatch.setattr("adapters.broker.embedded.PORT_PATIENCE", 0)
+    monkeypatch.setattr("betawatch_adapters.broker.embedded.PORT_PATIENCE", 0)
     with socket.create_server(("127.0.0.1", 0)) as taken:
         settings = BrokerSettings(port=taken.getsockname()[1])
         with pytest.raises(BrokerError, match=r"in use.*\[mqtt\] url.*\[broker\] port"):

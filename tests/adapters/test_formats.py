@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
-from adapters.mqtt.filters import cover
-from adapters.router import Router
-from agent.site.settings import WiredChannel
 from betawatch.errors import ModelError
+from betawatch_adapters.mqtt.filters import cover
+from betawatch_adapters.router import Router
+from betawatch_agent.site.settings import WiredChannel
 
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)
 T1, NOW = T0 + timedelta(minutes=10), T0 + timedelta(hours=1)

@@ -3,10 +3,10 @@ import subprocess
 
 import pytest
 
-from adapters.broker.embedded import BrokerSettings, EmbeddedBroker
-from adapters.mqtt.link import NOT_CONNECTED, Link, Subscription
-from adapters.mqtt.settings import MqttSettings
 from betawatch.errors import ModelError
+from betawatch_adapters.broker.embedded import BrokerSettings, EmbeddedBroker
+from betawatch_adapters.mqtt.link import NOT_CONNECTED, Link, Subscription
+from betawatch_adapters.mqtt.settings import MqttSettings
 from tests.certificates import issue
 from tests.rig import program, unused_port, wait_for
 
@@ -99,8 +99,8 @@ def test_a_message_whose_acknowledgement_was_cut_off_is_known_as_a_repeat(mosqui
 def test_a_message_that_nats_sends_again_during_a_slow_commit_is_handed_over_once(
     tmp_path, connect, monkeypatch, caplog
 ):
-    monkeypatch.setattr("adapters.broker.configuration.ACK_WAIT", "100ms")
-    caplog.set_level("DEBUG", "adapters.mqtt.link")
+    monkeypatch.setattr("betawatch_adapters.broker.configuration.ACK_WAIT", "100ms")
+    caplog.set_level("DEBUG", "betawatch_adapters.mqtt.link")
     settings = BrokerSettings(port=unused_port())
     with EmbeddedBroker(settings, tmp_path), Receiver(settings.mqtt.address) as receiver:
         connect(settings.port).publish("in/a", "5.0", "5.0")

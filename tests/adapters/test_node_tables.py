@@ -3,10 +3,10 @@ import io
 import numpy as np
 import pytest
 
-from adapters.node_tables import read_nodes, write_nodes
-from adapters.text_files import FileError
 from betawatch import Model, Normal
-from betawatch.grid.grid import Grid
+from betawatch.surrogate.grid import Grid
+from betawatch_adapters.node_tables import read_nodes, write_nodes
+from betawatch_adapters.text_files import FileError
 from tests.black_boxes import bar, exact_beta
 
 
@@ -115,7 +115,7 @@ def test_table_that_leaves_doubt_is_refused(tmp_path, grid, rows, message):
 @pytest.mark.parametrize("parameters", [{}, {"beta": Normal(mean=0, std=1)}])
 def test_model_with_no_parameter_or_one_named_beta(tmp_path, parameters):
     variables = {"R": Normal(mean="beta" if parameters else 0, std=1)}
-    grid = Grid(Model(limit_state="R", parameters=parameters, variables=variables))
+    grid = Grid(Model(limit_state="R", parameters=parameters, variables=variables).compiled)
     header, first, *_ = exported(grid)
     theta, given = read(tmp_path, grid, text([header, [*first[:-1], "2.5"]]))
     assert theta.tolist() == grid.wanted()[:1].tolist()

@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from adapters.formats.content import MAX_READINGS
-from adapters.formats.records import MAX_PROBLEMS
-from adapters.observations import Observation
-from adapters.payloads import MAX_BYTES, decode
-from adapters.router import Router
-from agent.site.settings import WiredChannel
+from betawatch_adapters.formats.content import MAX_READINGS
+from betawatch_adapters.formats.records import MAX_PROBLEMS
+from betawatch_adapters.observations import Observation
+from betawatch_adapters.payloads import MAX_BYTES, decode
+from betawatch_adapters.router import Router
+from betawatch_agent.site.settings import WiredChannel
 
 CHANNELS = {"b": WiredChannel(samples="b"), "height": WiredChannel(samples="h")}
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)

@@ -5,11 +5,11 @@ import sys
 import numpy as np
 import pytest
 
-from adapters.solvers import can_solve, obstacle
-from adapters.solvers.solver import SolverCrash
-from agent.site.settings import load_site
 from betawatch import AnalysisError, ModelError
-from betawatch.grid.grid import Grid
+from betawatch.surrogate.grid import Grid
+from betawatch_adapters.solvers import can_solve, obstacle
+from betawatch_adapters.solvers.solver import SolverCrash
+from betawatch_agent.site.settings import load_site
 from tests.black_boxes import COMMAND, MARGIN, PROGRAM, PYTHON, bar, site_text
 
 POINTS = {"R": np.array([50.0, 0.1 + 0.2, -1e-300]), "S": np.array([35.0, 0.0, 0.0])}

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.clocks import Clock
-from adapters.times import Ambiguous, HeldBack
 from betawatch.errors import ReadingError
+from betawatch_adapters.clocks import Clock
+from betawatch_adapters.times import Ambiguous, HeldBack
 
 T = datetime(2026, 3, 14, 16, tzinfo=UTC)
 NOW = datetime(2026, 12, 1, tzinfo=UTC)

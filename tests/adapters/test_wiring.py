@@ -1,9 +1,9 @@
 import pytest
 
-from adapters.observations import Marker
-from adapters.wiring import AS_STORED, Missing
-from agent.site.settings import WiredChannel
 from betawatch.errors import ModelError, ReadingError
+from betawatch_adapters.observations import Marker
+from betawatch_adapters.wiring import AS_STORED, Missing
+from betawatch_agent.site.settings import WiredChannel
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.alerting.recorder import alert_history
-from state.corrections import Correction
-from state.store import Store
+from betawatch_agent.alerts.recorder import alert_history
+from betawatch_state.corrections import Correction
+from betawatch_state.store import Store
 from tests.alert_desk import START, Desk
 from tests.rig import BAR
 

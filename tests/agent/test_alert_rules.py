@@ -1,7 +1,7 @@
 import pytest
 
-from agent.alerts import Rule, forecast_thresholds
 from betawatch import ModelError
+from betawatch_agent.alerts import Rule, forecast_thresholds
 from tests.alert_desk import make_site
 from tests.rig import BAR, RISK
 

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
-from agent.alerting.recorder import alert_history, current_alerts
 from betawatch.errors import BetawatchError
-from state.store import Store
+from betawatch_agent.alerts.recorder import alert_history, current_alerts
+from betawatch_state.store import Store
 from tests.alert_desk import START, Desk
 from tests.rig import RISK
 

@@ -4,17 +4,17 @@ from threading import Event
 
 import pytest
 
-from adapters.observations import Observation
-from agent.alerting.recorder import Recorder, current_alerts
-from agent.assessing.assessor import Assessor
-from agent.assessing.follower import CHECKPOINT_EVERY
-from agent.grids.live import LiveGrid
-from agent.site.settings import load_site
-from agent.workers.pool import Workers
 from betawatch import Monitor
-from state.checkpoints import Checkpoint
-from state.database import StoreError
-from state.outbox import Outbox
+from betawatch_adapters.observations import Observation
+from betawatch_agent.alerts.recorder import Recorder, current_alerts
+from betawatch_agent.assessing.assessor import Assessor
+from betawatch_agent.assessing.follower import CHECKPOINT_EVERY
+from betawatch_agent.assessing.grids.live import LiveGrid
+from betawatch_agent.site.settings import load_site
+from betawatch_agent.workers.pool import Workers
+from betawatch_state.checkpoints import Checkpoint
+from betawatch_state.database import StoreError
+from betawatch_state.outbox import Outbox
 from tests.rig import BAR, RISK, wait_for
 
 
@@ -32,7 +32,7 @@ def start(store, workers, write_site):
         site = load_site(write_site(text))
         asset, recorder = site.assets["bar"], Recorder(site, store)
         recorder.start(datetime.now(UTC))
-        grid = LiveGrid(store, asset, workers)
+        grid = LiveGrid(store, asset.compiled, workers)
 
         def commit(assessment):
             recorder.record(assessment, datetime.now(UTC))

@@ -3,7 +3,7 @@ from datetime import timedelta
 
 import pytest
 
-from agent.alerting.backtest import plan
+from betawatch_agent.assessing.backtest import plan
 from tests.alert_desk import START
 from tests.receivers import Webhook
 from tests.rig import BAR, RISK

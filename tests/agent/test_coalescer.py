@@ -1,6 +1,6 @@
 from threading import Event
 
-from agent.assessing.coalescer import Coalescer
+from betawatch_agent.assessing.coalescer import Coalescer
 from tests.rig import wait_for
 
 

@@ -2,8 +2,8 @@ from threading import Event
 
 import pytest
 
-from agent.intake.folders import PATIENCE, Watcher
-from agent.site.settings import load_site
+from betawatch_agent.ingest.folders import PATIENCE, Watcher
+from betawatch_agent.site.settings import load_site
 from tests.rig import BAR
 
 

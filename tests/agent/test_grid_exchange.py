@@ -2,14 +2,14 @@ import io
 
 import pytest
 
-from adapters.grid_files import GridFile, write_grid
-from adapters.node_tables import write_nodes
-from adapters.text_files import FileError
-from agent.grids.exchange import export_grid, import_grid
-from agent.grids.stored import StoredGrid, load_grid, save_grid
-from betawatch.evidence.evidence import Evidence
-from betawatch.grid.grid import Grid
+from betawatch.likelihood.evidence import Evidence
 from betawatch.reliability.result import Reliability
+from betawatch.surrogate.grid import Grid
+from betawatch_adapters.grid_files import GridFile, write_grid
+from betawatch_adapters.node_tables import write_nodes
+from betawatch_adapters.text_files import FileError
+from betawatch_agent.assessing.grids.exchange import export_grid, import_grid
+from betawatch_agent.assessing.grids.stored import StoredGrid, load_grid, save_grid
 from tests.black_boxes import MARGIN, bar, exact_beta
 
 

@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.files.options import FileOptions
-from adapters.observations import Observation
-from adapters.reading_files import write_observations
-from adapters.text_files import FileError
-from agent.intake.importing import Policy, stage
-from agent.site.settings import WiredChannel
+from betawatch_adapters.files.options import FileOptions
+from betawatch_adapters.observations import Observation
+from betawatch_adapters.reading_files import write_observations
+from betawatch_adapters.text_files import FileError
+from betawatch_agent.ingest.importing import Policy, stage
+from betawatch_agent.site.settings import WiredChannel
 
 T0 = datetime(2026, 3, 14, 10, tzinfo=UTC)
 T1 = T0 + timedelta(days=18)

@@ -4,14 +4,14 @@ from contextlib import closing
 
 import pytest
 
-from adapters.mqtt.link import Message
-from adapters.payloads import MAX_BYTES
-from agent.intake.deliveries import retry
-from agent.intake.ingest import Ingest
-from agent.schedule import Schedule
-from agent.site.settings import Site
 from betawatch.errors import ReadingError
-from state.store import Store
+from betawatch_adapters.mqtt.link import Message
+from betawatch_adapters.payloads import MAX_BYTES
+from betawatch_agent.ingest.deliveries import retry
+from betawatch_agent.ingest.ingest import Ingest
+from betawatch_agent.schedule import Schedule
+from betawatch_agent.site.settings import Site
+from betawatch_state.store import Store
 from tests.rig import BAR, wait_for
 
 TOPIC = "betawatch/assets/bar/readings"

@@ -5,14 +5,14 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from adapters import topics
-from adapters.observations import Observation
-from agent.intake.corrections import retract
-from state.claim import claim
-from state.custody import Custody
-from state.database import Database
-from state.store import Store
-from state.transfer import BY_READING, owners
+from betawatch_adapters import topics
+from betawatch_adapters.observations import Observation
+from betawatch_agent.ingest.corrections import retract
+from betawatch_state.claim import claim
+from betawatch_state.custody import Custody
+from betawatch_state.database import Database
+from betawatch_state.store import Store
+from betawatch_state.transfer import BY_READING, owners
 from tests.fleets import fleet_text
 
 NOW = datetime.now(UTC)

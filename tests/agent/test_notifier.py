@@ -2,11 +2,11 @@ from threading import Event
 
 import pytest
 
-from adapters.notifications.services import conceal
-from agent.alerting.notifier import Notifier
-from agent.site.settings import load_site
-from agent.terminal.alerts import describe_routes
 from betawatch import ModelError
+from betawatch_adapters.notifications.services import conceal
+from betawatch_agent.alerts.notifier import Notifier
+from betawatch_agent.cli.terminal.alerts import describe_routes
+from betawatch_agent.site.settings import load_site
 from tests.alert_desk import Desk, make_site
 from tests.receivers import TOKEN, Mailbox, Webhook
 from tests.rig import BAR, RISK, wait_for
@@ -14,7 +14,7 @@ from tests.rig import BAR, RISK, wait_for
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr("agent.alerting.notifier.FIRST_RETRY", 0.02)
+    monkeypatch.setattr("betawatch_agent.alerts.notifier.FIRST_RETRY", 0.02)
 
 
 def route(name, receiver):

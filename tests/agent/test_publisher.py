@@ -1,9 +1,9 @@
 from concurrent.futures import Future
 from threading import Event, Timer
 
-from adapters.broker.embedded import BrokerSettings, EmbeddedBroker
-from adapters.mqtt.link import NOT_CONNECTED, Link, Subscription
-from agent.publisher import Publisher
+from betawatch_adapters.broker.embedded import BrokerSettings, EmbeddedBroker
+from betawatch_adapters.mqtt.link import NOT_CONNECTED, Link, Subscription
+from betawatch_agent.runtime.publisher import Publisher
 from tests.rig import unused_port, wait_for
 
 
@@ -48,7 +48,7 @@ def test_whoever_subscribes_just_as_an_alert_is_published_still_hears_it(
     store, tmp_path, connect, monkeypatch
 ):
     """Without the echo, NATS leaves about half of these with the message before."""
-    monkeypatch.setattr("agent.publisher.ECHO", 0.3)
+    monkeypatch.setattr("betawatch_agent.runtime.publisher.ECHO", 0.3)
     settings, online = BrokerSettings(port=unused_port()), Event()
     with (
         EmbeddedBroker(settings, tmp_path / "broker"),

@@ -3,8 +3,8 @@ from threading import Event
 
 import pytest
 
-from agent.schedule import Schedule
-from state.database import StoreError
+from betawatch_agent.schedule import Schedule
+from betawatch_state.database import StoreError
 from tests.rig import wait_for
 
 

@@ -4,7 +4,7 @@ import tomllib
 import pytest
 from jsonschema import Draft202012Validator
 
-from agent.examples import examples
+from betawatch_agent.cli.examples import examples
 from tests.rig import BAR, RISK
 
 

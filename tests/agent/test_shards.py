@@ -3,10 +3,10 @@ from datetime import UTC, datetime
 
 import pytest
 
-from agent.site.file import Shard, SiteFile
-from agent.site.settings import load_site
 from betawatch import BetawatchError
-from state.store import Store
+from betawatch_agent.site.file import Shard, SiteFile
+from betawatch_agent.site.settings import load_site
+from betawatch_state.store import Store
 from tests.fleets import fleet_text
 
 MQTT = '[mqtt]\nurl = "mqtt://127.0.0.1:9"\n'

@@ -2,8 +2,8 @@ import re
 
 import pytest
 
-from agent.site.settings import load_site
 from betawatch import BetawatchError
+from betawatch_agent.site.settings import load_site
 from tests.rig import BAR, RISK
 
 

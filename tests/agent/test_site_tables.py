@@ -4,10 +4,10 @@ import tomllib
 import pytest
 from jsonschema import Draft202012Validator
 
-from agent.schemas import json_schema
-from agent.site.settings import load_site
 from betawatch import BetawatchError
-from betawatch.grid.grid import Grid
+from betawatch.surrogate.grid import Grid
+from betawatch_agent.schemas import json_schema
+from betawatch_agent.site.settings import load_site
 from tests.rig import BAR, RISK
 
 MODEL = (BAR + RISK).replace("assets.bar", "models.bar")
@@ -51,7 +51,7 @@ def test_a_source_takes_the_assets_name_and_the_grid_is_still_shared(load):
     a, b = load(MODEL.replace('samples = "S"', f'samples = "S", {source}') + A + B).assets.values()
     assert [x.channels["S"].source.topic for x in (a, b)] == ["s/a/+", "s/b/+"]
     assert b.channels["S"].source.where == {"id": "b-1"}
-    assert Grid(a).fingerprint == Grid(b).fingerprint
+    assert Grid(a.compiled).fingerprint == Grid(b.compiled).fingerprint
 
 
 def test_paths_start_from_the_file_that_has_them(load, tmp_path):
@@ -76,7 +76,7 @@ def test_paths_start_from_the_file_that_has_them(load, tmp_path):
     assert (a.path, a.timeout) == (tmp_path / "lib/bar.py", 9)
     assert (b.path, b.timeout) == (tmp_path / "parts/south/bar.py", 600)
     # They have one name and are not the same solver, so they must not share a grid.
-    assert len({Grid(each).model_fingerprint for each in site.assets.values()}) == 2
+    assert len({Grid(each.compiled).model_fingerprint for each in site.assets.values()}) == 2
 
 
 @pytest.mark.parametrize(

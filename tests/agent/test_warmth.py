@@ -1,4 +1,4 @@
-from agent.assessing.warmth import Warmth
+from betawatch_agent.assessing.posterior_cache import Warmth
 
 
 def test_the_asset_that_has_been_unused_for_longest_is_cooled():

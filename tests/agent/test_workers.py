@@ -8,9 +8,9 @@ from functools import reduce
 import numpy as np
 import pytest
 
-from agent.workers.pool import Workers
 from betawatch import Function
 from betawatch.reliability.result import Reliability
+from betawatch_agent.workers.pool import Workers
 from tests.black_boxes import COMMAND, MARGIN, PROGRAM, bar, exact_beta
 from tests.rig import ENVIRONMENT, wait_for
 
@@ -183,7 +183,7 @@ def test_idle_worker_exits_and_another_starts_on_demand(tmp_path):
 def test_worker_and_its_children_die_with_a_killed_parent(tmp_path):
     source = NOTE_PID + "os.system('sleep 600 & echo $! >> pids')\n" + HANG + MARGIN
     script = (
-        "import pickle, sys; from agent.workers.pool import Workers; "
+        "import pickle, sys; from betawatch_agent.workers.pool import Workers; "
         "Workers().submit(*pickle.load(sys.stdin.buffer))[0].result()"
     )
     with subprocess.Popen(

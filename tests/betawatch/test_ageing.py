@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 import betawatch as bw
+from betawatch.assessment.result import Threshold
 from betawatch.durations import YEAR
-from betawatch.updating.assessment import Threshold
 from tests.reference import normal
 from tests.rig import beta_gap
 

@@ -1,7 +1,7 @@
 import pytest
 
 import betawatch as bw
-from betawatch.grid.grid import Grid
+from betawatch.surrogate.grid import Grid
 from tests.reference import case, normal
 
 
@@ -54,7 +54,7 @@ def test_named_expressions_change_nothing():
 
 def test_only_what_moves_beta_changes_the_fingerprint():
     def fingerprint(**changes):
-        return Grid(bar(**changes)).fingerprint
+        return Grid(bar(**changes).compiled).fingerprint
 
     same = fingerprint(limit_state="R-S  # margin", channels={}, analysis={"quantiles": [0.1]})
     assert fingerprint() == same

@@ -14,7 +14,7 @@ METHODS = ["auto", "form", "sorm", "importance", "monte_carlo", "subset"]
 
 
 def solved(method="auto", **keys):
-    return solve(Model(**keys, analysis={"reliability": method}), np.zeros((1, 0)))
+    return solve(Model(**keys, analysis={"reliability": method}).compiled, np.zeros((1, 0)))
 
 
 def over_normal(function):
@@ -115,14 +115,14 @@ def test_undefined_points_beside_safe_ones_count_as_failures_and_are_owned_up_to
 
 def test_form_does_not_depend_on_units_or_on_an_unused_variable():
     model = case("beam", reliability="form")
-    theta = model.theta(2 * np.random.default_rng(0).standard_normal((200, 4)))
+    theta = model.compiled.theta(2 * np.random.default_rng(0).standard_normal((200, 4)))
     other = model.model_copy(
         update={
             "limit_state": f"1e-9 * ({model.limit_state})",
             "variables": {"idle": normal(), **model.variables},
         }
     )
-    first, second = solve(model, theta), solve(other, theta)
+    first, second = solve(model.compiled, theta), solve(other.compiled, theta)
     assert first.ok.all()
     assert (first.beta < 0).any()
     assert second.beta == pytest.approx(first.beta, abs=1e-5)
@@ -130,8 +130,10 @@ def test_form_does_not_depend_on_units_or_on_an_unused_variable():
 
 def test_a_node_does_not_depend_on_its_batch():
     model = case("beam")
-    theta = model.theta(np.random.default_rng(0).standard_normal((6, 4)))
-    assert solve(model, theta[3:4]).beta == pytest.approx(solve(model, theta).beta[3:4], abs=1e-9)
+    theta = model.compiled.theta(np.random.default_rng(0).standard_normal((6, 4)))
+    assert solve(model.compiled, theta[3:4]).beta == pytest.approx(
+        solve(model.compiled, theta).beta[3:4], abs=1e-9
+    )
 
 
 @pytest.mark.parametrize("vectorised", [False, True])

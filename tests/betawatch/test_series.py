@@ -12,7 +12,7 @@ from scipy.special import ndtr
 import betawatch as bw
 from benchmarks import sensors
 from benchmarks.sensors import gauge
-from betawatch.series.record import Record
+from betawatch.series.statistics import RunningStatistics
 from tests.reference import normal
 from tests.rig import beta_gap
 
@@ -97,11 +97,11 @@ def test_a_poorly_covered_block_is_noted_until_late_readings_fill_it():
 def test_order_and_batching_do_not_change_what_a_series_says(seed, cuts):
     rng = np.random.default_rng(seed)
     keys = {"block": {"every": "3h", "take": "max"}, "correlation_time": "auto", "frozen": 4}
-    model = gauge(**keys, memory="auto").bare()
+    model = gauge(**keys, memory="auto").compiled
     values = sensors.series(rng, 900, 0.8).round(1) + 3 * (np.arange(900) > 600)
 
     def summary(parts):
-        record = Record(model)
+        record = RunningStatistics(model)
         for part in parts:
             bw.Monitor(model, record=record).add({"S": values[part]}, times=hours(900)[part])
             state = record.state(4e9)

@@ -6,13 +6,13 @@ from scipy import integrate, stats
 from scipy.special import ndtr, ndtri
 
 import betawatch as bw
-from agent.assessing import snapshots
 from benchmarks.brute_force import Truth, lognormal, miss
 from benchmarks.calibration import trials
 from benchmarks.subjects import SUBJECTS, bar, glass, wall
-from betawatch.evidence.hypotheses import Hypotheses
-from betawatch.grid.grid import Grid
-from betawatch.series.record import Record
+from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.series import storage
+from betawatch.series.statistics import RunningStatistics
+from betawatch.surrogate.grid import Grid
 from tests.reference import normal
 
 WALL = wall()
@@ -165,15 +165,15 @@ def test_correlated_parameters_inform_each_other():
 
 @given(st.randoms(use_true_random=True), st.lists(st.integers(1, 2999), max_size=6))
 def test_order_batching_and_restarts_do_not_change_the_likelihood(random, cuts):
-    model, values = WALL.model, np.random.default_rng(0).gumbel(1.5, 0.2, 3000)
+    model, values = WALL.model.compiled, np.random.default_rng(0).gumbel(1.5, 0.2, 3000)
     theta = np.array([[1.6, 0.25], [1.62, 0.26], [1.61, 0.24]])
-    record = Record(model)
+    record = RunningStatistics(model)
     for part in np.split(values[random.sample(range(3000), 3000)], sorted(set(cuts))):
         bw.Monitor(model, record=record).add({"level": part})
-        record = snapshots.loads(model, snapshots.dumps(record))
+        record = storage.loads(model, storage.dumps(record))
     evidence = record.plain
     expected = WALL.truth.log_likelihood({"level": values}, *theta.T)
-    assert np.diff(evidence.log_likelihood(Hypotheses(model, theta))) == pytest.approx(
+    assert np.diff(evidence.log_likelihood(ParameterBatch(model, theta))) == pytest.approx(
         np.diff(expected), abs=1e-3
     )
 
@@ -185,7 +185,7 @@ def test_an_assessment_is_provisional_until_the_nodes_come_and_a_stored_grid_nee
     assert monitor.assess(compute="later").quality == "provisional"
     assert monitor.assess(compute="never").quality == "unreliable"
     settled = monitor.assess()
-    grid = Grid.loads(WALL.model, monitor.grid.dumps())
+    grid = Grid.loads(WALL.model.compiled, monitor.grid.dumps())
     again = bw.Monitor(WALL.model, grid=grid, record=monitor.record).assess(compute="never")
     assert (again.quality, again.pf) == ("ok", settled.pf)
 

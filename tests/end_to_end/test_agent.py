@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from adapters.broker.embedded import BrokerSettings, EmbeddedBroker
+from betawatch_adapters.broker.embedded import BrokerSettings, EmbeddedBroker
 from tests.rig import BAR, RISK, assert_exact, beta_gap, is_listening, unused_port, wait_for
 
 SITE = "\n[web]\nenabled = false" + BAR + RISK

@@ -3,8 +3,8 @@ import json
 import pytest
 from scipy.special import ndtr
 
-from agent.examples import examples
-from agent.site.settings import load_site
+from betawatch_agent.cli.examples import examples
+from betawatch_agent.site.settings import load_site
 from tests.rig import BAR, RISK, beta_gap
 
 

@@ -76,7 +76,7 @@ def test_a_build_outlives_a_worker_and_equals_a_local_one(
 
 def test_a_missing_extra_or_scheduler_is_named(write_site, betawatch, monkeypatch):
     command = "grid", "build", write_site(site_text()), "--scheduler"
-    monkeypatch.setattr("agent.workers.cluster.PATIENCE", 0.2)
+    monkeypatch.setattr("betawatch_agent.workers.cluster.PATIENCE", 0.2)
     for address in (f"tcp://127.0.0.1:{unused_port()}", "bad://127.0.0.1:1", "127.0.0.1:port"):
         assert "No Dask scheduler answers at" in betawatch(*command, address, status=2).stderr
     monkeypatch.setitem(sys.modules, "distributed", None)

@@ -7,9 +7,9 @@ import sys
 
 import pytest
 
-from agent.pipeline import Pipeline
-from agent.site.settings import load_site
 from betawatch import ModelError
+from betawatch_agent.runtime.supervisor import Supervisor
+from betawatch_agent.site.settings import load_site
 from tests.certificates import issue
 from tests.rig import BAR, RISK, ROOT, Mosquitto, program, unused_port, wait_for
 
@@ -47,7 +47,7 @@ def pipeline(broker, write_site, tmp_path):
 
     def make(port, keys, host="127.0.0.1"):
         table = f'[web]\nenabled = false\n[mqtt]\nurl = "mqtts://{host}:{port}"\n{keys}'
-        return Pipeline(load_site(write_site(table + BAR + RISK)))
+        return Supervisor(load_site(write_site(table + BAR + RISK)))
 
     return make
 

@@ -10,11 +10,11 @@ import subprocess
 import numpy as np
 import pytest
 
-from adapters.grid_files import read_grid
-from agent.grids.stored import load_grid, settle
-from agent.site.settings import load_site
-from agent.workers.pool import Workers
 from betawatch import Monitor
+from betawatch_adapters.grid_files import read_grid
+from betawatch_agent.assessing.grids.stored import load_grid, settle
+from betawatch_agent.site.settings import load_site
+from betawatch_agent.workers.pool import Workers
 from tests.black_boxes import MARGIN, PYTHON, bar, exact_beta, exact_mean_pf, site_text
 from tests.rig import COMMAND, ENVIRONMENT, ROOT, beta_gap, wait_for
 

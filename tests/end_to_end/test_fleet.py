@@ -5,11 +5,11 @@ from threading import Event, Thread
 import pytest
 import requests
 
-from agent.pipeline import Pipeline
-from agent.site.file import Shard, SiteFile
-from agent.site.settings import load_site
 from benchmarks.fleet import kill_the_leader
-from state.store import Store
+from betawatch_agent.runtime.supervisor import Supervisor
+from betawatch_agent.site.file import Shard, SiteFile
+from betawatch_agent.site.settings import load_site
+from betawatch_state.store import Store
 from tests.fleets import fleet_text
 from tests.rig import unused_port, wait_for
 
@@ -35,7 +35,7 @@ class Machine:
     def start(self, *, alone=False):
         self.stop()
         self.site = load_site(SiteFile(self.path, None if alone else self.shard))
-        pipeline = self._running.enter_context(Pipeline(self.site))
+        pipeline = self._running.enter_context(Supervisor(self.site))
         wait_for(lambda: pipeline.online)
 
     def stop(self):
@@ -60,7 +60,9 @@ def machines(tmp_path, mosquitto):
 def test_an_asset_moves_to_another_machine_while_readings_flow(
     machines, mosquitto, connect, betawatch, caplog, monkeypatch
 ):
-    monkeypatch.setattr("agent.fleet.handover.REDELIVERY", 0)  # Mosquitto keeps the order.
+    monkeypatch.setattr(
+        "betawatch_agent.fleet.handover.REDELIVERY", 0
+    )  # Mosquitto keeps the order.
     (old, new), client, sent, done = machines, connect(mosquitto.port), [], Event()
     for each in machines:
         each.assign(bar=1, other=2)

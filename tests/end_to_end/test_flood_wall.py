@@ -4,7 +4,7 @@ import csv
 import json
 import subprocess
 
-from agent.examples import examples
+from betawatch_agent.cli.examples import examples
 from tests.rig import beta_gap, program
 
 # Mean Pf and its 50, 75, 90 and 95% quantiles after so many years, by quadrature.

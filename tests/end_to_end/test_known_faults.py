@@ -3,9 +3,9 @@
 import pytest
 
 import betawatch as bw
-from adapters.payloads import MAX_BYTES
-from agent.pipeline import Pipeline
-from agent.site.settings import load_site
+from betawatch_adapters.payloads import MAX_BYTES
+from betawatch_agent.runtime.supervisor import Supervisor
+from betawatch_agent.site.settings import load_site
 from tests.alert_desk import Desk, make_site
 from tests.rig import BAR, RISK, wait_for
 
@@ -20,7 +20,7 @@ def test_overlapping_sources_qos_2_and_oversize_messages_count_once_and_stall_no
     mosquitto.restart("max_inflight_messages 2")
     tables = f'[web]\nenabled = false\n[mqtt]\nurl = "{mosquitto.url}"'
     site = write_site(tables + asset("bar", "plant/+/S") + asset("twin", "plant/a/+"))
-    with Pipeline(load_site(site)):
+    with Supervisor(load_site(site)):
         (client := connect(mosquitto.port)).wait_for_status("online")
         client.send(*[b"1" * (MAX_BYTES + 1)] * 3)
         client.publish("plant/a/S", "38")
@@ -44,7 +44,7 @@ def test_an_all_clear_that_was_not_sent_before_a_restart_is_sent_after_it(
     desk.assess(0.05)
     client = connect(mosquitto.port)
     site = write_site(f'[web]\nenabled = false\n[mqtt]\nurl = "{mosquitto.url}"{BAR}{RISK}')
-    with Pipeline(load_site(site)):
+    with Supervisor(load_site(site)):
         assert client.alert("clear")["id"] == desk.alert().id
     assert '"firing"' in client.heard("/alerts/risk")[0]
 

@@ -10,11 +10,11 @@ from itertools import count
 import pytest
 import requests
 
-from agent.alerting.recorder import current_alerts
-from agent.pipeline import Pipeline
-from agent.site.settings import load_site
-from agent.upkeep.watchdog import PATIENCE
-from state import backups
+from betawatch_agent.alerts.recorder import current_alerts
+from betawatch_agent.runtime.supervisor import Supervisor
+from betawatch_agent.runtime.watchdog import PATIENCE
+from betawatch_agent.site.settings import load_site
+from betawatch_state import backups
 from tests.receivers import Webhook
 from tests.rig import BAR, RISK, is_listening, unused_port, wait_for
 
@@ -89,7 +89,7 @@ def test_sighup_takes_up_a_good_site_and_systemd_is_told(
 def test_a_site_that_fails_only_as_it_starts_leaves_the_former_and_its_alerts(
     make_site, write_site, port, connect, store
 ):
-    with Pipeline(make_site()) as pipeline, socket.create_server(("127.0.0.1", 0)) as taken:
+    with Supervisor(make_site()) as pipeline, socket.create_server(("127.0.0.1", 0)) as taken:
         (client := connect(port)).send(*["39"] * 100, to="bar/readings/S")
         firing = client.alert("firing")
         busy, other = taken.getsockname()[1], unused_port()
@@ -105,10 +105,10 @@ def test_a_site_that_fails_only_as_it_starts_leaves_the_former_and_its_alerts(
 
 def test_the_watchdog_tells_stuck_from_idle_and_from_waiting(make_site, port, connect, tmp_path):
     clock = count(time.monotonic(), PATIENCE + 1)  # Each look is a long while after the last.
-    with Pipeline(make_site()) as pipeline:
+    with Supervisor(make_site()) as pipeline:
 
         def is_stuck(part):
-            return part in pipeline._assembly.tend(next(clock))
+            return part in pipeline._pipeline.tend(next(clock))
 
         (client := connect(port)).assessment(0)
         assert not any(is_stuck(part) for part in ["storing", "connecting"] * 2)
@@ -133,7 +133,7 @@ def test_little_disk_space_reaches_every_route_and_can_be_acknowledged(make_site
     duty = route("duty", hook, 'assets = ["twin"]')
     web = f'[web]\nlisten = "127.0.0.1:{unused_port()}"\n'
     site = make_site(f"[alerting.disk]\nbelow_mb = 1e12\n{duty}", assets, web)
-    with Pipeline(site) as pipeline:
+    with Supervisor(site) as pipeline:
         fired = wait_for(lambda: heard(hook, "agent:disk", "fired"))
         assert (fired["kind"], fired["title"]) == ("agent", "WARNING: agent:disk")
         assert "MB free" in fired["text"]
@@ -147,7 +147,7 @@ def test_little_disk_space_reaches_every_route_and_can_be_acknowledged(make_site
 def test_a_route_that_keeps_failing_is_reported_on_the_others(make_site, hook, port, connect):
     down = Webhook()
     tables = '[alerting.route]\nfor = "1s"\n' + route("duty", hook) + route("night/#", down)
-    with Pipeline(make_site(tables, BAR + RISK.replace("0.0", "0.00"))):
+    with Supervisor(make_site(tables, BAR + RISK.replace("0.0", "0.00"))):
         fired = wait_for(lambda: heard(hook, "route:night%2F%23", "fired"))
         assert fired["summary"] == "The route night/# is failing: the server could not be reached."
         connect(port).alert("firing", "route:night%2F%23")
@@ -161,7 +161,7 @@ def test_people_hear_of_a_store_that_cannot_be_written_and_of_a_missing_broker(
 ):
     tables = '[alerting]\nstore.for = "1s"\nbroker.for = "1s"\n' + route("duty", hook)
     site = write_site(f'{NO_WEB}[mqtt]\nurl = "{mosquitto.url}"\n{tables}{BAR}')
-    with Pipeline(load_site(site)) as pipeline:
+    with Supervisor(load_site(site)) as pipeline:
         (client := connect(mosquitto.port)).assessment(0)
         pipeline._store._database.execute("pragma busy_timeout = 10")
         with closing(sqlite3.connect(tmp_path / "betawatch.db", timeout=60)) as other:
@@ -178,7 +178,7 @@ def test_people_hear_of_a_store_that_cannot_be_written_and_of_a_missing_broker(
 def test_backups_are_made_and_pruned_and_missed(make_site, hook, store, tmp_path):
     folder = tmp_path / "stick/backups"
     table = '[store.backup]\nfolder = "stick/backups"\nevery = "1s"\nkeep = 2\n'
-    with Pipeline(make_site(table + route("duty", hook))):
+    with Supervisor(make_site(table + route("duty", hook))):
         assert "No such file" in wait_for(lambda: heard(hook, "agent:backup", "fired"))["text"]
         folder.mkdir(parents=True)
         (folder / "notes.txt").touch()
@@ -196,10 +196,10 @@ def test_a_second_agent_with_the_client_id_takes_no_reading(
 ):
     def agent(store):
         tables = f'[mqtt]\nurl = "{mosquitto.url}"\nclient_id = "same"\n[store]\npath = "{store}"'
-        return Pipeline(load_site(write_site(NO_WEB + tables + BAR)))
+        return Supervisor(load_site(write_site(NO_WEB + tables + BAR)))
 
     with monkeypatch.context() as patch:
-        patch.setattr("agent.upkeep.roll_call.PATIENCE", 0)
+        patch.setattr("betawatch_agent.runtime.duplicate_session.PATIENCE", 0)
         first = agent("first.db").__enter__()
         wait_for(lambda: first.online)
     try:

@@ -14,7 +14,7 @@ import psutil
 from click.testing import CliRunner
 from scipy.special import ndtr
 
-from agent.cli import main
+from betawatch_agent.cli.main import main
 from tests.receivers import Webhook
 from tests.rig import BAR, beta_gap, wait_for
 

@@ -7,10 +7,10 @@ from collections import Counter
 from contextlib import ExitStack, closing
 from functools import partial
 
-from agent.alerting.recorder import alert_history
-from agent.pipeline import Pipeline
-from agent.site.settings import load_site
-from state.store import Store
+from betawatch_agent.alerts.recorder import alert_history
+from betawatch_agent.runtime.supervisor import Supervisor
+from betawatch_agent.site.settings import load_site
+from betawatch_state.store import Store
 from tests.harness.sensor import Sensor
 from tests.harness.surroundings import Cable, Clock, Disk
 from tests.receivers import Webhook
@@ -174,7 +174,7 @@ class Gateway:
         site, port = folder / "site.toml", unused_port()
         site.write_text(f"[web]\nenabled = false\n[broker]\nport = {port}{BAR}")
         payloads = [payload for topic, payload in self.sensor.messages if topic == "bar/readings"]
-        with Pipeline(load_site(site)), closing(Client(port)) as client:
+        with Supervisor(load_site(site)), closing(Client(port)) as client:
             client.wait_for_status("online")
             for start in range(0, len(payloads), 1000):
                 client.send(*payloads[start : start + 1000])

@@ -5,12 +5,12 @@ from threading import Event, Thread
 
 import pytest
 
-from adapters.observations import Observation
-from state.backups import check_at_start
-from state.claim import claim
-from state.corrections import Correction
-from state.database import Damaged, StoreError
-from state.store import Store
+from betawatch_adapters.observations import Observation
+from betawatch_state.backups import check_at_start
+from betawatch_state.claim import claim
+from betawatch_state.corrections import Correction
+from betawatch_state.database import Damaged, StoreError
+from betawatch_state.store import Store
 from tests.rig import BAR
 
 NOW = datetime(2026, 3, 1, tzinfo=UTC)
@@ -115,7 +115,7 @@ def test_a_bad_backup_is_refused_and_the_store_untouched(site, path, betawatch, 
 
 
 def test_salvage_keeps_all_that_came_after_the_backup(site, path, betawatch, monkeypatch):
-    monkeypatch.setattr("state.packs.SIZE", 100)
+    monkeypatch.setattr("betawatch_state.packs.SIZE", 100)
     add(path, range(1000))
     betawatch("backup", site, "copy.db")
     add(path, range(1000, 3000))
@@ -160,7 +160,7 @@ def test_salvage_mixes_no_two_stores(site, path, betawatch):
 
 
 def test_damage_that_is_met_stops_all_writing_and_the_next_start(path, monkeypatch):
-    monkeypatch.setattr("state.backups.CHECKED_AT_START", 0)  # As if it were large.
+    monkeypatch.setattr("betawatch_state.backups.CHECKED_AT_START", 0)  # As if it were large.
     add(path, range(1000))
     spoil(path, 500)
     before = path.read_bytes()

@@ -7,11 +7,11 @@ from contextlib import closing
 
 import pytest
 
-from agent.alerting.recorder import alert_history
-from agent.pipeline import Pipeline
-from agent.site.settings import load_site
 from betawatch import Assessment
-from state.store import Store
+from betawatch_agent.alerts.recorder import alert_history
+from betawatch_agent.runtime.supervisor import Supervisor
+from betawatch_agent.site.settings import load_site
+from betawatch_state.store import Store
 from tests.receivers import Webhook
 from tests.rig import beta_gap, wait_for
 from tests.stores.make import DROPPED, HERE, OBSERVATIONS, RETRACTED, UNTIMED, sizes, write_site
@@ -55,7 +55,7 @@ def test_it_migrates_to_the_schema_of_a_new_store_with_everything_whole(release,
 def test_the_agent_goes_on_from_it(release, tmp_path, connect):
     with Webhook() as hook:
         site, port = write_site(tmp_path, hook)
-        with Pipeline(load_site(site)):
+        with Supervisor(load_site(site)):
             (client := connect(port)).wait_for_status("online")
             client.send([*OBSERVATIONS, {"values": {"S": 38.5}}])
             assessment = client.assessment(len(OBSERVATIONS) + 3)

@@ -6,14 +6,14 @@ from itertools import islice
 
 import pytest
 
-from adapters.observations import Observation
-from agent.assessing.follower import Follower
-from agent.intake.corrections import Order
-from betawatch.grid.grid import Grid
-from state.corrections import Correction
-from state.database import StoreError
-from state.readings import Sent
-from state.store import Store
+from betawatch.surrogate.grid import Grid
+from betawatch_adapters.observations import Observation
+from betawatch_agent.assessing.follower import Follower
+from betawatch_agent.ingest.corrections import Order
+from betawatch_state.corrections import Correction
+from betawatch_state.database import StoreError
+from betawatch_state.readings import Sent
+from betawatch_state.store import Store
 from tests.alert_desk import make_site
 from tests.rig import BAR
 
@@ -24,7 +24,7 @@ TWO_CHANNELS = BAR + 'R = { samples = "R" }\n'
 
 @pytest.fixture(autouse=True)
 def small_packs(monkeypatch):
-    monkeypatch.setattr("state.packs.SIZE", 300)
+    monkeypatch.setattr("betawatch_state.packs.SIZE", 300)
 
 
 def stream(count=3000):
@@ -71,7 +71,7 @@ def twins():
 def assess(store, text):
     """As after an upgrade or an edit: with no checkpoint."""
     model = make_site("", text).assets["bar"]
-    follower = Follower("bar", model, store, Grid(model))
+    follower = Follower("bar", model.compiled, store, Grid(model.compiled))
     follower.catch_up()
     return follower.monitor.assess(time=NOW)
 

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapters.observations import Observation
-from state.database import StoreError
-from state.readings import Sent
-from state.store import Store
+from betawatch_adapters.observations import Observation
+from betawatch_state.database import StoreError
+from betawatch_state.readings import Sent
+from betawatch_state.store import Store
 
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)
 NOW = T0 + timedelta(days=1)

@@ -4,11 +4,11 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from state.checkpoints import Checkpoint
-from state.claim import AlreadyClaimed, claim, is_claimed
-from state.database import Database, StoreError
-from state.rejected import Rejection
-from state.store import Store
+from betawatch_state.checkpoints import Checkpoint
+from betawatch_state.claim import AlreadyClaimed, claim, is_claimed
+from betawatch_state.database import Database, StoreError
+from betawatch_state.rejected import Rejection
+from betawatch_state.store import Store
 
 NOW = datetime(2026, 3, 1, tzinfo=UTC)
 

@@ -17,11 +17,11 @@ from unittest.mock import patch
 
 from click.testing import CliRunner
 
-from agent.cli import main
-from agent.pipeline import Pipeline
-from agent.site.settings import load_site
-from state import backups
-from state.store import Store
+from betawatch_agent.cli.main import main
+from betawatch_agent.runtime.supervisor import Supervisor
+from betawatch_agent.site.settings import load_site
+from betawatch_state import backups
+from betawatch_state.store import Store
 from tests.receivers import Webhook
 from tests.rig import Client, unused_port, wait_for
 
@@ -65,7 +65,7 @@ def fill(folder):
     site, port = write_site(folder, Webhook())
     (folder / "drop/logger.csv").write_text(f"time,S\n2024-12-31T12:00:00Z,{DROPPED}\n")
     (untimed := folder / "untimed.csv").write_text("S\n" + "".join(f"{x}\n" for x in UNTIMED))
-    with Pipeline(load_site(site)), closing(Client(port)) as client:
+    with Supervisor(load_site(site)), closing(Client(port)) as client:
         client.wait_for_status("online")
         client.assessment(1)
         command("import", site, untimed, "--asset", "bar")
@@ -79,7 +79,7 @@ def fill(folder):
         alert = client.alert("firing")
         wait_for(lambda: sizes(folder / "betawatch.db")["portraits"])
     command("acknowledge", site, "risk", "--asset", "bar", "--by", "duty engineer")
-    with Store(folder / "betawatch.db") as store, patch("state.packs.SIZE", 300):
+    with Store(folder / "betawatch.db") as store, patch("betawatch_state.packs.SIZE", 300):
         while store.packs.thin("bar", timedelta(0), datetime.now(UTC)):
             pass
         client_id = store.session.client_id()

@@ -4,8 +4,8 @@ import pytest
 import requests
 from playwright.sync_api import expect, sync_playwright
 
-from agent.pipeline import Pipeline
-from agent.site.settings import load_site
+from betawatch_agent.runtime.supervisor import Supervisor
+from betawatch_agent.site.settings import load_site
 from tests.rig import BAR, RISK, program, unused_port, wait_for
 
 # Left alone, Chromium calls its maker at every start.
@@ -67,7 +67,7 @@ def serve(web_site):
 
         def start(*tables, **more):
             site, _, client = web_site(*tables, **more)
-            pipeline = stack.enter_context(Pipeline(load_site(site)))
+            pipeline = stack.enter_context(Supervisor(load_site(site)))
             wait_for(lambda: pipeline.online)
             return stack.enter_context(client)
 

@@ -5,9 +5,9 @@ from jsonschema import validate
 from openapi_spec_validator import validate as validate_openapi
 from prometheus_client.parser import text_string_to_metric_families
 
-from adapters.web.server import WebError
-from agent.pipeline import Pipeline
-from agent.site.settings import load_site
+from betawatch_adapters.web.server import WebError
+from betawatch_agent.runtime.supervisor import Supervisor
+from betawatch_agent.site.settings import load_site
 from tests.rig import BAR, RISK, beta_gap, is_listening, unused_port, wait_for
 
 READINGS, RISK_ALERT = "/api/assets/bar/readings", "/api/assets/bar/alerts/risk"
@@ -98,7 +98,7 @@ def test_health_and_every_page_tell_of_a_lost_broker(mosquitto, web_site):
     site, broker, web = web_site()
     text = site.read_text().replace(f"[broker]\nport = {broker}", f'mqtt.url = "{mosquitto.url}"')
     site.write_text(text)
-    with Pipeline(load_site(site)) as pipeline:
+    with Supervisor(load_site(site)) as pipeline:
         wait_for(lambda: pipeline.online)
         assert web.get("/healthz").json() == {"status": "ok"}
         before = web.get("/")
@@ -114,11 +114,11 @@ def test_a_taken_port_stops_the_agent_only_if_the_site_file_chose_it(write_site,
     text = f'{BAR}[broker]\nport = {unused_port()}\n[web]\nlisten = "127.0.0.1:{port}"\n'
     site = load_site(write_site(text))
     with socket.create_server(("127.0.0.1", port)):
-        with pytest.raises(WebError, match=f"web.listen: .*{port}"), Pipeline(site):
+        with pytest.raises(WebError, match=f"web.listen: .*{port}"), Supervisor(site):
             pass
         site.web.model_fields_set.clear()  # As if this port were the default.
-        with Pipeline(site) as pipeline:
+        with Supervisor(site) as pipeline:
             wait_for(lambda: pipeline.online)
     assert "the dashboard cannot listen" in caplog.text
-    with Pipeline(load_site(write_site(f"{text}enabled = false"))):
+    with Supervisor(load_site(write_site(f"{text}enabled = false"))):
         assert not is_listening(port)

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from adapters.observations import Observation
-from adapters.web import wording
-from agent.alerts import Rule
-from agent.web import charts, glance
-from agent.web.situation import Situation, limits
 from betawatch import Assessment
-from betawatch.updating.assessment import Portrait, Spread
-from state.overview import Point
+from betawatch.assessment.result import Portrait, Spread
+from betawatch_adapters.observations import Observation
+from betawatch_adapters.web import wording
+from betawatch_agent.alerts import Rule
+from betawatch_agent.web import charts, glance
+from betawatch_agent.web.situation import Situation, limits
+from betawatch_state.overview import Point
 
 START = datetime(2020, 1, 1, tzinfo=UTC)
 HOUR = timedelta(hours=1)

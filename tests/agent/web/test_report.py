@@ -8,8 +8,8 @@ import numpy as np
 from markupsafe import Markup
 from playwright.sync_api import expect
 
-from adapters.observations import Observation
-from agent.intake.corrections import retract
+from betawatch_adapters.observations import Observation
+from betawatch_agent.ingest.corrections import retract
 from tests.rig import BAR, RISK, beta_gap
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from adapters.web.settings import WebSettings
 from betawatch import ModelError
+from betawatch_adapters.web.settings import WebSettings
 
 USERS = """
 users.viewer = { password = "only to löök" }

@@ -1,1 +1,0 @@
-"""Storing and sending what ``agent.alerts`` decides."""

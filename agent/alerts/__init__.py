@@ -1,9 +1,0 @@
-"""Alerts, decided purely: every function here is given the state and the time.
-
-rule → watch → finding → lifecycle → alert → notices
-"""
-
-from agent.alerts.alert import Alert, AlertError
-from agent.alerts.rules import Rule, check_rules, forecast_thresholds
-
-__all__ = ["Alert", "AlertError", "Rule", "check_rules", "forecast_thresholds"]

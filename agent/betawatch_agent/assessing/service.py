@@ -1,0 +1,84 @@
+"""Keeps every asset of the running agent assessed."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from threading import Event
+from typing import Self
+
+from betawatch import Assessment
+from betawatch.surrogate.grid import Grid
+from betawatch_agent.assessing.assessor import Assessor
+from betawatch_agent.assessing.coalescer import Coalescer
+from betawatch_agent.assessing.grids.live import LiveGrid
+from betawatch_agent.assessing.posterior_cache import Warmth
+from betawatch_agent.site.settings import Asset
+from betawatch_agent.workers.pool import Workers
+from betawatch_state.store import Store
+
+
+class Assessing:
+    def __init__(
+        self,
+        assets: Mapping[str, Asset],
+        store: Store,
+        workers: Workers,
+        *,
+        record: Callable[[Assessment], object],
+        admits: Callable[[str], bool],
+    ) -> None:
+        """``admits`` says whether an asset may be assessed yet."""
+        self._admits, self._closing = admits, Event()
+        self._coalescer = Coalescer(self._assess)
+        self.request = self._coalescer.request
+        self._grids: dict[str, LiveGrid] = {}
+        self._running: dict[str, object] = {}
+        self._assessors = {}
+        for name, asset in assets.items():
+            if (key := Grid(asset.compiled).model_fingerprint) not in self._grids:
+                self._grids[key] = LiveGrid(store, asset.compiled, workers)
+            self._grids[key].listeners.append(wake := partial(self.request, name))
+            self._assessors[name] = Assessor(
+                name,
+                asset,
+                store,
+                self._grids[key],
+                workers,
+                record=record,
+                wake=wake,
+                closing=self._closing,
+            )
+        self._warmth = Warmth(lambda name: self._assessors[name].cool())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._closing.set()
+        self._coalescer.__exit__()
+
+    def request_due(self) -> None:
+        """Assess the assets for which time alone may have changed something."""
+        for name, assessor in self._assessors.items():
+            if assessor.is_due and self._admits(name):
+                self.request(name)
+
+    def look_again(self) -> None:
+        """Hear that another process has stored readings, corrections or a grid."""
+        for grid in self._grids.values():
+            grid.look_for_import()
+        for name in self._assessors:
+            self.request(name)
+
+    def progress(self) -> object:
+        """For a watchdog: the run that has lasted longest."""
+        return next(iter(self._running.copy().values()), None)
+
+    def _assess(self, name: str) -> None:
+        if not self._admits(name):
+            return
+        self._running[name] = object()
+        try:
+            self._assessors[name].run()
+        finally:
+            del self._running[name]
+        self._warmth.used(name)

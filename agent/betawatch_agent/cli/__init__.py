@@ -1,0 +1,1 @@
+"""The ``betawatch`` command: its subcommands, and what they print."""

@@ -1,0 +1,105 @@
+import json
+from typing import TYPE_CHECKING
+
+import click
+
+from betawatch_agent.cli.commands.options import asset_option, json_option, site_argument
+from betawatch_agent.site.file import SiteFile
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from betawatch_agent.site.settings import Asset
+    from betawatch_state.store import Store
+
+
+@click.command(short_help="Show the latest stored assessments and the alerts.")
+@site_argument
+@asset_option
+@json_option
+@click.option("--history", is_flag=True, help="List every event of the alerts instead.")
+def status(site_file: SiteFile, asset: str | None, as_json: bool, history: bool) -> None:
+    """Show each asset's latest stored assessment and its alerts, and any rejected messages.
+
+    It computes nothing, and is safe beside a running agent. With --json, each assessment has
+    its alerts in a list under "alerts".
+    """
+    from betawatch_agent.site.settings import load_site
+    from betawatch_agent.terminal.display import console
+    from betawatch_state.claim import is_claimed
+    from betawatch_state.store import Store
+
+    site = load_site(site_file)
+    assets, out = site.select(asset), console(stderr=as_json)
+    with Store.existing(site.store.path) as store:
+        if not is_claimed(site.store.path):
+            out.print("The agent is NOT RUNNING, so this may be out of date.", style="bold red")
+        elif not as_json:
+            out.print("The agent is running.")
+        if history:
+            _show_history(store, asset, as_json)
+            return
+        for name in assets:
+            if not (texts := store.assessments.latest(name)):
+                out.print(f"{name}: not assessed yet.")
+            elif as_json:
+                alerts = [json.loads(text) for text in store.alerts.current(name).values()]
+                click.echo(json.dumps(json.loads(texts[0]) | {"alerts": alerts}))
+            else:
+                _show_assessment(out, store, texts[0])
+            if not as_json:
+                _show_alerts(out, store, name, assets[name])
+        _show_messages(out, store)
+
+
+def _show_assessment(out: "Console", store: "Store", text: str) -> None:
+    from betawatch import Assessment
+    from betawatch_agent.terminal.display import moment, show_summary
+
+    assessment = Assessment.model_validate_json(text)
+    out.print()
+    show_summary(out, assessment)
+    if assessment.time:
+        out.print(f"  Assessed at {moment(assessment.time)}")
+    if received := store.readings.last_received(assessment.asset):
+        out.print(f"  Last reading received at {moment(received)}")
+
+
+def _show_alerts(out: "Console", store: "Store", asset_name: str, asset: "Asset") -> None:
+    from betawatch_agent.alerts.recorder import current_alerts
+    from betawatch_agent.cli.terminal.alerts import describe_alert
+
+    alerts = current_alerts(store, asset_name)
+    for name, alert in alerts.items():
+        if name in asset.alerts or alert.status != "normal":
+            out.print(f"  The {describe_alert(alert)}", style="bold red" if alert.firing else None)
+        if alert.firing and alert.instruction:
+            out.print(f"    What to do: {alert.instruction}")
+    for name, rule in asset.alerts.items():
+        if name not in alerts:
+            awaited = f"{rule.channel} has a reading" if rule.channel else "an assessment is ok"
+            out.print(f"  The alert {name} is undecided, until {awaited}.")
+
+
+def _show_history(store: "Store", asset: str | None, as_json: bool) -> None:
+    from betawatch_agent.alerts.recorder import alert_history
+    from betawatch_agent.cli.terminal.alerts import describe_event
+    from betawatch_agent.terminal.display import moment
+
+    for event in reversed(alert_history(store, asset)):
+        line = f"{moment(event.updated)}  {event.asset}: {describe_event(event)}"
+        click.echo(event.model_dump_json() if as_json else line)
+
+
+def _show_messages(out: "Console", store: "Store") -> None:
+    from betawatch_agent.terminal.display import moment
+
+    if waiting := store.outbox.count():
+        out.print(f"\nMessages waiting to be published: {waiting:,}")
+    for route, (count, trouble) in store.notifications.backlogs().items():
+        text = f"\nNotifications waiting for the route {route}: {count:,}"
+        out.print(f"{text}. It is FAILING: {trouble}" if trouble else text)
+    if count := store.rejected.count():
+        out.print(f"\nMessages rejected, wholly or in part: {count:,}. The latest:")
+        for each in store.rejected.latest(5):
+            out.print(f"  {moment(each.received)}  {repr(each.topic)[1:-1]}\n    {each.reason}")

@@ -1,0 +1,118 @@
+"""Stores what a message was decoded to, when it arrives or when it is tried again."""
+
+import hashlib
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
+
+from betawatch_adapters import topics
+from betawatch_adapters.formats.content import MAX_BYTES
+from betawatch_adapters.formats.records import Delivery
+from betawatch_adapters.observations import quote
+from betawatch_adapters.router import Decoded, Router
+from betawatch_agent.site.settings import Site
+from betawatch_state.readings import Sent
+from betawatch_state.rejected import Rejection
+from betawatch_state.store import Store
+
+FILE = "file:"  # Begins the topic under which a watched file's problems are kept.
+KEPT_OF_OVERSIZE = 1024
+_CUT = b"\xff(cut short)"  # No format can take what ends so.
+
+
+class Outcome(NamedTuple):
+    new: dict[str, int]
+    """Readings, by asset."""
+    repeated: int
+    reason: str
+    """Why some or all of it was not used."""
+
+
+def site_router(site: Site, store: Store | None, *, trust_clock: bool = False) -> Router:
+    channels = {name: asset.channels for name, asset in site.assets.items()}
+    memory = store.sources.recall() if store else {}
+    return Router(
+        channels, site.agent.timezone, memory, trust_clock=trust_clock, shared=bool(site.share)
+    )
+
+
+def wanted_topics(site: Site, router: Router) -> list[str]:
+    if site.share:
+        return site.share.filters()
+    # On a shared broker, other assets are other agents' business. On our own they are
+    # misspellings, worth keeping.
+    return [*map(topics.readings_filter, site.assets if site.mqtt else ["+"]), *router.filters]
+
+
+def store_decoded(store: Store, decoded: Decoded, *, retained: bool = False) -> Outcome:
+    """Call it in a transaction."""
+    observations, delivery = decoded
+    digest = _digest(delivery)
+    new, repeated, problems = {}, 0, list(delivery.problems)
+    for asset, own in observations.items():
+        if retained and digest is not None and store.readings.has_digest(asset, digest):
+            repeated += sum(len(each.values) for each in own)
+            continue
+        appended = store.readings.append(asset, own, received=delivery.received, digest=digest)
+        new[asset] = appended.new
+        repeated += appended.repeated
+        problems += reused(appended.reused_ids)
+    return Outcome(new, repeated, " ".join(problems))
+
+
+def store_if_new(store: Store, messages: list[Decoded]) -> Counter[str]:
+    """Store them all at once and count each asset's readings, unless one might be a repeat."""
+    return store.readings.append_if_new(
+        Sent(asset, own, delivery.received, _digest(delivery))
+        for observations, delivery in messages
+        for asset, own in observations.items()
+    )
+
+
+def kept_form(payload: bytes) -> bytes:
+    """Return a rejected payload as it is kept. Part of one must never pass for the whole."""
+    return payload if len(payload) <= MAX_BYTES else payload[:KEPT_OF_OVERSIZE] + _CUT
+
+
+def retry(site: Site, store: Store, *, trust_clock: bool = False) -> Counter[str]:
+    """Decode the rejected messages again, and count the ``readings``, ``mended`` and ``left``."""
+    router = site_router(site, store, trust_clock=trust_clock)
+    counts: Counter[str] = Counter()
+    for rejection in store.rejected.each():
+        reason = rejection.reason
+        if decoded := _decode_again(router, rejection):
+            with store.transaction():
+                new, _, reason = store_decoded(store, decoded)
+                store.rejected.settle(rejection, reason)
+            counts["readings"] += sum(new.values())
+        counts["left" if reason else "mended"] += 1
+    return counts
+
+
+def _decode_again(router: Router, rejection: Rejection) -> Decoded | None:
+    received, topic, _, payload, _ = rejection
+    if topic.startswith(FILE) or payload.endswith(_CUT):
+        return None
+    if not (decoded := router.decode(topic, payload, received)):
+        return None
+    # What counted the first time was stored under its arrival, and is recognised by that.
+    observations = {
+        asset: [replace(each, time=each.time or received) for each in own]
+        for asset, own in decoded.observations.items()
+    }
+    return Decoded(observations, decoded.delivery)
+
+
+def reused(ids: list[str]) -> list[str]:
+    """Return the sentence, if one is due, about ids that came again with other values."""
+    if not ids:
+        return []
+    more = f" and {len(ids) - 1} more" if len(ids) > 1 else ""
+    return [f"the id {quote(ids[0])}{more} came before with other values; only the first count."]
+
+
+def _digest(delivery: Delivery) -> int | None:
+    if not delivery.by_arrival:
+        return None
+    content = delivery.topic.encode() + b"\0" + delivery.payload
+    return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest(), signed=True)

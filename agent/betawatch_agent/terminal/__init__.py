@@ -1,0 +1,1 @@
+"""Figures and progress as a person reads them in a terminal or a log."""

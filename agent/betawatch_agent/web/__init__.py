@@ -1,0 +1,1 @@
+"""What the dashboard, the API and the report say. The adapters serve them."""

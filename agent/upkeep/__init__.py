@@ -1,1 +1,0 @@
-"""How the running agent looks after itself."""

@@ -1,0 +1,205 @@
+"""A change of coordinates in which the posterior is nearly standard normal again.
+
+A thousand readings confine the posterior to a thin, curved sheet, along which a Markov chain
+would crawl. In the few directions that the readings inform, a point's new coordinates ξ are
+mostly its misses r, as in Bardsley, Solonen, Haario and Laine's randomize-then-optimize:
+
+    √(1 + S²) ξ = a + S Uᵀ r(u),   where a = Vᵀu and U S Vᵀ is the Jacobian of r at the mode.
+
+The other directions are left alone. Samplers weight by the exact likelihood and by this map's
+determinant, so a poor frame costs only precision.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from betawatch.arrays import Array, Indices
+from betawatch.inference.simulation.space import Space
+from betawatch.sampling.weights import normalise
+
+_STEP = 1e-4
+_LENGTHS = np.array([1.0, 0.5, 0.2, 0.05, 0.01, 0.0])[:, None]  # of a Gauss-Newton step, all tried
+_STARTS = 6  # pairs
+
+
+@dataclass(frozen=True)
+class Frame:
+    space: Space
+    directions: Array  # V, shape (rows, dimension, informed)
+    mixing: Array  # U S, shape (rows, misses, informed)
+    gains: Array  # 1 + S², shape (rows, 1, informed)
+    mode: Array  # (rows, 1, dimension)
+    offset: Array  # a + S Uᵀ r at the mode, which is nearly 0
+    curved: bool = False
+
+    @classmethod
+    def plain(cls, space: Space, rows: int) -> Self:
+        none, size = np.zeros((rows, 1, 0)), space.dimension
+        return cls(space, np.zeros((rows, size, 0)), none, none, np.zeros((rows, 1, size)), none)
+
+    def rows(self, part: slice | Indices) -> Self:
+        return replace(
+            self,
+            space=self.space.rows(part),
+            directions=self.directions[part],
+            mixing=self.mixing[part],
+            gains=self.gains[part],
+            mode=self.mode[part],
+            offset=self.offset[part],
+        )
+
+    @property
+    def cost(self) -> int:
+        """About how many evaluations of the model it takes to place one point."""
+        return 1 + 4 * (1 + len(self.gains[0, 0])) * self.curved
+
+    def place(self, z: Array) -> tuple[Array, Array]:
+        """Return the points of the space, and the log of their standard density over z's."""
+        if not self.gains.size:
+            return z, np.zeros(z.shape[:2])
+        xi, back = z @ self.directions, self.directions.transpose(0, 2, 1)
+        wanted = np.sqrt(self.gains) * xi
+        a: Array = self.mode @ self.directions + (wanted - self.offset) / self.gains
+        log_volume: Array = -np.log(self.gains).sum(axis=2) / 2
+        if self.curved:
+            a, log_slope = self._solve(z - xi @ back, a, wanted)
+            log_volume = -log_volume - log_slope
+        shift = (np.einsum("rnk,rnk->rn", xi, xi) - np.einsum("rnk,rnk->rn", a, a)) / 2
+        return z + (a - xi) @ back, shift + log_volume
+
+    def _solve(self, rest: Array, a: Array, wanted: Array) -> tuple[Array, Array]:
+        """Find a by Newton's method. The log determinant is inf where there is no proper root."""
+        back, size = self.directions.transpose(0, 2, 1), a.shape[-1]
+
+        def excess(a: Array) -> Array:
+            return np.asarray(a + self.space.residuals(rest + a @ back) @ self.mixing - wanted)
+
+        def distance(gap: Array) -> Array:
+            return np.asarray(
+                np.nan_to_num(np.abs(gap / np.sqrt(self.gains)).max(axis=2), nan=np.inf)
+            )
+
+        gap, trust = excess(a), np.ones((*a.shape[:2], 1))
+        for _ in range(25):
+            slopes = np.stack([excess(a + step) - gap for step in _STEP * np.eye(size)], -1) / _STEP
+            usable = np.isfinite(slopes).all(axis=(2, 3))
+            slopes[~usable] = np.eye(size)
+            sign, log_slope = (
+                (np.sign(slopes[..., 0, 0]), np.log(np.abs(slopes[..., 0, 0])))
+                if size == 1
+                else np.linalg.slogdet(slopes)
+            )
+            usable &= sign > 0
+            if ((distance(gap) < 1e-3) | ~usable | (trust[..., 0] < 1e-3)).all():
+                break
+            slopes[~usable] = np.eye(size)
+            step = (
+                gap / slopes[..., 0]
+                if size == 1
+                else np.linalg.solve(slopes, gap[..., None])[..., 0]
+            )
+            trial = a - trust * np.clip(np.nan_to_num(step), -3, 3)
+            found = excess(trial)
+            better = (distance(found) <= distance(gap))[..., None]
+            a, gap = np.where(better, trial, a), np.where(better, found, gap)
+            trust = np.where(better, np.minimum(2 * trust, 1), trust / 4)
+        return a, np.where(usable & (distance(gap) < 1e-3), log_slope, np.inf)
+
+
+def choose_frame(space: Space, rows: int, rng: np.random.Generator) -> Frame:
+    """Return the simplest frame that serves, or the plain one if the posterior has two sheets."""
+    plain = Frame.plain(space, 1)
+    if not space.measurements:
+        return Frame.plain(space, rows)
+    # A second mode lies on some other side of the origin. Few dimensions afford a closer search.
+    half = 2 * rng.standard_normal((_STARTS * (5 if space.dimension <= 20 else 1), space.dimension))
+    starts = np.vstack([0 * half[0], half, -half])[:, None]
+    with np.errstate(all="ignore"):
+        tops, heights = _climb(space, starts)
+        if not np.isfinite(heights.min()):
+            return Frame.plain(space, rows)
+        linear = _linearise(space, tops[[heights.argmin()]])
+        curved = replace(linear, curved=True)
+        others = tops[heights < heights.min() + 30].reshape(1, -1, space.dimension)
+        best = plain
+        if linear.gains.size and _reaches(curved, others):
+            z = rng.standard_normal((1, 500, space.dimension))
+            options = [plain, linear] + [curved] * bool(
+                np.isinf(curved.place(1.5 * z)[1]).mean() < 0.02
+            )
+            # An even spread of weights is not enough for the tails, so curves win unless needless.
+            best = max(
+                options,
+                key=lambda frame: _evenness(frame, z) * (1.05 if frame is not curved else 1),
+            )
+    return best.rows(np.zeros(rows, dtype=int))
+
+
+def nested_frame(like: Frame, theta: Array) -> Frame:
+    """Return the same kind of frame for rows that each have fixed parameters."""
+    space = like.space.nested(theta)
+    if not like.gains.size:
+        return Frame.plain(space, len(theta))
+    with np.errstate(all="ignore"):
+        tops, _ = _climb(space, like.mode[:1, :, like.space.free :].repeat(len(theta), axis=0))
+        return replace(_linearise(space, tops), curved=like.curved)
+
+
+def _jacobian(space: Space, u: Array) -> tuple[Array, Array]:
+    """Return the misses at one point a row, and their slopes, shape (rows, dimension, misses)."""
+    steps = _STEP * np.eye(space.dimension + 1, space.dimension, -1)
+    stride = max(2**21 // steps.size, 1)
+    parts = [slice(start, start + stride) for start in range(0, len(u), stride)]
+    found = np.concatenate([space.rows(part).residuals(u[part] + steps) for part in parts])
+    slopes = (found[:, 1:] - found[:, :1]) / _STEP
+    return found[:, :1], np.where(np.isfinite(slopes), slopes, 0)
+
+
+def _climb(space: Space, u: Array) -> tuple[Array, Array]:
+    """Minimise (|u|² + |r|²) / 2 from each row's start, by the Gauss-Newton method."""
+    heights, rows = np.full(len(u), np.inf), np.arange(len(u))
+    for _ in range(40):
+        misses, slopes = _jacobian(space, u)
+        v, s, ut = np.linalg.svd(slopes, full_matrices=False)
+        linear = np.nan_to_num(u @ slopes - misses) @ ut.transpose(0, 2, 1)
+        goal = (linear * (s / (1 + s * s))[:, None]) @ v.transpose(0, 2, 1)
+        trials = u + _LENGTHS * (goal - u)
+        # A step along a thin, curved sheet leaves it, so each trial is brought back first.
+        for _ in range(2):
+            pull = trials @ v + s[:, None] * (space.residuals(trials) @ ut.transpose(0, 2, 1))
+            back = np.clip(np.nan_to_num(pull / (1 + s * s)[:, None]), -1, 1) @ v.transpose(0, 2, 1)
+            trials = np.concatenate(
+                [trials[:, : len(_LENGTHS)], (trials - back)[:, -len(_LENGTHS) :]], axis=1
+            )
+        found = ((trials**2).sum(axis=2) + (space.residuals(trials) ** 2).sum(axis=2)) / 2
+        found = np.nan_to_num(found, nan=np.inf, posinf=np.inf)
+        gain, heights = heights - found.min(axis=1), found.min(axis=1)
+        u = trials[rows, found.argmin(axis=1), None]
+        if not (gain > 1e-3).any():
+            break
+    return u, heights
+
+
+def _linearise(space: Space, mode: Array) -> Frame:
+    misses, slopes = _jacobian(space, mode)
+    v, s, ut = np.linalg.svd(slopes, full_matrices=False)
+    informed = s.max(axis=0) > 0.3
+    v, s = v[..., informed], s[:, None, informed]
+    mixing = ut.transpose(0, 2, 1)[..., informed] * s
+    return Frame(space, v, mixing, 1 + s * s, mode, mode @ v + np.nan_to_num(misses) @ mixing)
+
+
+def _reaches(frame: Frame, u: Array) -> bool:
+    """Say whether these points come back from the frame's coordinates as they went in."""
+    a = u @ frame.directions
+    xi = (a + frame.space.residuals(u) @ frame.mixing) / np.sqrt(frame.gains)
+    found, _ = frame.place(u + (xi - a) @ frame.directions.transpose(0, 2, 1))
+    return bool(np.abs(found - u).max() < 0.1)
+
+
+def _evenness(frame: Frame, z: Array) -> float:
+    u, log_ratio = frame.place(z)
+    weights = normalise((log_ratio + frame.space.log_weight(u, frame.space.at(u)))[0])
+    return float(1 / (weights @ weights)) if weights.any() else 0.0

@@ -1,0 +1,75 @@
+"""The limit state as leaves that are joined by min and max, each in units of its own spread.
+
+Unscaled, a search would follow whichever leaf happens to have the smallest unit.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from betawatch.arrays import Array, Indices
+from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.model.compiled import CompiledModel
+from betawatch.model.expression import parse
+from betawatch.model.function import Function
+
+
+@dataclass(frozen=True)
+class Margins:
+    model: CompiledModel
+    scales: dict[str | Function, Array] | None = None
+
+    def scaled_at(self, at: ParameterBatch) -> Self:
+        scales: dict[str | Function, Array] = {}
+        waiting = list(self._modes)
+        while waiting:
+            if branches := self._branches(leaf := waiting.pop()):
+                waiting += branches[1:]
+                continue
+            with np.errstate(all="ignore"):
+                spread = (
+                    np.ptp(
+                        np.quantile(self._leaf(leaf, at), [0.15, 0.85], axis=1, method="nearest"),
+                        axis=0,
+                    )
+                    / 2
+                )
+            scales[leaf] = np.where(np.isfinite(spread) & (spread > 0), spread, 1.0)[:, None]
+        return replace(self, scales=scales)
+
+    def by_place(self, at: ParameterBatch) -> Array:
+        """Return shape (places, points), or (1, points); -inf where it is undefined."""
+        modes = np.array(np.broadcast_arrays(*(self._tree(mode, at) for mode in self._modes)))
+        if len(modes) == 1:
+            return np.asarray(modes[0])
+        return np.asarray(np.min([modes[cut].max(axis=0) for cut in self.model.cut_sets], axis=0))
+
+    def __call__(self, at: ParameterBatch) -> Array:
+        return np.asarray(self.by_place(at).min(axis=0))
+
+    def governing(self, at: ParameterBatch) -> Indices:
+        """Return the mode that decides each point's margin."""
+        modes = np.array(np.broadcast_arrays(*(self._tree(mode, at) for mode in self._modes)))
+        return np.asarray((modes == self(at)).any(axis=1).argmax(axis=0))
+
+    @property
+    def _modes(self) -> list[str | Function]:
+        whole = self.model.limit_state
+        return [*self.model.modes.values()] if whole is None else [whole]
+
+    def _branches(self, margin: str | Function) -> tuple[str, ...]:
+        while isinstance(margin, str) and margin.strip() in self.model.expressions:
+            margin = str(self.model.expressions[margin.strip()])
+        return parse(margin).branches if isinstance(margin, str) else ()
+
+    def _tree(self, margin: str | Function, at: ParameterBatch) -> Array:
+        if branches := self._branches(margin):
+            parts = np.broadcast_arrays(*(self._tree(branch, at) for branch in branches[1:]))
+            return np.asarray((np.min if branches[0] == "min" else np.max)(parts, axis=0))
+        values = self._leaf(margin, at)
+        return values / self.scales[margin] if self.scales else values
+
+    def _leaf(self, margin: str | Function, at: ParameterBatch) -> Array:
+        values = np.atleast_2d(self.model.evaluate(margin, at.scope))
+        return np.broadcast_to(np.fmax(values, -np.inf), (len(values), at.count))

@@ -1,0 +1,147 @@
+"""The posterior over this very structure, in the standard normal space of all that is unknown.
+
+Throughout this package the work comes in rows, which are independent runs: points have shape
+(rows, points, dimension). In the augmented form the parameters are the first axes of the space.
+In the nested form each row has fixed parameters of its own.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Self
+
+import numpy as np
+
+from betawatch.arrays import Array, Indices
+from betawatch.likelihood.evidence import Evidence
+from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.likelihood.responses import Responses
+from betawatch.model.ageing import AGE
+from betawatch.model.compiled import CompiledModel
+from betawatch.sampling.mixture import log_standard_normal
+from betawatch.sampling.proposal import propose
+from betawatch.sampling.weights import normalise
+
+_WALL = 1e9  # the log-likelihood lost by missing a sharp bound by its own size
+
+
+@dataclass(frozen=True)
+class Space:
+    evidence: Evidence
+    centre: Array  # the parameters' scores are centre + factor @ (their axes)
+    factor: Array
+    age: float = 0.0
+    fixed: Array | None = None  # each row's parameters, in the nested form
+
+    @classmethod
+    def of(cls, evidence: Evidence, age: float) -> Self:
+        """Return the augmented space, scaled to what is known of the parameters by themselves."""
+        model = evidence.model
+        count = len(model.parameters)
+        space = cls(evidence, np.zeros(count), np.eye(count), age)
+
+        def log_density(u: Array) -> Array:
+            at = ParameterBatch(model, model.theta(u))
+            with np.errstate(all="ignore"):
+                scatter = sum(term.log_scatter(at) for term in space.measurements)
+            return np.fmax(log_standard_normal(u) + evidence.log_likelihood(at) + scatter, -np.inf)
+
+        if not count or not (proposal := propose(log_density, count)):
+            return space
+        u, log_proposal = proposal.mixture.draw(8192, np.random.default_rng(0))
+        weights = normalise(log_density(u) - log_proposal)
+        covariance = np.atleast_2d(np.cov(u.T, aweights=weights, ddof=0))
+        if np.abs(weights @ u).max() < 0.05 and np.abs(covariance - np.eye(count)).max() < 0.1:
+            return space
+        return cls(evidence, weights @ u, np.linalg.cholesky(covariance), age)
+
+    @property
+    def model(self) -> CompiledModel:
+        return self.evidence.model
+
+    @property
+    def free(self) -> int:
+        """How many of the axes are parameters."""
+        return len(self.centre) if self.fixed is None else 0
+
+    @cached_property
+    def axes(self) -> dict[str, slice]:
+        """Those of each variable that the limit state or a channel uses."""
+        model = self.model
+        seen = model.variables_in(
+            model.channels[name].quantity for name in model.structure_channels
+        )
+        names = [name for name in model.variables if name in {*seen, *model.acting_variables}]
+        factors = model.field_factors
+        sizes = [factors[k].shape[1] if k in factors else model.entries(k) or 1 for k in names]
+        ends = list(accumulate(sizes, initial=self.free))
+        return dict(zip(names, map(slice, ends, ends[1:]), strict=False))
+
+    @property
+    def dimension(self) -> int:
+        return max(int(axes.stop) for axes in self.axes.values())
+
+    @cached_property
+    def measurements(self) -> list[Responses]:
+        terms = self._responses
+        return [term for term in terms if term.relation == "equal" and term.channel.measures]
+
+    @property
+    def _responses(self) -> list[Responses]:
+        terms = self.evidence.terms.values()
+        return [term for term in terms if isinstance(term, Responses) and term.on_structure]
+
+    def nested(self, theta: Array) -> Self:
+        return replace(self, fixed=theta)
+
+    def rows(self, part: slice | Indices) -> Self:
+        return self if self.fixed is None else replace(self, fixed=self.fixed[part])
+
+    def parameter_scores(self, u: Array) -> Array:
+        return np.asarray(self.centre + u[..., : len(self.centre)] @ self.factor.T)
+
+    def at(
+        self,
+        u: Array,
+    ) -> ParameterBatch:
+        """Return the hypotheses of all rows, one row after another."""
+        model, flat = self.model, u.reshape(-1, u.shape[-1])
+        if self.fixed is None:
+            theta = model.theta(self.parameter_scores(flat))
+        else:
+            theta = self.fixed.repeat(u.shape[1], axis=0)
+        scores, now = {}, np.asarray(self.age)
+        for name, axes in self.axes.items():
+            score = flat[:, axes].T if model.entries(name) else flat[:, axes.start]
+            scores[name] = (
+                model.field_factors[name] @ score if name in model.field_factors else score
+            )
+        return ParameterBatch(
+            model, theta, scores, {AGE: now} if AGE in model.outside_names else {}
+        )
+
+    def log_weight(self, u: Array, at: ParameterBatch) -> Array:
+        """Return the log of the posterior's density over the standard normal one.
+
+        Beyond a sharp bound it is not -inf but a steep slope, down which a search can come.
+        """
+        total: Array = np.zeros(at.count)
+        with np.errstate(all="ignore"):
+            for term in self._responses:
+                total += -_WALL * term.violation(at) if term.is_sharp else term.log_likelihood(at)
+            for name in self.axes:  # parameters that give a variable no distribution are left out
+                total += 0 * at.scope[name].reshape(-1, at.count)[0]
+        total = total.reshape(u.shape[:2])
+        if self.free:
+            total += self.evidence.log_likelihood(at).reshape(total.shape)
+            total += log_standard_normal(self.parameter_scores(u)) - log_standard_normal(
+                u[..., : self.free]
+            )
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def residuals(self, u: Array) -> Array:
+        """Return the measurements' standardised misses, shape (rows, points, misses)."""
+        at = self.at(u)
+        with np.errstate(all="ignore"):
+            misses = np.concatenate([term.residuals(at) for term in self.measurements])
+        return misses.T.reshape(*u.shape[:2], -1)

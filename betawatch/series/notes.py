@@ -1,0 +1,72 @@
+"""What the reader of an assessment must know about its readings."""
+
+from collections.abc import Iterator
+
+from betawatch.model.compiled import CompiledModel
+from betawatch.notes import Note
+from betawatch.series.health import moment
+from betawatch.series.series import Series
+from betawatch.series.statistics import State
+
+_STUCK = 50  # equal readings
+_IMPOSSIBLE = (
+    '{} reading(s) on "{}" are impossible for the distribution of "{}", and were left out. If the '
+    'sensor is at fault, give the channel a "valid" range; otherwise change the distribution.'
+)
+_DISTRUSTED = (
+    '{} data set(s) on "{}" cannot be trusted; of the first, {}. Correct the model, or retract it.'
+)
+_NEEDS_NOISE = '{} reading(s) on "{}" were left out: to take numbers, the channel needs "noise".'
+
+
+def reading_notes(model: CompiledModel, state: State) -> Iterator[Note]:
+    for name, count in state.evidence.impossible.items():
+        variable = model.channels[name].samples
+        yield (
+            "unreliable",
+            (_IMPOSSIBLE if variable else _NEEDS_NOISE).format(count, name, variable),
+        )
+    for name, population in state.evidence.populations.items():
+        if troubles := [stage.trouble for stage in population.stages if stage.trouble]:
+            yield "unreliable", _DISTRUSTED.format(len(troubles), name, troubles[0])
+    for name, series in state.series.items():
+        yield from (("ok", note) for note in _notes(model, name, series))
+
+
+def _notes(model: CompiledModel, name: str, series: Series) -> Iterator[str]:
+    channel = model.channels[name]
+    if series.restarted is not None:
+        yield f'"{name}" changed at {_shown(series.restarted)}, and counts only from then.'
+    elif series.changed is not None:
+        advice = "" if channel.memory else ' Set its "memory", or start the asset afresh.'
+        yield (
+            f'Since {_shown(series.changed)}, the readings on "{name}" have not fitted the earlier '
+            f"ones. The figures still count both, and may lag behind the change.{advice}"
+        )
+    elif (watch := series.watch) and not channel.correlation_time and watch.is_correlated:
+        yield (
+            f'Neighbouring readings on "{name}" are correlated ({watch.neighbours:.2f}), '
+            'so the figures look surer than they are. Set correlation_time = "auto".'
+        )
+    if not channel.frozen and channel.takes_numbers and _STUCK <= series.repeats < series.readings:
+        yield (
+            f'The last {series.repeats:,} readings on "{name}" are equal, and all count. '
+            'If the sensor is stuck, set "frozen".'
+        )
+    if series.blocks and (count := series.blocks.partial):
+        use = (
+            "are left out"
+            if channel.block and channel.block.take == "mean"
+            else "count only as bounds"
+        )
+        yield f'{count} block(s) of "{name}" have too little coverage, and {use}.'
+    if series.unmatched:
+        sources = " or ".join(
+            f'"{each}"' for each in model.covariates[name] if each in model.channels
+        )
+        count = series.unmatched
+        yield f'{count} reading(s) on "{name}" are left out, for want of {sources} near their time.'
+
+
+def _shown(seconds: float) -> str:
+    return f"{moment(seconds):%Y-%m-%d %H:%M} UTC"

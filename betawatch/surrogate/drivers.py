@@ -1,0 +1,125 @@
+"""The few quantities through which age and the parameters act on β.
+
+In ``R * (h - a * t**b) - S``, four numbers act only as one: the bracket. A grid over such drivers
+serves every age, has fewer dimensions, and sees none of the kinks inside them.
+"""
+
+import ast
+import re
+
+import numpy as np
+
+from betawatch.arrays import Array
+from betawatch.durations import YEAR
+from betawatch.model.ageing import AGE
+from betawatch.model.compiled import CompiledModel
+from betawatch.model.distributions import Distribution, Exponential, Lognormal, Normal
+from betawatch.model.expression import parse
+from betawatch.sampling.lattice import normal_points
+
+
+class Drivers:
+    """``on_grid`` is the ageing model, with the drivers as its parameters."""
+
+    def __init__(self, model: CompiledModel) -> None:
+        self._model, self._varying = model, [*model.acting_parameters, AGE]
+        self._names: dict[str, str] = {}  # by formula
+        try:
+            changes = self._rewritten()
+            theta = model.theta(np.zeros((2, len(model.parameters))))
+            pays = self(theta, 1.0).shape == (2, len(self._names))  # not so if one is a vector
+        except (SyntaxError, RecursionError, MemoryError, ValueError):  # beyond Python's parser
+            pays = False
+        if not (pays and len(self._names) < len(self._varying)):
+            changes, self._names = {}, {name: name for name in self._varying}
+        self.on_grid = CompiledModel.of(
+            model,
+            **changes,
+            parameters=self._priors(),
+            correlation=tuple(each for each in model.correlation if each[0] in model.variables),
+            channels={},
+            built=None,
+        )
+
+    def __call__(self, theta: Array, age: Array | float) -> Array:
+        """Return their values, shape (points, drivers)."""
+        scope = self._model.scope(theta)
+        scope[AGE] = np.maximum(np.broadcast_to(age, len(theta)), 1e-9)
+        return np.column_stack([parse(formula)(scope) for formula in self._names])
+
+    def _priors(self) -> dict[str, Distribution]:
+        """Return distributions that only space the nodes; that of age, closely at first."""
+        model, age = self._model, Exponential(mean=self._model.horizon / YEAR)
+        u = normal_points(1024, len(model.parameters) + 1, np.random.default_rng(0))
+        values = self(model.theta(u[:, 1:]), age.marginal({}).from_standard(u[:, 0]))
+        known = model.parameters | {AGE: age}
+        columns = zip(self._names.values(), values.T, strict=True)
+        return {name: known.get(name) or _spanning(column) for name, column in columns}
+
+    def _rewritten(self) -> dict[str, object]:
+        model, limit_state = self._model, self._model.limit_state
+        used = model.reach([limit_state, *model.modes.values()])
+        if isinstance(limit_state, str):
+            limit_state = str(self._rewrite(limit_state))
+        modes = {name: self._rewrite(formula) for name, formula in model.modes.items()}
+        expressions = {
+            name: self._rewrite(each) if name in used and self._is_random(each) else each
+            for name, each in model.expressions.items()
+        }
+        variables = dict(model.variables)
+        for name in model.acting_variables:
+            formulas = variables[name].formulas.items()
+            numbers = {key: self._rewrite(each, f"{name}_{key}") for key, each in formulas}
+            variables[name] = variables[name].model_copy(update=numbers)
+        return {
+            "limit_state": limit_state,
+            "modes": modes,
+            "expressions": {k: f for k, f in expressions.items() if k not in self._names.values()},
+            "variables": variables,
+        }
+
+    def _is_random(self, formula: str | float) -> bool:
+        return not self._model.names_in([formula]).isdisjoint(self._model.variables)
+
+    def _rewrite(self, formula: str | float, label: str = "term") -> str | float:
+        if self._model.names_in([formula]).isdisjoint(self._varying):
+            return formula
+        tree = ast.parse(" ".join(re.sub(r"#.*", "", str(formula)).split()), mode="eval")
+        return ast.unparse(self._replaced(tree.body, label))
+
+    def _replaced(self, node: ast.expr, label: str) -> ast.expr:
+        """Put a name for each largest part that is a number and has no variable in it."""
+        text = ast.unparse(node)
+        if self._model.names_in([text]).isdisjoint(self._varying):
+            return node
+        if self._is_random(text) or isinstance(node, ast.Compare):
+            for key, value in ast.iter_fields(node):
+                if isinstance(value, ast.expr) and key != "func":
+                    setattr(node, key, self._replaced(value, label))
+                elif key in ("args", "elts", "comparators"):
+                    setattr(node, key, [self._replaced(each, label) for each in value])
+            return node
+        return ast.Name(self._names.setdefault(text, self._new_name(text, label)))
+
+    def _new_name(self, text: str, label: str) -> str:
+        model = self._model
+        taken = {*model.parameters, *model.variables, *model.expressions, *self._names.values()}
+        while label in taken:
+            label += "_"
+        return text if text.isidentifier() else label
+
+
+def _spanning(values: Array) -> Distribution:
+    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    low, median, high = np.quantile(values, [0.16, 0.5, 0.84])
+    if values.min() > 0 and high > 1.001 * low:
+        spread = min(np.log(high / low) / 2, 2)
+        mean = median * np.exp(spread**2 / 2)
+        return Lognormal(mean=_rounded(mean), std=_rounded(mean * np.sqrt(np.expm1(spread**2))))
+    std = (high - low) / 2 or values.std() or abs(median) or 1.0
+    return Normal(mean=float(np.round(median, 2 - int(np.log10(std)))), std=_rounded(std))
+
+
+def _rounded(number: float) -> float:
+    """The numbers are in the grid's fingerprint, which must be the same on every machine."""
+    return float(f"{number:.3g}")

@@ -1,0 +1,175 @@
+"""Everything that is known of β over the parameters: nodes, and patches of surface through them."""
+
+import json
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from betawatch.arrays import Array, Indices
+from betawatch.errors import ModelError
+from betawatch.model.compiled import CompiledModel
+from betawatch.model.fingerprint import fingerprint
+from betawatch.model.function import Function
+from betawatch.reliability.result import BETA_LIMIT, Reliability
+from betawatch.surrogate.drivers import Drivers
+from betawatch.surrogate.layout import first_patch, next_patch
+from betawatch.surrogate.nodes import Nodes
+from betawatch.surrogate.patch import Patch
+
+_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class SurfaceValues:
+    """The surface at some points."""
+
+    beta: Array
+    surface_error: Array
+    node_error: Array  # the nearest node's standard error; NaN if its method has none
+    doubt: Array  # the nearest node's, for undefined points
+    details: Array  # (points, variables + modes): importance, then shares
+
+
+class Grid:
+    """Says which nodes it wants, and takes their results in any order; it computes none itself."""
+
+    def __init__(self, model: CompiledModel) -> None:
+        self.drivers = Drivers(model) if model.ages and not model.simulated_because else None
+        self.model = model = self.drivers.on_grid if self.drivers else model
+        analysis = model.analysis
+        layout = (analysis.updating, analysis.level, bool(model.simulated_because))
+        self.model_fingerprint = fingerprint(
+            *(model.limit_state, model.modes, model.system, model.places, model.expressions),
+            *(model.parameters, model.variables, model.correlation),
+            (analysis.reliability, analysis.samples, analysis.seed, *layout),
+        )
+        version = model.limit_state.version if isinstance(model.limit_state, Function) else ""
+        self.fingerprint = fingerprint(self.model_fingerprint, version)
+        self.revision = 0
+        self._nodes = Nodes(model)
+        self._patches = [] if model.simulated_because else [first_patch(self._nodes)]
+        self._settled_at = -1
+        self._wanted, self._methods = self._nodes.theta, ""
+        self._surface_revision = 0
+
+    def nodes(self) -> tuple[Array, Reliability]:
+        return self._nodes.theta, self._nodes.results
+
+    def wanted(self) -> Array:
+        """Return the parameter values, shape (nodes, parameters), to compute β at next."""
+        self._settle()
+        return self._wanted
+
+    def record(self, theta: Array, results: Reliability) -> None:
+        self._nodes.record(theta, results)
+        self.revision += 1
+
+    def retry(self) -> None:
+        """Want the nodes again at which the solver broke."""
+        failed = self._nodes.results.status == "failed"
+        if failed.any():
+            self.record(self._nodes.theta[failed], Reliability.blank(self.model, failed.sum()))
+            for patch in self._patches:
+                patch.growing |= patch.adaptive and bool(failed[patch.rows].any())
+
+    def refine(self, u: Array, weights: Array, blame: Array, *, urgent: bool) -> bool:
+        """Start a patch where ``blame`` lies on the posterior's points; return whether one is."""
+        if (self._nodes.results.status[self._patches[-1].rows] == "failed").all():
+            return False  # the solver is broken, and would fail on the next patch too
+        patch = next_patch(self._nodes, self._patches, u, weights, blame, urgent=urgent)
+        if patch:
+            self._patches.append(patch)
+            self.revision += 1
+        return patch is not None
+
+    def _settle(self) -> None:
+        """Refit the surfaces to the results so far, and grow each patch that waits for none."""
+        if self._settled_at == self.revision:
+            return
+        for patch in self._patches:
+            self._surface_revision += patch.refit()
+            while patch.growing and "pending" not in self._nodes.results.status[patch.rows]:
+                patch.grow()
+                self.revision += 1
+                self._surface_revision += patch.refit()
+        results = self._nodes.results
+        self._wanted = self._nodes.theta[results.status == "pending"]
+        self._methods = ", ".join(m for m, _ in Counter(results.method[results.ok]).most_common())
+        self._settled_at = self.revision
+
+    @property
+    def surface_revision(self) -> int:
+        """Grows whenever ``heights`` would answer differently."""
+        self._settle()
+        return self._surface_revision
+
+    @cached_property
+    def quadrature(self) -> tuple[Indices, Array]:
+        """The rows and weights of the first patch, which integrate over the prior."""
+        return self._patches[0].quadrature()
+
+    def heights(self, u: Array, theta: Array) -> SurfaceValues:
+        """Read each point off the patch that has the least error there."""
+        self._settle()
+        count, results = len(u), self._nodes.results
+        error, nearest = np.full(count, np.inf), np.zeros(count, dtype=int)
+        columns = np.zeros((count, 1 + len(self.model.variables) + len(self.model.modes)))
+        for patch in reversed(self._patches):
+            if surface := patch.surface:
+                t = patch.local(u, theta)
+                estimate = patch.error(t, error)
+                rows = np.flatnonzero(estimate < error)
+                error[rows], columns[rows] = estimate[rows], surface(t[rows])
+                nearest[rows] = patch.nearest_nodes(t[rows])
+        return SurfaceValues(
+            beta=np.clip(columns[:, 0], -BETA_LIMIT, BETA_LIMIT),
+            surface_error=np.minimum(error, 2 * BETA_LIMIT),
+            node_error=results.error[nearest],
+            doubt=results.doubt[nearest],
+            details=np.clip(columns[:, 1:], 0, 1),
+        )
+
+    @property
+    def methods(self) -> str:
+        """The reliability methods that the nodes needed, commonest first."""
+        self._settle()
+        return self._methods
+
+    def troubles(self) -> Counter[str]:
+        """Count the nodes without an answer, by reason."""
+        results = self._nodes.results
+        return Counter(results.reason[~results.ok & (results.status != "pending")])
+
+    def dumps(self) -> str:
+        stored = {
+            "format": _FORMAT,
+            "fingerprint": self.fingerprint,
+            "model_fingerprint": self.model_fingerprint,
+            "parameters": list(self.model.parameters),
+            "nodes": self._nodes.to_json(),
+            "patches": [patch.to_json() for patch in self._patches],
+        }
+        return json.dumps(stored, separators=(",", ":"), allow_nan=False)
+
+    @classmethod
+    def loads(cls, model: CompiledModel, text: str) -> Self:
+        """Read what ``dumps`` wrote. The fingerprint stays that of the solver that computed it."""
+        grid = cls(model)
+        try:
+            stored = json.loads(text)
+            if stored["format"] != _FORMAT:
+                raise ModelError("this grid was written by a newer betawatch.")
+            if stored["model_fingerprint"] != grid.model_fingerprint:
+                raise ModelError("this grid was computed for another model or other settings.")
+            grid.fingerprint = str(stored["fingerprint"])
+            grid._nodes = Nodes.from_json(grid.model, stored["nodes"])
+            grid._patches = [Patch.from_json(grid._nodes, patch) for patch in stored["patches"]]
+            grid._settle()
+        except ModelError:
+            raise
+        except (ValueError, TypeError, LookupError, AttributeError, StopIteration) as error:
+            raise ModelError(f"this is not a whole grid ({error!r}).") from error
+        return grid

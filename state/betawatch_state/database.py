@@ -1,0 +1,152 @@
+"""The connection to the SQLite file, shared by all threads and all tables."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime, timedelta
+from itertools import chain
+from pathlib import Path
+from threading import RLock
+from typing import Any
+
+import sqlite_utils
+
+from betawatch.errors import BetawatchError
+from betawatch_state.migrations import migrate
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MICROSECOND = timedelta(microseconds=1)
+
+
+class StoreError(BetawatchError):
+    """The store cannot be used just now. Nothing of the transaction was written."""
+
+
+class Damaged(StoreError):
+    """The file is not as it was written."""
+
+    def __init__(self, path: object, detail: str) -> None:
+        super().__init__(
+            f"{path}: the store is damaged ({detail}). Nothing more is written to it. "
+            'Stop the agent, and see "betawatch restore --help".'
+        )
+        self.detail = detail
+
+
+def is_damage(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_CORRUPT
+
+
+def suspicion(store: Path) -> Path:
+    """Return the empty file which tells the next start that damage has been seen."""
+    return Path(f"{store}-damaged")
+
+
+def to_microseconds(time: datetime) -> int:
+    """Return the stored form of a time. Unlike ``timestamp()``, it is exact in any century."""
+    return (time - EPOCH) // MICROSECOND
+
+
+def from_microseconds(microseconds: int) -> datetime:
+    return EPOCH + microseconds * MICROSECOND
+
+
+class Database:
+    """One connection, used by one thread at a time. Every failure is a ``StoreError``."""
+
+    def __init__(self, path: Path | None, *, patience: float) -> None:
+        self._path, self._name = path, str(path or ":memory:")
+        self.damage: str | None = None
+        self._lock = RLock()
+        with self._turn():
+            self._connection = sqlite3.connect(
+                self._name, timeout=patience, isolation_level=None, check_same_thread=False
+            )
+            self._db = sqlite_utils.Database(self._connection, execute_plugins=False)
+            try:
+                self._db.execute("pragma synchronous = full")
+                # A backlog may swell the log; let it shrink again afterwards.
+                self._db.execute("pragma journal_size_limit = 16777216")
+                migrate(self._db)
+            except BaseException:
+                self._db.close()
+                raise
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Put all writes of the block on disk together, or none. Blocks may be nested."""
+        with self._turn():
+            if self._connection.in_transaction:
+                with self._db.atomic():
+                    yield
+                return
+            # A plain BEGIN fails without waiting if another process writes between our
+            # first read and our first write.
+            self._db.execute("begin immediate")
+            try:
+                yield
+                self._db.commit()
+            finally:
+                self._db.rollback()
+
+    def execute(self, sql: str, *parameters: object) -> list[Any]:
+        """Run one statement and return its rows. Outside a transaction it commits at once."""
+        with self._turn():
+            return self._connection.execute(sql, parameters).fetchall()
+
+    def value(self, sql: str, *parameters: object) -> Any:
+        """Return the first column of the first row, or None."""
+        rows = self.execute(sql, *parameters)
+        return rows[0][0] if rows else None
+
+    def execute_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
+        with self._turn():
+            self._connection.executemany(sql, rows)
+
+    def insert_many(self, table: str, rows: Sequence[Sequence[object]]) -> None:
+        """Call it in a transaction. Unlike ``execute_many``, it seldom gives up Python's lock."""
+        with self._turn():
+            done = 0
+            for size in (256, 16, 1):  # Few sizes, since each is a statement to prepare and keep.
+                while len(part := rows[done : done + size]) == size:
+                    values = ",".join([f"({','.join('?' * len(part[0]))})"] * size)
+                    sql = f"insert into {table} values {values}"
+                    self._connection.execute(sql, list(chain.from_iterable(part)))
+                    done += size
+
+    def outside_writes(self) -> int:
+        """Return a number that changes whenever another process has written."""
+        return int(self.value("pragma data_version"))
+
+    def damaged(self, detail: str) -> Damaged:
+        """Refuse every further write, which could only spread the damage. Return the error."""
+        with self._lock:
+            if self.damage is None:
+                self.damage = str(Damaged(self._name, detail))
+                with suppress(sqlite3.Error):
+                    self._connection.execute("pragma query_only = true")
+                if self._path:
+                    with suppress(OSError):
+                        suspicion(self._path).touch()
+            return Damaged(self._name, detail)
+
+    def close(self) -> None:
+        with self._turn():
+            self._db.close()
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                yield
+            except sqlite3.Error as error:
+                if is_damage(error):
+                    self.damaged(str(error))
+                raise StoreError(self.damage or f"{self._name}: {error}.") from error
+
+
+class Table:
+    """The base of the classes that each hold the SQL of one table."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database

@@ -1,0 +1,184 @@
+"""Old readings, thinned out of their table into compressed packs. Nothing of them is lost.
+
+Dropping them would be wrong: an edited model, a retraction or a resent file may need any of them.
+A reading only ever moves from the table to a pack, so whoever looks in that order misses none.
+"""
+
+import hashlib
+import json
+import zlib
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
+from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
+from operator import attrgetter
+from typing import NamedTuple
+
+from betawatch_state.database import MICROSECOND, Table, to_microseconds
+
+SIZE = 4096  # Readings in a pack.
+SLICE = 200  # Of so many readings of a channel, the lowest and the highest stay, for the charts.
+_RISING = {"id", "observation", "time", "received"}  # Kept as differences, which compress.
+
+
+class Row(NamedTuple):
+    """A reading as it is stored, less its asset."""
+
+    id: int
+    observation: int
+    channel: str
+    time: int
+    value: float | str
+    sender_id: str | None
+    received: int
+    digest: int | None
+
+
+COLUMNS = ", ".join(Row._fields)
+
+
+class Pack:
+    def __init__(self, content: bytes) -> None:
+        columns = json.loads(zlib.decompress(content))
+        full = (accumulate(columns[k]) if k in _RISING else columns[k] for k in Row._fields)
+        self.rows = list(map(Row, *full))
+
+    @cached_property
+    def copies(self) -> Counter[tuple[str, int, float | str]]:
+        return Counter((row.channel, row.time, row.value) for row in self.rows)
+
+    @cached_property
+    def by_key(self) -> dict[str | int | None, list[Row]]:
+        found: dict[str | int | None, list[Row]] = defaultdict(list)
+        for row in self.rows:
+            found[row.sender_id].append(row)
+            found[row.digest].append(row)
+        return found
+
+
+_open = lru_cache(maxsize=3)(Pack)
+
+
+class Packs(Table):
+    """A pack holds whole observations of one asset, less the readings that stay in the table."""
+
+    def thin(self, asset: str, keep: timedelta, now: datetime) -> bool:
+        """Make one more pack of readings that were received long enough ago, and say if it did."""
+        execute = self._database.execute
+        with self._database.transaction():
+            after = self._database.value("select max(last) from packs where asset = ?", asset) or 0
+            where = "from readings where asset = ? and id > ?"
+            ahead = f"select observation, received {where} order by id limit 1 offset ?"
+            # As many again stay whole, however old: they may be an idle sensor's last word.
+            if not execute(ahead, asset, after, 2 * SIZE):
+                return False
+            [(stop, received)] = execute(ahead, asset, after, SIZE)
+            # A date far ahead comes from a wrong clock, and must not hold up those behind it.
+            if abs(to_microseconds(now) - received) < keep // MICROSECOND:
+                return False
+            sql = f"select id {where} and observation > ? order by id limit 1"
+            if (end := self._database.value(sql, asset, stop, stop)) is None:
+                return False
+            sql = f"select {COLUMNS} {where} and id < ? order by id"
+            rows = [*map(Row._make, execute(sql, asset, after, end))]
+            staying = {*_outline(rows), *self.retracted(rows[0].id, rows[-1].id)}
+            self._add(asset, rows, [row for row in rows if row.id not in staying])
+        return True
+
+    def stretches(self, asset: str, after: int, end: int, size: int) -> Iterator[tuple[int, int]]:
+        """Divide the ids up to ``end`` between observations: each part is about ``size`` long."""
+        # An observation's number is that of its first reading.
+        ahead = """select observation - 1 from readings
+                   where asset = ? and id > ? order by id limit 1 offset ?"""
+        while after < end:
+            stops = [
+                self._database.value(ahead, asset, after, size),
+                self._database.value(
+                    "select min(last) from packs where asset = ? and last > ?", asset, after
+                ),
+                end,
+            ]
+            stop = min(each for each in stops if each is not None and each > after)
+            yield after, stop
+            after = stop
+
+    def retracted(self, first: int, last: int) -> set[int]:
+        sql = "select reading from corrections where reading between ? and ?"
+        return {reading for (reading,) in self._database.execute(sql, first, last)}
+
+    def horizon(self, asset: str) -> int | None:
+        """Return the latest time of a packed reading, if there is any."""
+        latest: int | None = self._database.value(
+            "select max(latest) from packs where asset = ?", asset
+        )
+        return latest
+
+    def next_time(self, asset: str, start: int) -> int | None:
+        """Return where to stop, in order to unpack little at once."""
+        sql = "select min(latest) from packs where asset = ? and latest >= ?"
+        latest: int | None = self._database.value(sql, asset, start)
+        return latest
+
+    def by_id(self, asset: str, after: int, last: int) -> Iterator[Row]:
+        for pack in self._where(asset, "last > ? and first <= ?", after, last):
+            yield from (row for row in pack.rows if after < row.id <= last)
+
+    def by_time(self, asset: str, start: int, until: int) -> Iterator[Row]:
+        for pack in self._where(asset, "latest >= ? and earliest <= ?", start, until):
+            yield from (row for row in pack.rows if start <= row.time <= until)
+
+    def by_key(self, asset: str, key: str | int) -> list[Row]:
+        """Return those with a sender's id, which is text, or with a digest."""
+        test = "id in (select pack from packed_keys where key = ?)"
+        packs = self._where(asset, test, _hash(asset, key), by_asset=False)
+        return [row for pack in packs for row in pack.by_key.get(key, ())]
+
+    def copies(self, asset: str, channel: str, time: int, value: float | str) -> int:
+        packs = self._where(asset, "latest >= ? and earliest <= ?", time, time)
+        return sum(pack.copies[channel, time, value] for pack in packs)
+
+    def _where(self, asset: str, test: str, *values: int, by_asset: bool = True) -> Iterator[Pack]:
+        sql = f"select id from packs where {'' if by_asset else '+'}asset = ? and {test}"
+        for (number,) in self._database.execute(sql, asset, *values):
+            content = self._database.value("select content from packs where id = ?", number)
+            try:
+                pack = _open(content)
+            except zlib.error as error:
+                raise self._database.damaged(f"pack {number}: {error}") from None
+            yield pack
+
+    def _add(self, asset: str, span: list[Row], rows: list[Row]) -> None:
+        columns = {name: [getattr(row, name) for row in rows] for name in Row._fields}
+        for name in _RISING:
+            columns[name] = [b - a for a, b in pairwise([0, *columns[name]])]
+        content = zlib.compress(json.dumps(columns, separators=(",", ":")).encode())
+        times = [row.time for row in span]
+        sql = "insert into packs values (null, ?, ?, ?, ?, ?, ?) returning id"
+        ends = span[0].id, span[-1].id, min(times), max(times)
+        number = self._database.value(sql, asset, *ends, content)
+        keys = {_hash(asset, key) for key in {*columns["sender_id"], *columns["digest"]} - {None}}
+        many = self._database.execute_many
+        many("insert into packed_keys values (?, ?)", ((key, number) for key in keys))
+        many("delete from readings where id = ?", ((row.id,) for row in rows))
+
+
+def _outline(rows: Iterable[Row]) -> Iterator[int]:
+    """Yield those that stay in the table: what is no number, the extremes, and the last."""
+    numbers = defaultdict(list)
+    for row in rows:
+        if isinstance(row.value, str):
+            yield row.id
+        else:
+            numbers[row.channel].append(row)
+    for own in numbers.values():
+        yield own[-1].id
+        for start in range(0, len(own), SLICE):
+            for extreme in (min, max):
+                yield extreme(own[start : start + SLICE], key=attrgetter("value")).id
+
+
+def _hash(asset: str, key: str | int) -> int:
+    """Keys that collide only cost a look in the wrong pack."""
+    content = json.dumps([asset, key]).encode()
+    return int.from_bytes(hashlib.blake2b(content, digest_size=6).digest(), signed=True)
