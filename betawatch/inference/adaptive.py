@@ -93,7 +93,7 @@ class Adaptive:
 
     def heights(self, u: Array, theta: Array, age: float) -> SurfaceValues:
         u, theta = self._on_grid(u, theta, age)
-        heights, is_undefined = self._grid.heights(u, theta), np.isnan(theta).any(axis=1)
+        heights, is_undefined = self._grid.surface_at(u, theta), np.isnan(theta).any(axis=1)
         # That counts as failure, as it does inside the limit state.
         heights.beta[is_undefined], heights.surface_error[is_undefined] = -BETA_LIMIT, 0
         heights.doubt[is_undefined] = np.inf

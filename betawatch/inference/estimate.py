@@ -37,12 +37,12 @@ class Estimate:
 
 
 def difference(first: Array | float, second: Array | float) -> float:
-    """Return the largest difference in β, each counted at its own ``leeway``."""
+    """Return the largest difference in β, each counted at its own ``tolerance_scale``."""
     return float(np.abs(squeezed(first) - squeezed(second)).max())
 
 
 def squeezed(beta: Array | float) -> Array:
-    """Return the integral of 1 / ``leeway``: β itself up to 8, levelling off beyond."""
+    """Return the integral of 1 / ``tolerance_scale``: β itself up to 8, levelling off beyond."""
     if (size := np.abs(beta)).max() <= 8:
         return np.asarray(beta)
     return np.asarray(

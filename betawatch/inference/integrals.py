@@ -12,7 +12,7 @@ from betawatch.arrays import Array, Indices
 from betawatch.inference.estimate import Estimate, difference, squeezed
 from betawatch.inference.fits import Curve, central_moments
 from betawatch.inference.points import REPLICATES, Points
-from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, leeway
+from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
 from betawatch.sampling.weights import normalise
 from betawatch.surrogate.grid import SurfaceValues
 
@@ -64,7 +64,7 @@ class Integrals:
         self._unit = np.sqrt(weights @ (points.theta - self._centre) ** 2) + 1e-300
         b, x = beta - self._origin, ((points.theta - self._centre) / self._unit).T
         x = np.clip(x, -1e6, 1e6)  # a point so far out has no weight, but would overflow
-        squares, slack = x * x, leeway(beta)
+        squares, slack = x * x, tolerance_scale(beta)
         self._beta_terms = np.stack(
             [b, b * b, b * b * b, (b * b) ** 2, np.abs(beta) > BETA_LIMIT - 1]
         )
@@ -104,7 +104,7 @@ class Integrals:
 
         totals = _by_replicate(self._replicate, weights)
         mean_scatter = _scatter(_by_replicate(self._replicate, risk) - totals)
-        mean_error = float(beta_error(log_mean, mean_scatter) / leeway(mean))
+        mean_error = float(beta_error(log_mean, mean_scatter) / tolerance_scale(mean))
         quantile_error = self._quantile_error(weights, totals, quantiles, curve, moments.std)
         mean_bounds = beta_of(np.array([bound.log_mean(weights) for bound in self._tail_bounds]))
         surface_error = max(difference(mean, mean_bounds), self._quantile_surface_error(weights))

@@ -10,7 +10,7 @@ from betawatch.reliability.importance import sample_regions
 from betawatch.reliability.lines import line_sampling
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.regions import find_regions
-from betawatch.reliability.result import Reliability, leeway
+from betawatch.reliability.result import Reliability, tolerance_scale
 
 
 def auto(problem: Problem) -> Reliability:
@@ -25,9 +25,9 @@ def auto(problem: Problem) -> Reliability:
         if not len(nodes):
             break
         result = result.changed(nodes, **line_sampling(problem, regions, nodes, lines).columns())
-        excess = (result.error / (target * leeway(result.beta)))[nodes]
+        excess = (result.error / (target * tolerance_scale(result.beta)))[nodes]
         nodes = nodes[(excess > 1) & (excess < 3 * np.sqrt(rounds[-1] / lines))]
 
-    rest = problem.nodes[~(result.error < 2 * target * leeway(result.beta))]
+    rest = problem.nodes[~(result.error < 2 * target * tolerance_scale(result.beta))]
     sampled = sample_regions(problem, regions, rest, always_fit=True)
     return result.changed(rest, **sampled.columns())

@@ -18,7 +18,7 @@ def beta_of(log_probability: Array | float) -> Array:
     return np.asarray(np.minimum(np.maximum(beta, -BETA_LIMIT), BETA_LIMIT))  # quicker than clip
 
 
-def leeway(beta: Array | float) -> Array:
+def tolerance_scale(beta: Array | float) -> Array:
     """Return the factor on every tolerance: 1 down to a Pf of 1e-15, and growing beyond."""
     return np.asarray(np.maximum(np.abs(beta) / 8, 1) ** 4)
 

@@ -102,7 +102,7 @@ class Grid:
 
     @property
     def surface_revision(self) -> int:
-        """Grows whenever ``heights`` would answer differently."""
+        """Grows whenever ``surface_at`` would answer differently."""
         self._settle()
         return self._surface_revision
 
@@ -111,7 +111,7 @@ class Grid:
         """The rows and weights of the first patch, which integrate over the prior."""
         return self._patches[0].quadrature()
 
-    def heights(self, u: Array, theta: Array) -> SurfaceValues:
+    def surface_at(self, u: Array, theta: Array) -> SurfaceValues:
         """Read each point off the patch that has the least error there."""
         self._settle()
         count, results = len(u), self._nodes.results

@@ -17,7 +17,7 @@ from scipy.special import ndtr
 from betawatch.arrays import Array, Indices
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.function import Function
-from betawatch.reliability.result import BETA_LIMIT, leeway
+from betawatch.reliability.result import BETA_LIMIT, tolerance_scale
 from betawatch.sampling.lattice import normal_points
 from betawatch.surrogate.axis import Axis
 from betawatch.surrogate.discontinuities import Dissent, nearest
@@ -169,7 +169,7 @@ class Patch:
         known, is_scout = np.isfinite(beta), np.arange(len(t)) >= len(t) - self.scouts
         near, far, self.caution = known & ~is_scout, known & is_scout, 1.0
         if near.any():
-            sizes = np.stack([misses, inside + outside])[:, near] / leeway(beta[near])
+            sizes = np.stack([misses, inside + outside])[:, near] / tolerance_scale(beta[near])
             self.caution = max(float(np.divide(*np.linalg.norm(sizes, axis=1))), 0.5)
         gaps = misses - self.caution * inside - outside
         self._surprises = Surprises.of(t[far], gaps[far], np.vstack([self._support[1], t[near]]))
@@ -193,7 +193,9 @@ class Patch:
         t, beta = t[rows], results.beta[rows]
         misses = np.abs(np.clip(surface(t)[:, 0], -BETA_LIMIT, BETA_LIMIT) - beta)
         expected = self.caution * surface.error(t) + outside_error(surface.excess(t))
-        allowed = 2 * expected + 3 * np.nan_to_num(results.error[rows]) + _STEP * leeway(beta)
+        allowed = (
+            2 * expected + 3 * np.nan_to_num(results.error[rows]) + _STEP * tolerance_scale(beta)
+        )
         return Dissent.of(t[:, surface.acting], misses, allowed)
 
     def grow(self) -> None:
@@ -206,7 +208,9 @@ class Patch:
     def _promising(self, surface: Surface) -> list[Index]:
         results, centre = self.nodes.results, self.tensors[()][0]
         noise = float(np.median(np.nan_to_num(results.error[self.rows])))
-        tolerance = max(_TOLERANCE * float(leeway(results.beta[centre])), 2 * noise) / self.caution
+        tolerance = (
+            max(_TOLERANCE * float(tolerance_scale(results.beta[centre])), 2 * noise) / self.caution
+        )
         sizes = {
             index: size
             for index, size in surface.missing.items()

@@ -66,7 +66,7 @@ def test_a_node_that_is_said_to_have_no_beta_is_no_longer_awaited(tmp_path, grid
     assert not len(grid.wanted())
     assert grid.troubles() == {"no β was given": 1}
     centre = np.zeros((1, 2))
-    assert grid.heights(centre, grid.model.theta(centre)).surface_error[0] < 0.01
+    assert grid.surface_at(centre, grid.model.theta(centre)).surface_error[0] < 0.01
 
 
 def test_rows_left_empty_are_skipped_and_errors_are_kept(tmp_path, grid):

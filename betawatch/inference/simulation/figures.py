@@ -14,7 +14,7 @@ from betawatch.inference.points import REPLICATES, Points
 from betawatch.inference.simulation.outcome import Outcome, Rows
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
-from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, leeway
+from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
 from betawatch.sampling.weights import log_sum, normalise
 from betawatch.surrogate.grid import SurfaceValues
 
@@ -84,7 +84,7 @@ def _mean(rows: Rows, age: int) -> tuple[float, float]:
     # A few replicates may agree by luck, so their own errors are a floor.
     counts = (rows.sides[age] == side) & (risk > 0)
     floor = 0.7 * np.linalg.norm(risk[counts] * np.minimum(rows.events[age].error[counts], 1e3))
-    error = beta_error(log_mean, max(scatter, floor)) / leeway(beta_of(log_mean))
+    error = beta_error(log_mean, max(scatter, floor)) / tolerance_scale(beta_of(log_mean))
     return side * float(beta_of(log_mean)), float(error)
 
 

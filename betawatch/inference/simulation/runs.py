@@ -13,7 +13,7 @@ from betawatch.inference.simulation.importance import Proposal, sample
 from betawatch.inference.simulation.margins import Margins
 from betawatch.inference.simulation.subset import reach_failure, reach_posterior
 from betawatch.inference.simulation.target import Tally, Target, kept, pooled
-from betawatch.reliability.result import beta_error, beta_of, leeway
+from betawatch.reliability.result import beta_error, beta_of, tolerance_scale
 
 UNREACHED = (
     "The posterior was not found: the readings contradict each other or the model, or are "
@@ -118,7 +118,7 @@ class Runs:
         if not np.isfinite(log_probability):
             return 0
         relative = np.sqrt(np.mean(pilot.error[self._possible] ** 2) / len(pilot.error))
-        error = beta_error(log_probability, relative) / leeway(beta_of(log_probability))
+        error = beta_error(log_probability, relative) / tolerance_scale(beta_of(log_probability))
         return int(min(self.pilot * float(error / self.aim) ** 2, self.most)) // 8 * 8
 
     def _sampled(self, target: Target, pilot: Tally) -> Tally | None:

@@ -1,0 +1,51 @@
+"""Every source of random numbers, named for its purpose.
+
+A stream starts afresh at each call, so a result depends only on its inputs: not on the order of
+the work, nor on which process did it. Streams that meet in one estimate have different keys, which
+makes them independent. Those that take the model's ``analysis.seed`` are called with it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Stream(NamedTuple):
+    key: int = 0
+    default_seed: int = 0
+
+    def __call__(self, seed: int | None = None) -> np.random.Generator:
+        return np.random.default_rng([self.default_seed if seed is None else seed, self.key])
+
+
+# Stored fingerprints and node tables depend on these draws, so they must never change.
+DRIVER_PRIORS = Stream()
+FIRST_STAGE_BOX = Stream()
+PROBES = Stream()
+TAIL_PROBES = Stream()
+
+# β at a node. Every node gets the same numbers, so that β is smooth across the nodes.
+MODE_SCALES = Stream(0)
+REGION_SEARCH = Stream(1)
+SURFACE_NORMAL = Stream(2)
+LINE_SAMPLING = Stream(3)
+RARE_SIDE = Stream(4)
+IMPORTANCE_SAMPLING = Stream(5)
+SUBSET_SIMULATION = Stream(6)
+PROPOSAL_CHECK = Stream(7)
+CROSS_ENTROPY = Stream(8)
+
+# The posterior of the parameters.
+MODE_SEARCH = Stream()
+PROPOSAL_PILOT = Stream()
+TEMPERING = Stream()
+INTEGRATION_POINTS = Stream(default_seed=1)
+FIRST_STAGE_FIT = Stream()
+
+# Updating by simulation.
+PARAMETER_SCALING = Stream()
+SIMULATION = Stream()
+QUANTILE_BOOTSTRAP = Stream()
+
+# Readings in time.
+TREND = Stream()
