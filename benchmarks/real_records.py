@@ -1,10 +1,11 @@
 """Three real records, put through the commands as a user would.
 
-Run it with ``python -m benchmarks.real_records FOLDER``. The records are not ours to distribute;
-docs/accuracy.md says where each comes from.
+Run it with ``python -m benchmarks.real_records``. The records are not ours to distribute, and are
+found by ``BETAWATCH_DATA``; docs/public-data.md says where to get each.
 """
 
 import csv
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -158,4 +159,6 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    if not (data := os.environ.get("BETAWATCH_DATA")):
+        sys.exit("Set BETAWATCH_DATA to the folder of public data: see docs/public-data.md.")
+    main(Path(data, "data"))

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from betawatch_agent.cli.main import main
 from betawatch_state.store import Store
-from tests.rig import COMMAND, ENVIRONMENT, ROOT, AgentProcess, Client, Mosquitto
+from tests.rig import COMMAND, ENVIRONMENT, AgentProcess, Client, Mosquitto
 
 settings.register_profile(
     "seeded",
@@ -100,12 +100,3 @@ def start_agent(tmp_path):
     for agent in agents:
         agent.kill()
         print(agent.log)  # Shown if the test has failed.
-
-
-@pytest.fixture
-def shared_data():
-    """Other people's measurements, which are not ours to distribute."""
-    folder = ROOT.parent / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real measurements are not in ../shared/data")
-    return folder

@@ -69,10 +69,23 @@ def assert_exact(assessment, values):
     assert beta_gap(assessment["pf"]["q90"], np.interp(0.9, weights.cumsum(), pf)) <= 0.01
 
 
+def lacking(reason):
+    """Skip the test, except in CI, which must run them all."""
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def public_file(name):
+    """Return the path of other people's data, which is not ours to distribute."""
+    folder = os.environ.get("BETAWATCH_DATA")
+    if not folder or not Path(folder, name).is_file():
+        lacking(f"$BETAWATCH_DATA/{name} is missing: see docs/public-data.md")
+    return Path(folder, name).resolve()
+
+
 def program(name):
     path = shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
     if path is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{name} is not installed")
+        lacking(f"{name} is not installed")
     return path
 
 

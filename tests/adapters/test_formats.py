@@ -11,6 +11,7 @@ from betawatch.errors import ModelError
 from betawatch_adapters.mqtt.filters import cover
 from betawatch_adapters.router import Router
 from betawatch_agent.site.settings import WiredChannel
+from tests.reference import CASES
 
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)
 T1, NOW = T0 + timedelta(minutes=10), T0 + timedelta(hours=1)
@@ -59,19 +60,18 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_each_example_message_yields_its_readings(shared_data, name):
+def test_each_example_message_yields_its_readings(name):
     form, expected = EXAMPLES[name]
     fields = {field for _, values in expected for field in values}
-    payload = (shared_data.parent / "payloads" / name).read_bytes()
+    payload = (CASES / "payloads" / name).read_bytes()
     readings, problems = read(router(form, *fields), payload)
     assert readings == expected
     assert problems == ['record 2: Strain(1): "NAN" is not a number.'] * ("csijson" in name)
 
 
-def test_the_sparkplug_example_needs_its_birth(shared_data):
+def test_the_sparkplug_example_needs_its_birth():
     birth, data = (
-        (shared_data.parent / "payloads" / f"sparkplug_{kind}.bin").read_bytes()
-        for kind in ("dbirth", "ddata")
+        (CASES / "payloads" / f"sparkplug_{kind}.bin").read_bytes() for kind in ("dbirth", "ddata")
     )
     node = router("sparkplug", "g1/strain", "a/crack_mm", topic=DEVICE.format("DDATA"))
     assert read(node, data, DEVICE.format("DDATA"))[0] == []

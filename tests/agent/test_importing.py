@@ -16,6 +16,7 @@ from betawatch_adapters.reading_files import write_observations
 from betawatch_adapters.text_files import FileError
 from betawatch_agent.ingest.importing import Policy, stage
 from betawatch_agent.site.settings import WiredChannel
+from tests.rig import public_file
 
 T0 = datetime(2026, 3, 14, 10, tzinfo=UTC)
 T1 = T0 + timedelta(days=18)
@@ -326,17 +327,17 @@ REAL = {  # The column, the first time, the seconds to the next two, their value
 
 
 @pytest.mark.parametrize("name", REAL)
-def test_each_real_file_yields_its_readings(shared_data, name):
+def test_each_real_file_yields_its_readings(name):
     column, first, step, values, count = REAL[name]
-    rows, _ = read(shared_data / name, channels(x={"column": column}))
+    rows, _ = read(public_file(f"data/{name}"), channels(x={"column": column}))
     assert [each["x"] for _, each in rows[: len(values)]] == values
     assert (rows[0][0], len(rows)) == (first and at(first), count)
     if step:
         assert rows[2][0] == at(first) + timedelta(seconds=2 * step)
 
 
-def test_markers_that_catman_summed_into_the_force_are_no_readings(shared_data):
-    rows, notes = read(shared_data / "openlab_load_test.txt", channels(F={"column": 17}))
+def test_markers_that_catman_summed_into_the_force_are_no_readings():
+    rows, notes = read(public_file("data/openlab_load_test.txt"), channels(F={"column": 17}))
     forces = [each["F"] for _, each in rows]
     assert -10 < min(forces) < max(forces) == pytest.approx(396.79, abs=0.5)
     assert "marked as missing" in notes

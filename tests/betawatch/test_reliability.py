@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from betawatch import Function, Model, assess
 from betawatch.reliability.solve import solve
 from tests.reference import case, normal, standard
-from tests.rig import ROOT
+from tests.rig import public_file
 
 METHODS = ["auto", "form", "sorm", "importance", "monte_carlo", "subset"]
 
@@ -59,10 +59,7 @@ def test_auto_solves_what_form_cannot(limit_state, count, pf):
 
 
 def test_the_public_benchmarks():
-    path = ROOT.parent / "shared/cases/benchmarks.json"
-    if not path.exists():
-        pytest.skip("the public benchmarks are not in ../shared/cases")
-    for problem in json.loads(path.read_text()):
+    for problem in json.loads(public_file("cases/benchmarks.json").read_text()):
         got = assess(Model(limit_state=problem["limit_state"], variables=problem["variables"]))
         assert got.quality == "ok", problem["name"]
         assert abs(ndtri(got.pf.mean) - ndtri(problem["pf"])) <= 0.01, problem["name"]

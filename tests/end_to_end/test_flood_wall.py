@@ -5,7 +5,7 @@ import json
 import subprocess
 
 from betawatch_agent.cli.examples import examples
-from tests.rig import beta_gap, program
+from tests.rig import beta_gap, program, public_file
 
 # Mean Pf and its 50, 75, 90 and 95% quantiles after so many years, by quadrature.
 EXACT = {
@@ -17,10 +17,8 @@ EXACT = {
 SANDY = 86
 
 
-def test_the_alert_is_clear_until_hurricane_sandy(
-    shared_data, mosquitto, connect, start_agent, write_site
-):
-    _, *years = csv.reader((shared_data / "battery_sea_level.csv").read_text().splitlines())
+def test_the_alert_is_clear_until_hurricane_sandy(mosquitto, connect, start_agent, write_site):
+    _, *years = csv.reader(public_file("data/battery_sea_level.csv").read_text().splitlines())
     messages = [json.dumps({"time": time, "values": {"level": float(x)}}) for time, x in years]
     publish = [program("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(mosquitto.port), "-q", "1"]
     publish += ["-t", "betawatch/assets/wall/readings", "-l"]

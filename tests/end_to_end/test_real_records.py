@@ -7,11 +7,11 @@ from scipy import stats
 
 from benchmarks import real_records
 from benchmarks.brute_force import lognormal
-from tests.rig import beta_gap
+from tests.rig import beta_gap, public_file
 
 
-def test_tamar_gives_a_yearly_pf_from_daily_maxima(shared_data, betawatch, write_site):
-    file = shared_data / "tamar_traffic.csv"
+def test_tamar_gives_a_yearly_pf_from_daily_maxima(betawatch, write_site):
+    file = public_file("data/tamar_traffic.csv")
     got = json.loads(betawatch("assess", write_site(real_records.TAMAR), file, "--json").stdout)
 
     days, loads = np.array(list(csv.reader(file.read_text().splitlines()))[1:2409], float).T
@@ -27,19 +27,19 @@ def test_tamar_gives_a_yearly_pf_from_daily_maxima(shared_data, betawatch, write
     assert beta_gap(got["pf"]["mean"], np.average(pf, weights=weights[:, 0])) <= 0.01
 
 
-def test_the_blocked_laser_raises_sensor_alerts_and_no_other(shared_data, betawatch, write_site):
-    site, file = write_site(real_records.OPENLAB), shared_data / "openlab_load_test.txt"
+def test_the_blocked_laser_raises_sensor_alerts_and_no_other(betawatch, write_site):
+    site, file = write_site(real_records.OPENLAB), public_file("data/openlab_load_test.txt")
     lines = betawatch("backtest", site, file, "--every", "5min").stdout.splitlines()
     fired = {line.split()[4] for line in lines if " fired " in line}
     assert fired == {"sensor:laser:", "sensor:force:"}
 
 
-def test_a_crack_fails_within_its_forecast_range(shared_data):
-    first, survivor = real_records.outlooks(shared_data / "alloy_a_cracks.csv", step=20)
+def test_a_crack_fails_within_its_forecast_range():
+    first, survivor = real_records.outlooks(public_file("data/alloy_a_cracks.csv"), step=20)
     assert first.holds
     assert first.latest < real_records.END < survivor.earliest
 
 
-def test_a_crack_whose_pf_rises_steeply_keeps_its_forecast_date(shared_data):
-    _, steep = islice(real_records.outlooks(shared_data / "alloy_a_cracks.csv"), 2)
+def test_a_crack_whose_pf_rises_steeply_keeps_its_forecast_date():
+    _, steep = islice(real_records.outlooks(public_file("data/alloy_a_cracks.csv")), 2)
     assert steep.holds
