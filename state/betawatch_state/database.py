@@ -16,6 +16,7 @@ from betawatch_state.migrations import migrate
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
+EARLIEST, LATEST = -(2**62), 2**62  # Beyond any stored time or id.
 
 
 class StoreError(BetawatchError):
@@ -88,6 +89,17 @@ class Database:
                 self._db.commit()
             finally:
                 self._db.rollback()
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """Let the block read the store as it is now. Other processes may go on writing."""
+        with self._turn():
+            self._connection.execute("savepoint snapshot")
+            try:
+                yield
+            finally:
+                if self._connection.in_transaction:
+                    self._connection.execute("release snapshot")
 
     def execute(self, sql: str, *parameters: object) -> list[Any]:
         """Run one statement and return its rows. Outside a transaction it commits at once."""

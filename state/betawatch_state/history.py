@@ -1,5 +1,6 @@
 """The readings that count, as columns: those not retracted, and not from before a fresh start."""
 
+import heapq
 from collections.abc import Collection, Iterator
 from datetime import datetime
 from operator import attrgetter
@@ -9,22 +10,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from betawatch.model.values import Value
-from betawatch_state.database import Database, Table, from_microseconds, to_microseconds
-from betawatch_state.packs import Packs, Row
+from betawatch_state.database import (
+    EARLIEST,
+    LATEST,
+    Database,
+    Table,
+    from_microseconds,
+    to_microseconds,
+)
+from betawatch_state.packs import RECORD, Packs, Records
 from betawatch_state.values import decode
 
 _BATCH = 10_000
-_NEVER = 2**62
-_COLUMNS = "select id, observation, time, channel, value from readings"
-_selected = attrgetter("id", "observation", "time", "channel", "value")
-_NOT_RETRACTED = "not exists (select 1 from corrections where reading = readings.id)"
+_COUNTED_AT_ONCE = 50_000
+_COLUMNS = f"select {', '.join(RECORD.names or ())} from readings"
+_selected = attrgetter(*RECORD.names or ())
 
 
 class Batch(NamedTuple):
-    """A row for each observation. NaN or None marks a channel that it lacks."""
+    """A row for each observation, in order of arrival. NaN marks a channel that it lacks."""
 
     times: NDArray[np.float64]  # seconds since 1970
     values: dict[str, NDArray[Any]]
+    size: int  # the number of values
+    latest: int  # its latest time in microseconds; if it is empty, earlier than any time
 
 
 class Found(NamedTuple):
@@ -45,37 +54,55 @@ class History(Table):
         return self._database.value("select max(id) from readings where asset = ?", asset) or 0
 
     def by_arrival(
-        self, asset: str, since: datetime | None, after: int, end: int
+        self, asset: str, since: datetime | None, after: int, end: int, before: int | None = None
     ) -> Iterator[tuple[Batch, int]]:
-        """Yield each batch with the last reading that has been looked at."""
+        """Yield each batch with the last reading that has been looked at.
+
+        With ``before``, in microseconds, only readings of an earlier time are included.
+        """
         sql = f"""{_COLUMNS} indexed by readings_in_order
-                  where asset = ? and id > ? and id <= ? and time >= ? and {_NOT_RETRACTED}"""
-        start = _start(since)
-        for stretch in self._packs.stretches(asset, after, end, _BATCH):
-            rows = self._database.execute(sql, asset, *stretch, start)
-            packed = [row for row in self._packs.by_id(asset, *stretch) if row.time >= start]
-            yield self._joined(rows, packed), stretch[1]
+                  where asset = ? and id > ? and id <= ? and time between ? and ?"""
+        times = _start(since), LATEST if before is None else before - 1
+        for ids in self._packs.stretches(asset, after, end, _BATCH):
+            with self._database.snapshot():
+                rows = self._database.execute(sql, asset, *ids, *times)
+                packs = self._packs.overlapping(asset, ids, times)
+            yield self._batch(rows, [pack.records(ids, times) for pack in packs]), ids[1]
 
     def by_time(
-        self, asset: str, channels: Collection[str], since: datetime | None, end: int
-    ) -> Iterator[Batch]:
-        where = "indexed by readings_by_time where asset = ? and channel = ? and time >= ?"
-        ahead = f"select time from readings {where} order by time limit 1 offset ?"
-        sql = f"{_COLUMNS} {where} and time <= ? and id <= ? and {_NOT_RETRACTED}"
-        start: int | None = _start(since)
-        while start is not None:
-            ends = [self._database.value(ahead, asset, each, start, _BATCH) for each in channels]
-            ends.append(self._packs.next_time(asset, start))
-            stop = min((each for each in ends if each is not None), default=None)
-            until = _NEVER if stop is None else stop
-            rows = [
-                row
-                for each in channels
-                for row in self._database.execute(sql, asset, each, start, until, end)
-            ]
-            packed = self._packs.by_time(asset, start, until)
-            yield self._joined(rows, [x for x in packed if x.channel in channels and x.id <= end])
-            start = None if stop is None else stop + 1
+        self, asset: str, channels: Collection[str], start: int | None, end: int
+    ) -> Iterator[tuple[Batch, int | None]]:
+        """Yield each batch with the ``start`` of the next, in microseconds; None after the last.
+
+        All readings of one time are in one batch.
+        """
+        sql = f"""{_COLUMNS} indexed by readings_by_time
+                  where asset = ? and channel = ? and time between ? and ? and id <= ?"""
+        for times in self._periods(asset, channels, EARLIEST if start is None else start):
+            rows = []
+            with self._database.snapshot():
+                for channel in channels:
+                    rows += self._database.execute(sql, asset, channel, *times, end)
+                packs = self._packs.overlapping(asset, (0, end), times)
+            batch = self._batch(rows, [pack.records((0, end), times, channels) for pack in packs])
+            yield batch, None if times[1] == LATEST else times[1] + 1
+
+    def count(self, asset: str, since: datetime | None, after: int, end: int) -> int:
+        """Return how many values ``by_arrival`` would yield."""
+        times = _start(since), LATEST
+        sql = f"""select count(*) from readings indexed by readings_in_order
+                  where asset = ? and id > ? and id <= ? {"and time >= ?" if since else ""}
+                  and id not in (select reading from corrections where reading between ?2 and ?3)"""
+        total = 0
+        for ids in self._packs.stretches(asset, after, end, _COUNTED_AT_ONCE):
+            with self._database.snapshot():
+                total += self._database.value(sql, asset, *ids, *(times[:1] if since else ()))
+                packs = self._packs.overlapping(asset, ids, times)
+            if self._packs.is_cut(asset, ids, times[0]) or self._packs.retracted(*ids):
+                total += self._batch([], [pack.records(ids, times) for pack in packs]).size
+            else:
+                total += sum(pack.size for pack in packs)
+        return total
 
     def find(
         self,
@@ -89,7 +116,7 @@ class History(Table):
         """Return the readings that match all that is given, retracted or not."""
         tests = {"sender_id": sender_id, "channel": channel, "value": value}
         given = {column: each for column, each in tests.items() if each is not None}
-        start, until = map(to_microseconds, times) if times else (-_NEVER, _NEVER)
+        start, until = map(to_microseconds, times) if times else (EARLIEST, LATEST)
         where = "".join(f" and {column} = ?" for column in given)
         sql = f"{_COLUMNS} where asset = ? and time between ? and ?{where}"
         rows = self._database.execute(sql, asset, start, until, *given.values())
@@ -108,27 +135,54 @@ class History(Table):
             for i, _, time, name, value in sorted(set(rows))
         ]
 
-    def _joined(self, rows: list[Any], packed: list[Row]) -> Batch:
-        """One that was being packed meanwhile may be in both, and takes the same cell."""
+    def _periods(
+        self, asset: str, channels: Collection[str], start: int
+    ) -> Iterator[tuple[int, int]]:
+        """Divide the time from ``start`` on into periods of one to two times ``_BATCH`` values."""
+        step = -(-_BATCH // max(len(channels), 1))
+
+        def marks(channel: str) -> Iterator[tuple[int, int]]:
+            sql = """select time from readings where asset = ? and channel = ? and time > ?
+                     order by time limit 1 offset ?"""
+            time = start - 1
+            while (time := self._database.value(sql, asset, channel, time, step - 1)) is not None:
+                yield time, step
+
+        # A mark says that so many more values lie at or before its time.
+        first, size = start, 0
+        for time, count in heapq.merge(self._packs.marks(asset, start), *map(marks, channels)):
+            size += count if time >= first else 0
+            if size >= _BATCH:
+                yield first, time
+                first, size = time + 1, 0
+        yield first, LATEST
+
+    def _batch(self, rows: list[Any], packed: list[Records]) -> Batch:
+        records = np.array(rows, RECORD)
         if packed:
-            retracted = self._packs.retracted(min(packed).id, max(packed).id)
-            rows += [_selected(row) for row in packed if row.id not in retracted]
-        return _batch(rows)
+            records = np.concatenate([records, *packed])
+        ids = records["id"]
+        if len(ids) and (retracted := self._packs.retracted(int(ids.min()), int(ids.max()))):
+            records = records[~np.isin(ids, [*retracted])]
+        return _pivot(records)
 
 
 def _start(since: datetime | None) -> int:
-    return to_microseconds(since) if since else -_NEVER
+    return to_microseconds(since) if since else EARLIEST
 
 
-def _batch(rows: list[tuple[int, int, int, str, float | str]]) -> Batch:
-    if not rows:
-        return Batch(np.zeros(0), {})
-    _, observations, times, channels, values = zip(*rows, strict=True)
-    _, first, row = np.unique(observations, return_index=True, return_inverse=True)
-    is_plain = str not in set(map(type, values))
-    read = np.array(values) if is_plain else np.array([decode(each) for each in values], object)
-    columns, names = {}, np.array(channels)
-    for name in set(channels):
-        columns[name] = np.full(len(first), np.nan, read.dtype)
-        columns[name][row[names == name]] = read[names == name]
-    return Batch(np.array(times)[first] / 1e6, columns)
+def _pivot(records: Records) -> Batch:
+    if not len(records):
+        return Batch(np.zeros(0), {}, 0, EARLIEST)
+    _, first, row = np.unique(records["observation"], return_index=True, return_inverse=True)
+    channels, values = records["channel"].tolist(), records["value"]
+    numbers = {name: i for i, name in enumerate(dict.fromkeys(channels))}
+    column = np.fromiter(map(numbers.__getitem__, channels), np.intp, len(channels))
+    try:
+        values = values.astype(float)
+    except ValueError:  # There are bounds or data sets among them, as JSON.
+        values = np.fromiter(map(decode, values), object)
+    table = np.full((len(numbers), len(first)), np.nan, values.dtype)
+    table[column, row] = values
+    times = records["time"][first]
+    return Batch(times / 1e6, dict(zip(numbers, table, strict=True)), len(row), int(times.max()))

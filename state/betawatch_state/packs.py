@@ -8,14 +8,17 @@ import hashlib
 import json
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime, timedelta
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
-from betawatch_state.database import MICROSECOND, Table, to_microseconds
+import numpy as np
+from numpy.typing import NDArray
+
+from betawatch_state.database import EARLIEST, LATEST, MICROSECOND, Table, to_microseconds
 
 SIZE = 4096  # Readings in a pack.
 SLICE = 200  # Of so many readings of a channel, the lowest and the highest stay, for the charts.
@@ -38,11 +41,46 @@ class Row(NamedTuple):
 COLUMNS = ", ".join(Row._fields)
 
 
+RECORD = np.dtype(
+    [("id", "i8"), ("observation", "i8"), ("time", "i8"), ("channel", "O"), ("value", "O")]
+)
+Records = NDArray[np.void]
+"""An array of ``RECORD``: what an assessment needs of each reading."""
+Span = tuple[int, int]
+"""Of ids, those after the first up to the second. Of times, both ends are included."""
+
+
 class Pack:
+    """One pack's readings, which are parsed only as far as they are asked for."""
+
     def __init__(self, content: bytes) -> None:
-        columns = json.loads(zlib.decompress(content))
+        self._text = zlib.decompress(content)
+
+    @property
+    def size(self) -> int:
+        ids = self._text[: self._text.index(b"]")]  # They are the first column.
+        return 0 if ids.endswith(b"[") else ids.count(b",") + 1
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        columns = json.loads(self._text)
         full = (accumulate(columns[k]) if k in _RISING else columns[k] for k in Row._fields)
-        self.rows = list(map(Row, *full))
+        return list(map(Row, *full))
+
+    @cached_property
+    def _records(self) -> Records:
+        columns = json.loads(self._text)
+        records = np.zeros(len(columns["id"]), RECORD)
+        for name in RECORD.names or ():
+            records[name] = np.cumsum(columns[name]) if name in _RISING else columns[name]
+        return records
+
+    def records(self, ids: Span, times: Span, channels: Collection[str] | None = None) -> Records:
+        number, time = self._records["id"], self._records["time"]
+        wanted = (ids[0] < number) & (number <= ids[1]) & (times[0] <= time) & (time <= times[1])
+        if channels is not None:
+            wanted &= np.fromiter(map(set(channels).__contains__, self._records["channel"]), bool)
+        return self._records[wanted]
 
     @cached_property
     def copies(self) -> Counter[tuple[str, int, float | str]]:
@@ -90,16 +128,11 @@ class Packs(Table):
         """Divide the ids up to ``end`` between observations: each part is about ``size`` long."""
         # An observation's number is that of its first reading.
         ahead = """select observation - 1 from readings
-                   where asset = ? and id > ? order by id limit 1 offset ?"""
+                   where asset = ? and id > ? and id <= ? order by id limit 1 offset ?"""
         while after < end:
-            stops = [
-                self._database.value(ahead, asset, after, size),
-                self._database.value(
-                    "select min(last) from packs where asset = ? and last > ?", asset, after
-                ),
-                end,
-            ]
-            stop = min(each for each in stops if each is not None and each > after)
+            stop = min(self._end_of_pack(asset, after + 1), end)
+            cut = self._database.value(ahead, asset, after, stop, size)
+            stop = cut if cut is not None and cut > after else stop
             yield after, stop
             after = stop
 
@@ -114,14 +147,28 @@ class Packs(Table):
         )
         return latest
 
-    def next_time(self, asset: str, start: int) -> int | None:
-        """Return where to stop, in order to unpack little at once."""
+    def marks(self, asset: str, start: int) -> Iterator[tuple[int, int]]:
+        """Yield each pack's latest time and rough size, in order of time from ``start`` on."""
         sql = "select min(latest) from packs where asset = ? and latest >= ?"
-        latest: int | None = self._database.value(sql, asset, start)
-        return latest
+        while (latest := self._database.value(sql, asset, start)) is not None:
+            yield latest, SIZE
+            start = latest + 1
+
+    def overlapping(self, asset: str, ids: Span, times: Span) -> Iterator[Pack]:
+        """Return the packs that may have such readings. Any that is made later is left out."""
+        test = "last > ? and last <= ? and first <= ? and latest >= ? and earliest <= ?"
+        return self._where(asset, test, ids[0], self._end_of_pack(asset, ids[1]), ids[1], *times)
+
+    def is_cut(self, asset: str, ids: Span, start: int) -> bool:
+        """Say whether a pack among the ids reaches beyond them, or to before a time."""
+        sql = """select 1 from packs indexed by packs_in_order
+                 where asset = ?1 and last > ?2 and last <= ?4 and first <= ?3
+                 and (first <= ?2 or last > ?3 or earliest < ?5)"""
+        end = self._end_of_pack(asset, ids[1])
+        return bool(self._database.execute(sql, asset, *ids, end, start))
 
     def by_id(self, asset: str, after: int, last: int) -> Iterator[Row]:
-        for pack in self._where(asset, "last > ? and first <= ?", after, last):
+        for pack in self.overlapping(asset, (after, last), (EARLIEST, LATEST)):
             yield from (row for row in pack.rows if after < row.id <= last)
 
     def by_time(self, asset: str, start: int, until: int) -> Iterator[Row]:
@@ -140,13 +187,18 @@ class Packs(Table):
 
     def _where(self, asset: str, test: str, *values: int, by_asset: bool = True) -> Iterator[Pack]:
         sql = f"select id from packs where {'' if by_asset else '+'}asset = ? and {test}"
-        for (number,) in self._database.execute(sql, asset, *values):
-            content = self._database.value("select content from packs where id = ?", number)
-            try:
-                pack = _open(content)
-            except zlib.error as error:
-                raise self._database.damaged(f"pack {number}: {error}") from None
-            yield pack
+        return (self._load(number) for (number,) in self._database.execute(sql, asset, *values))
+
+    def _load(self, number: int) -> Pack:
+        try:
+            return _open(self._database.value("select content from packs where id = ?", number))
+        except zlib.error as error:
+            raise self._database.damaged(f"pack {number}: {error}") from None
+
+    def _end_of_pack(self, asset: str, reading: int) -> int:
+        """Return the last id of the first pack that reaches a reading, or else ``LATEST``."""
+        sql = "select min(last) from packs where asset = ? and last >= ?"
+        return self._database.value(sql, asset, reading) or LATEST
 
     def _add(self, asset: str, span: list[Row], rows: list[Row]) -> None:
         columns = {name: [getattr(row, name) for row in rows] for name in Row._fields}

@@ -14,6 +14,7 @@ from betawatch.series import storage
 from betawatch.series.statistics import RunningStatistics, TooLate
 from betawatch.surrogate.grid import Grid
 from betawatch_state.checkpoints import Checkpoint
+from betawatch_state.database import to_microseconds
 from betawatch_state.history import Batch
 from betawatch_state.store import Store
 
@@ -60,7 +61,8 @@ class Follower:
                 is_whole = False
             if not is_whole:
                 self._begin(self.monitor.grid)
-                for batch in store.history.by_time(name, self._model.channels, since, end):
+                start = to_microseconds(since) if since else None
+                for batch, _ in store.history.by_time(name, self._model.channels, start, end):
                     self._add(batch)
                 self._last = end
         for job in self.monitor.record.plain.waiting:
