@@ -193,12 +193,13 @@ class Client:
 class AgentProcess:
     """``betawatch run`` in a process of its own."""
 
-    def __init__(self, site, log, environment=None):
+    def __init__(self, site, log, environment=None, *, command=COMMAND, cwd=None):
         self._log = log
         with log.open("w") as output:
             self.process = subprocess.Popen(
-                [*COMMAND, "run", "--verbose", site],
+                [*command, "run", "--verbose", site],
                 stderr=output,
+                cwd=cwd,
                 env=ENVIRONMENT | (environment or {}),
             )
 
