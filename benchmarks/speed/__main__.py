@@ -5,7 +5,16 @@ Only a run of all the groups at full size rewrites the table in docs/performance
 
 from argparse import ArgumentParser
 
-from benchmarks.speed import backlog, history, latency, long_stream, steady_state, table, updates
+from benchmarks.speed import (
+    backlog,
+    history,
+    latency,
+    long_stream,
+    peak_memory,
+    steady_state,
+    table,
+    updates,
+)
 
 GROUPS = {
     "openturns": updates.against_openturns,
@@ -16,6 +25,8 @@ GROUPS = {
     "history": history.of_the_beam,
     "ordered": history.of_an_ordered_channel,
     "stream": long_stream.rows,
+    "examples": peak_memory.of_the_examples,
+    "hangers": peak_memory.of_many_assets,
     "help": latency.of_the_command,
 }
 

@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from copy import deepcopy
 from tempfile import gettempdir
 
 from benchmarks.speed import loggers
@@ -17,7 +18,7 @@ WARM_UP = 10  # Messages. The first plots and the workers' idle time pass meanwh
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    hours, messages = (1, 20) if quick else (6, 240)
+    hours, messages = (1, 20) if quick else (6, 180)
     deck, old_deck, beam, old_beam = _per_message(3600 * hours, messages)
     for name, own, old, aims in (
         ("the deck's 24 channels", deck, old_deck, ("0.1", "0.2")),
@@ -37,9 +38,9 @@ def _per_message(history: int, messages: int) -> list[Usage]:
     """Run the deck and the beam in both versions at once, so that all meet the same machine."""
     with ExitStack() as stack:
         sites, agents = [], []
-        for case in (loggers.deck, loggers.beam):
+        for case in (loggers.deck(history), loggers.beam(history)):
             for version in (CURRENT, release()):
-                logger = case(history)
+                logger = deepcopy(case)  # Both get the very same readings.
                 gateway = stack.enter_context(Gateway(logger.site, version))
                 gateway.prefill(logger, history)
                 agents.append(stack.enter_context(gateway.agent()))
