@@ -14,6 +14,7 @@ from queue import Empty, SimpleQueue
 from tempfile import TemporaryDirectory
 from typing import Any
 from urllib.request import urlopen
+from warnings import warn
 
 import numpy as np
 import psutil
@@ -127,7 +128,7 @@ class Gateway(ExitStack):
             self.assessments[assessment["asset"]] = assessment
             latest = self.assessments.get(asset)
         if latest["quality"] != "ok":
-            raise self._failure(f"{asset} is {latest['quality']}: {latest['notes']}")
+            warn(f"{asset} is {latest['quality']} in {self._version.folder}", stacklevel=1)
         return came
 
     def settle(self, logger: Logger) -> float:

@@ -67,7 +67,10 @@ def _until_counted(gateway: Gateway, asset: str, topic: str, message: str, chang
     time.sleep(0.5)  # for what the last one left to do after its assessment
     start = time.perf_counter()
     gateway.send(asset, [message], topic)
-    return gateway.wait(asset, lambda assessment: assessment["readings"] == expected) - start
+    end = gateway.wait(asset, lambda assessment: assessment["readings"] == expected)
+    if (assessment := gateway.assessments[asset])["quality"] != "ok":
+        raise RuntimeError(f"The assessment that counts {message} is not ok: {assessment['notes']}")
+    return end - start
 
 
 def _restart(gateway: Gateway, logger: Logger) -> float:

@@ -64,9 +64,10 @@ def beam(seconds_ago: int) -> Logger:
 def deck(seconds_ago: int) -> Logger:
     """18 strain gauges, 5 frequencies and a thermometer, as the head of the site file says."""
     site = (ROOT / "tests/cases/deck.toml").read_text("utf-8")
+    start = int(time.time()) - seconds_ago  # Days count from here, so each run has the same values.
 
     def simulate(rng: np.random.Generator, times: np.ndarray) -> Columns:
-        temperature = 10 + 8 * np.sin(2 * np.pi * times / 86_400)
+        temperature = 10 + 8 * np.sin(2 * np.pi * (times - start) / 86_400)
         frequency = 2.1 * (1 - 0.002 * (temperature - 10))
         return (
             {"temperature": temperature}
@@ -74,7 +75,7 @@ def deck(seconds_ago: int) -> Logger:
             | {f"f{n}": rng.normal(frequency, 0.015) for n in range(5)}
         )
 
-    return Logger("deck", site, simulate, int(time.time()) - seconds_ago)
+    return Logger("deck", site, simulate, start)
 
 
 def footbridge(seconds_ago: int) -> Logger:
