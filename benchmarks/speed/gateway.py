@@ -79,7 +79,9 @@ class Gateway(ExitStack):
         first = {"time": int(times[0])} | {name: float(x[0]) for name, x in columns.items()}
         (file := self.folder / "first.jsonl").write_text(json.dumps(first) + "\n")
         self.import_file(file, logger.asset, release())
-        width, sql = len(columns), "insert into readings values (?, ?, ?, ?, ?5, ?, null, ?5, null)"
+        width = len(columns)
+        sql = """insert into readings (id, asset, observation, channel, time, value, received)
+                 values (?, ?, ?, ?, ?5, ?, ?5)"""
         with closing(sqlite3.connect(self.store)) as store:
             for done in range(1, observations, 50_000):
                 times, columns = logger.observe(min(observations - done, 50_000))

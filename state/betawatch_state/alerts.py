@@ -89,7 +89,7 @@ class Alerts(Table):
         self, asset: str, channel: str, start: datetime | None
     ) -> list[tuple[datetime, Value]]:
         """Return the last that were seen and are not retracted, by their time, the newest first."""
-        sql = """select time, value from readings as r indexed by readings_by_time
+        sql = """select time, value from readings_by_channel as r
                  where asset = ?1 and channel = ?2 and time >= ?3
                  and id <= (select reading from followed where asset = ?1)
                  and not exists (select 1 from corrections where reading = r.id)

@@ -16,6 +16,7 @@ from betawatch_state.migrations import migrate
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
+_MOST_ROWS = 256  # In one statement.
 EARLIEST, LATEST = -(2**62), 2**62  # Beyond any stored time or id.
 
 
@@ -68,6 +69,8 @@ class Database:
                 self._db.execute("pragma synchronous = full")
                 # A backlog may swell the log; let it shrink again afterwards.
                 self._db.execute("pragma journal_size_limit = 16777216")
+                # Some builds write zeros over every page that is freed, which wears the disk.
+                self._db.execute("pragma secure_delete = fast")
                 migrate(self._db)
             except BaseException:
                 self._db.close()
@@ -115,16 +118,30 @@ class Database:
         with self._turn():
             self._connection.executemany(sql, rows)
 
-    def insert_many(self, table: str, rows: Sequence[Sequence[object]]) -> None:
-        """Call it in a transaction. Unlike ``execute_many``, it seldom gives up Python's lock."""
-        with self._turn():
-            done = 0
-            for size in (256, 16, 1):  # Few sizes, since each is a statement to prepare and keep.
-                while len(part := rows[done : done + size]) == size:
-                    values = ",".join([f"({','.join('?' * len(part[0]))})"] * size)
-                    sql = f"insert into {table} values {values}"
-                    self._connection.execute(sql, list(chain.from_iterable(part)))
-                    done += size
+    def insert_many(self, sql: str, rows: Sequence[Sequence[object]]) -> None:
+        """Insert rows where ``sql`` has ``values {}``. Call it in a transaction.
+
+        Unlike ``execute_many``, it does not give up Python's lock for every row.
+        """
+        done = 0
+        while left := len(rows) - done:
+            # Powers of two, since each size is a statement to prepare and keep.
+            size = min(1 << left.bit_length() - 1, _MOST_ROWS)
+            self._with_rows(sql, rows[done : done + size])
+            done += size
+
+    def search(self, sql: str, keys: Sequence[Sequence[object]]) -> list[Any]:
+        """Run a query in which ``({})`` is a table of keys, with column1, column2 and so on."""
+        found = []
+        for start in range(0, len(keys), _MOST_ROWS):
+            part = keys[start : start + _MOST_ROWS]
+            padding = [[None] * len(part[0])] * ((1 << (len(part) - 1).bit_length()) - len(part))
+            found += self._with_rows(sql.format("values {}"), [*part, *padding])
+        return found
+
+    def _with_rows(self, sql: str, rows: Sequence[Sequence[object]]) -> list[Any]:
+        marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * len(rows))
+        return self.execute(sql.format(marks), *chain.from_iterable(rows))
 
     def outside_writes(self) -> int:
         """Return a number that changes whenever another process has written."""

@@ -23,7 +23,7 @@ from betawatch_state.values import decode
 
 _BATCH = 10_000
 _COUNTED_AT_ONCE = 50_000
-_COLUMNS = f"select {', '.join(RECORD.names or ())} from readings"
+_SELECT = f"select {', '.join(RECORD.names or ())}"
 _selected = attrgetter(*RECORD.names or ())
 
 
@@ -60,7 +60,7 @@ class History(Table):
 
         With ``before``, in microseconds, only readings of an earlier time are included.
         """
-        sql = f"""{_COLUMNS} indexed by readings_in_order
+        sql = f"""{_SELECT} from readings indexed by readings_in_order
                   where asset = ? and id > ? and id <= ? and time between ? and ?"""
         times = _start(since), LATEST if before is None else before - 1
         for ids in self._packs.stretches(asset, after, end, _BATCH):
@@ -76,7 +76,7 @@ class History(Table):
 
         All readings of one time are in one batch.
         """
-        sql = f"""{_COLUMNS} indexed by readings_by_time
+        sql = f"""{_SELECT} from readings_by_channel
                   where asset = ? and channel = ? and time between ? and ? and id <= ?"""
         for times in self._periods(asset, channels, EARLIEST if start is None else start):
             rows = []
@@ -118,12 +118,13 @@ class History(Table):
         given = {column: each for column, each in tests.items() if each is not None}
         start, until = map(to_microseconds, times) if times else (EARLIEST, LATEST)
         where = "".join(f" and {column} = ?" for column in given)
-        sql = f"{_COLUMNS} where asset = ? and time between ? and ?{where}"
+        table = "readings_by_channel" if channel and sender_id is None else "readings"
+        sql = f"{_SELECT} from {table} where asset = ? and time between ? and ?{where}"
         rows = self._database.execute(sql, asset, start, until, *given.values())
         packed = (
             self._packs.by_time(asset, start, until)
             if sender_id is None
-            else self._packs.by_key(asset, sender_id)
+            else self._packs.by_keys(asset, {sender_id})
         )
         rows += [
             _selected(row)
@@ -142,8 +143,8 @@ class History(Table):
         step = -(-_BATCH // max(len(channels), 1))
 
         def marks(channel: str) -> Iterator[tuple[int, int]]:
-            sql = """select time from readings where asset = ? and channel = ? and time > ?
-                     order by time limit 1 offset ?"""
+            sql = """select time from readings_by_channel
+                     where asset = ? and channel = ? and time > ? order by time limit 1 offset ?"""
             time = start - 1
             while (time := self._database.value(sql, asset, channel, time, step - 1)) is not None:
                 yield time, step

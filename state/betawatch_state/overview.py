@@ -4,19 +4,22 @@ Those behind a page read a bounded number of rows, however many years the store 
 """
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
 from betawatch.model.values import Value
-from betawatch_state.database import Table, from_microseconds, to_microseconds
+from betawatch_state.database import (
+    EARLIEST,
+    LATEST,
+    Database,
+    Table,
+    from_microseconds,
+    to_microseconds,
+)
 from betawatch_state.packs import Packs
 from betawatch_state.values import decode
-
-_EARLIEST, _LATEST = -(2**62), 2**62
 
 
 @dataclass(frozen=True)
@@ -48,20 +51,11 @@ class Tally(NamedTuple):
     last: datetime
 
 
-_READING = """select id, channel, time, value,
-                     exists (select 1 from corrections where reading = readings.id)
-              from readings"""
-
-
 class Overview(Table):
-    @contextmanager
-    def snapshot(self) -> Iterator[None]:
-        """Let this connection see the store as it is now, while others go on writing."""
-        self._database.execute("begin")
-        try:
-            yield
-        finally:
-            self._database.execute("rollback")
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        self._packs = Packs(database)
+        self.snapshot = database.snapshot
 
     def history(self, asset: str, since: datetime | None, points: int) -> list[Point]:
         """Return the ends of ``points`` slices of time, and the pinned ones, oldest first.
@@ -93,44 +87,46 @@ class Overview(Table):
     ) -> list[Reading]:
         """Return the last to arrive or, of one channel, the latest; ``before`` is a reading."""
         if channel is None:
-            where = "where asset = ? and id < ? order by id desc limit ?"
-            return self._readings(where, asset, before or _LATEST, count)
+            source = "readings as r where asset = ? and id < ? order by id desc limit ?"
+            return self._readings(source, asset, before or LATEST, count)
         last = self._database.execute("select time, value, id from readings where id = ?", before)
-        where = """where asset = ? and channel = ? and (time, value, id) < (?, ?, ?)
+        source = """readings_by_channel as r where asset = ? and channel = ?
+                   and (time, value, id) < (?, ?, ?)
                    order by time desc, value desc, id desc limit ?"""
-        return self._readings(where, asset, channel, *(last[0] if last else [_LATEST] * 3), count)
+        return self._readings(source, asset, channel, *(last[0] if last else [LATEST] * 3), count)
 
     def latest(self, asset: str, channel: str) -> Reading | None:
         """Return the channel's latest reading that is not retracted."""
-        where = """where asset = ? and channel = ?
-                   and not exists (select 1 from corrections where reading = readings.id)
+        source = """readings_by_channel as r where asset = ? and channel = ?
+                   and not exists (select 1 from corrections where reading = r.id)
                    order by time desc limit 1"""
-        return next(iter(self._readings(where, asset, channel)), None)
+        return next(iter(self._readings(source, asset, channel)), None)
 
     def series(self, asset: str, channel: str, since: datetime | None, points: int) -> Series:
         """Return a channel's readings in order or, if they are too many, some high and low ones.
 
         Those are the extremes of the last ``points`` readings in each slice of time.
         """
-        where = "where asset = ? and channel = ? and time >= ? order by time limit ?"
-        readings = self._readings(where, asset, channel, _start(since), points + 1)
+        source = """readings_by_channel as r where asset = ? and channel = ? and time >= ?
+                   order by time limit ?"""
+        readings = self._readings(source, asset, channel, _start(since), points + 1)
         if len(readings) <= points:
-            packed = Packs(self._database).horizon(asset)
+            packed = self._packs.horizons([asset]).get(asset)
             is_whole = packed is None or not readings or to_microseconds(readings[0].time) > packed
             return Series(readings, complete=is_whole)
         [newest] = self.readings(asset, channel=channel, count=1)
         start, end = to_microseconds(readings[0].time), to_microseconds(newest.time) + 1
         slices = points // 2
         edges = [start + (end - start) * i // slices for i in range(slices + 1)]
-        where = """where id in (
-                       with slice as (select id, value from readings
+        source = """readings as r where id in (
+                       with slice as (select id, value, time from readings_by_channel
                                       where asset = ? and channel = ? and time >= ? and time < ?
                                       order by time desc limit ?)
                        select id from (select id, min(value) from slice
                                        union select id, max(value) from slice))
                    order by time"""
         extremes = [
-            self._readings(where, asset, channel, *ends, points) for ends in pairwise(edges)
+            self._readings(source, asset, channel, *ends, points) for ends in pairwise(edges)
         ]
         return Series([each for pair in extremes for each in pair], complete=False)
 
@@ -140,25 +136,25 @@ class Overview(Table):
 
     def packed_until(self, asset: str) -> datetime | None:
         """Up to then, ``readings`` and ``series`` give only what packing has left in the table."""
-        horizon = Packs(self._database).horizon(asset)
+        horizon = self._packs.horizons([asset]).get(asset)
         return None if horizon is None else from_microseconds(horizon)
 
     def retracted(self, asset: str) -> dict[int, Reading]:
-        where = "where id in (select reading from corrections where asset = ?)"
-        found = {each.id: each for each in self._readings(where, asset)}
+        source = "readings as r where id in (select reading from corrections where asset = ?)"
+        found = {each.id: each for each in self._readings(source, asset)}
         sql = "select reading from corrections where asset = ? and reading is not null"
         for number in {each for (each,) in self._database.execute(sql, asset)} - found.keys():
-            for row in Packs(self._database).by_id(asset, number - 1, number):
+            for row in self._packs.by_id(asset, number - 1, number):
                 time = from_microseconds(row.time)
                 found[number] = Reading(number, row.channel, time, decode(row.value), True)
         return found
 
     def tallies(self, asset: str) -> dict[str, Tally]:
         """Count each channel's readings. It reads them all, so it is not for a page."""
-        sql = """select channel, count(*), min(time), max(time) from readings
+        sql = """select channel, count(*), min(time), max(time) from readings_by_channel
                  where asset = ? group by channel"""
         found = {channel: rest for channel, *rest in self._database.execute(sql, asset)}
-        for row in Packs(self._database).by_id(asset, 0, _LATEST):
+        for row in self._packs.by_id(asset, 0, LATEST):
             count, first, last = found.get(row.channel, (0, row.time, row.time))
             found[row.channel] = [count + 1, min(first, row.time), max(last, row.time)]
         return {
@@ -166,8 +162,10 @@ class Overview(Table):
             for channel, (count, first, last) in found.items()
         }
 
-    def _readings(self, where: str, *parameters: object) -> list[Reading]:
-        rows = self._database.execute(f"{_READING} {where}", *parameters)
+    def _readings(self, source: str, *parameters: object) -> list[Reading]:
+        retracted = "exists (select 1 from corrections where reading = r.id)"
+        sql = f"select id, channel, time, value, {retracted} from {source}"
+        rows = self._database.execute(sql, *parameters)
         return [
             Reading(number, channel, from_microseconds(time), decode(value), bool(retracted))
             for number, channel, time, value, retracted in rows
@@ -175,4 +173,4 @@ class Overview(Table):
 
 
 def _start(since: datetime | None) -> int:
-    return _EARLIEST if since is None else to_microseconds(since)
+    return EARLIEST if since is None else to_microseconds(since)

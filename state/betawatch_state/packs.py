@@ -7,8 +7,9 @@ A reading only ever moves from the table to a pack, so whoever looks in that ord
 import hashlib
 import json
 import zlib
+from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Set
 from datetime import datetime, timedelta
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
@@ -140,12 +141,11 @@ class Packs(Table):
         sql = "select reading from corrections where reading between ? and ?"
         return {reading for (reading,) in self._database.execute(sql, first, last)}
 
-    def horizon(self, asset: str) -> int | None:
-        """Return the latest time of a packed reading, if there is any."""
-        latest: int | None = self._database.value(
-            "select max(latest) from packs where asset = ?", asset
-        )
-        return latest
+    def horizons(self, assets: Iterable[str]) -> dict[str, int]:
+        """Return the latest time of a packed reading, for those of the assets that have any."""
+        sql = "select column1, (select max(latest) from packs where asset = column1) from ({})"
+        found = self._database.search(sql, [(each,) for each in assets])
+        return {asset: latest for asset, latest in found if latest is not None}
 
     def marks(self, asset: str, start: int) -> Iterator[tuple[int, int]]:
         """Yield each pack's latest time and rough size, in order of time from ``start`` on."""
@@ -175,18 +175,24 @@ class Packs(Table):
         for pack in self._where(asset, "latest >= ? and earliest <= ?", start, until):
             yield from (row for row in pack.rows if start <= row.time <= until)
 
-    def by_key(self, asset: str, key: str | int) -> list[Row]:
-        """Return those with a sender's id, which is text, or with a digest."""
-        test = "id in (select pack from packed_keys where key = ?)"
-        packs = self._where(asset, test, _hash(asset, key), by_asset=False)
-        return [row for pack in packs for row in pack.by_key.get(key, ())]
+    def at_times(self, asset: str, times: list[int]) -> Iterator[Pack]:
+        """Yield the packs whose period has any of some times, which are in order."""
+        sql = """select id, earliest, latest from packs indexed by packs_by_time
+                 where asset = ? and latest >= ? and earliest <= ?"""
+        for number, earliest, latest in self._database.execute(sql, asset, times[0], times[-1]):
+            if times[bisect_left(times, earliest)] <= latest:
+                yield self._load(number)
 
-    def copies(self, asset: str, channel: str, time: int, value: float | str) -> int:
-        packs = self._where(asset, "latest >= ? and earliest <= ?", time, time)
-        return sum(pack.copies[channel, time, value] for pack in packs)
+    def by_keys(self, asset: str, keys: Set[str | int]) -> list[Row]:
+        """Return those with one of some senders' ids, which are text, or digests."""
+        sql = """select pack from ({}) cross join packed_keys on key = column1
+                 cross join packs on id = pack and asset = column2"""
+        found = self._database.search(sql, [(_hash(asset, key), asset) for key in keys])
+        packs = (self._load(number) for (number,) in sorted(set(found)))
+        return [row for pack in packs for key in keys for row in pack.by_key.get(key, ())]
 
-    def _where(self, asset: str, test: str, *values: int, by_asset: bool = True) -> Iterator[Pack]:
-        sql = f"select id from packs where {'' if by_asset else '+'}asset = ? and {test}"
+    def _where(self, asset: str, test: str, *values: int) -> Iterator[Pack]:
+        sql = f"select id from packs where asset = ? and {test}"
         return (self._load(number) for (number,) in self._database.execute(sql, asset, *values))
 
     def _load(self, number: int) -> Pack:

@@ -19,7 +19,7 @@ from betawatch_state.store import Store
 _GROUPS = {
     "corrections": ["corrections"],
     "alerts": ["alerts", "standings", "followed", "outbox", "retained", "notifications"],
-    "assessments": ["assessments"],
+    "assessments": ["assessments", "assessment_topics"],
     "rejected messages": ["rejected"],
     "sources": ["imports", "memory", "subscriptions"],
 }
@@ -96,7 +96,8 @@ def _salvage(store: Path, draft: Path) -> Salvage:
 
 def _carry_over(old: sqlite3.Connection, new: sqlite3.Connection) -> Salvage:
     [(last,)] = new.execute("select coalesce(max(id), 0) from readings")
-    for sql in ("select client_id from session", f"select * from readings where id = {last}"):
+    last_reading = f"select asset, {COLUMNS} from readings where id = {last}"
+    for sql in ("select client_id from session", last_reading):
         if (theirs := _legible(old, sql)) and theirs != new.execute(sql).fetchall():
             raise StoreError("the backup is not of that store")
     before, unreadable = new.total_changes, set()
@@ -107,15 +108,19 @@ def _carry_over(old: sqlite3.Connection, new: sqlite3.Connection) -> Salvage:
         else:
             new.executemany(sql, rows)
     readings = new.total_changes - before
+    # An earlier release's store lacks some tables and columns.
+    present = {table for (table,) in old.execute("select name from sqlite_master")}
     for name, tables in _GROUPS.items():
-        contents = {table: _legible(old, f"select * from {table}") for table in tables}
+        contents = {x: _legible(old, f"select * from {x}") for x in tables if x in present}
         if None in contents.values():
             unreadable.add(name)
             continue
         for table, rows in contents.items():
             new.execute(f"delete from {table}")
             if rows:
-                new.executemany(f"insert into {table} values (?{',?' * (len(rows[0]) - 1)})", rows)
+                names = [column[1] for column in old.execute(f"pragma table_info({table})")]
+                marks = ", ".join("?" * len(names))
+                new.executemany(f"insert into {table} ({', '.join(names)}) values ({marks})", rows)
     # The ids of lost readings will be given to others.
     newest = "(select coalesce(max(id), 0) from readings)"
     new.execute(f"delete from corrections where reading > {newest}")

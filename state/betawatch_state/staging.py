@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 from betawatch.model.values import Value
 from betawatch_state.database import StoreError, from_microseconds, to_microseconds
-from betawatch_state.readings import Identity, Observation
+from betawatch_state.repeats import Identity, Measured
 from betawatch_state.values import decode, encode
 
 _JOIN = """
@@ -63,7 +63,7 @@ class Staging:
     def __exit__(self, *exception: object) -> None:
         self._db.close()
 
-    def fill(self, observed: Iterable[tuple[str, Observation]], *, join: bool = False) -> None:
+    def fill(self, observed: Iterable[tuple[str, Measured]], *, join: bool = False) -> None:
         """Replace what it holds. To ``join`` is to make one observation of what shares a time."""
 
         def rows() -> Iterator[tuple[object, ...]]:
@@ -105,7 +105,7 @@ class Staging:
                     values = {}
                     for _, _, time, sender_id, channel, value, earlier in group:
                         values[channel] = decode(value)
-                        if sender_id is None and (key := (channel, time, value)) not in seen:
+                        if sender_id is None and (key := (asset, channel, time, value)) not in seen:
                             seen.add(key)
                             part.earlier.update({key: earlier} if earlier else {})
                     part.observations.append(StagedObservation(values, _time(time), sender_id))

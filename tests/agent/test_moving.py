@@ -57,6 +57,7 @@ def test_every_table_is_either_moved_or_known_to_stay():
     shared, derived = {"memory", "grids", "stages"}, {"packed_keys"}
     with closing(Database(None, patience=0)) as database:
         sql = "select m.name, c.name from sqlite_master m, pragma_table_info(m.name) c"
+        sql += " where m.type = 'table'"
         columns, owned = database.execute(sql), owners(database).keys()
     assert {table for table, _ in columns} - owned == staying | shared | derived
     assert {table for table, column in columns if "reading" in column} <= BY_READING

@@ -12,7 +12,7 @@ from betawatch_agent.assessing.follower import Follower
 from betawatch_agent.ingest.corrections import Order
 from betawatch_state.corrections import Correction
 from betawatch_state.database import StoreError
-from betawatch_state.readings import Sent
+from betawatch_state.repeats import Sent
 from betawatch_state.store import Store
 from tests.alert_desk import make_site
 from tests.rig import BAR
@@ -109,8 +109,8 @@ def test_a_packed_reading_can_be_retracted_or_left_behind_by_a_fresh_start(twins
 def test_a_packed_reading_that_is_sent_again_counts_once(twins):
     _, store = twins
     assert fill(store, stream()) == 0
-    for message in islice(stream(), 1, 20):
-        assert not store.readings.append_if_new([Sent("bar", message, NOW, None)])
+    backlog = [Sent("bar", message, NOW) for message in stream()]
+    assert not any(each.new for each in store.readings.append_all(backlog[::-1]))
     assert fill(store, [[each for message in stream() for each in message]]) == 0
     changed = store.readings.append("bar", [Observation({"S": 1.0}, START, "n35")], received=NOW)
     assert (changed.new, changed.reused_ids) == (0, ["n35"])
@@ -124,8 +124,8 @@ def test_a_retained_message_is_known_after_it_has_been_packed(store):
     fill(store, stream())
     thin(store)
     assert not store.readings._database.execute("select 1 from readings where digest = 2")
-    assert store.readings.has_digest("bar", 2)
-    assert not store.readings.has_digest("bar", 4)
+    again = [Sent("bar", [Observation({"S": 5.0})], NOW, each, retained=True) for each in (2, 4)]
+    assert [each.new for each in store.readings.append_all(again)] == [0, 1]
 
 
 def test_the_charts_keep_the_extremes(twins):

@@ -1,6 +1,7 @@
+import sqlite3
 from collections import Counter
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
-from itertools import product
 
 import pytest
 from hypothesis import given, settings
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 
 from betawatch_adapters.observations import Observation
 from betawatch_state.database import StoreError
-from betawatch_state.readings import Sent
+from betawatch_state.repeats import Sent
 from betawatch_state.store import Store
 
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)
@@ -73,8 +74,12 @@ def test_with_neither_id_nor_time_each_message_is_new(store):
     for _ in range(2):
         assert append(store, Observation({"b": 0.18}), digest=7).new == 1
     assert [each.time for each in stored(store)] == [NOW, NOW]
-    assert store.readings.has_digest("beam", 7)
-    assert not store.readings.has_digest("beam", 8)
+
+
+def test_a_retained_message_with_neither_id_nor_time_counts_once(store):
+    append(store, Observation({"b": 0.18}), digest=7)
+    again = [Sent("beam", [Observation({"b": 0.18})], NOW, x, retained=True) for x in (7, 8, 8)]
+    assert [each.new for each in store.readings.append_all(again)] == [0, 1, 0]
 
 
 @pytest.mark.parametrize("year", [1, 1927, 1969, 9999])
@@ -124,7 +129,9 @@ def test_the_order_and_repetition_of_messages_do_not_change_what_is_stored(messa
 
 OBSERVATIONS = st.builds(
     Observation,
-    st.dictionaries(st.sampled_from("bh"), st.sampled_from([1.0, 2.0, {"above": 1.0}]), min_size=1),
+    st.dictionaries(
+        st.sampled_from("bhw"), st.sampled_from([1.0, 2.0, {"above": 1.0}]), min_size=1
+    ),
     st.none() | st.sampled_from([T0, T0 + timedelta(hours=1), NOW]),
     st.none() | st.sampled_from("xyz"),
 )
@@ -142,18 +149,48 @@ MESSAGES = st.builds(
 def test_messages_stored_together_give_the_rows_that_they_give_one_by_one(groups):
     with Store(None) as together, Store(None) as singly:
         for group in groups:
-            stores = [singly] if together.readings.append_if_new(group) else [singly, together]
-            for store, message in product(stores, group):
-                append(store, *message.observations, asset=message.asset)
+            one_by_one = [append(singly, *each.observations, asset=each.asset) for each in group]
+            assert together.readings.append_all(group) == one_by_one
         for asset in ("beam", "bar"):
             assert list(together.readings.rows(asset)) == list(singly.readings.rows(asset))
 
 
-def test_a_backlog_of_new_messages_is_stored_together(store):
+def test_a_backlog_counts_once_in_whatever_order_it_comes_again(store):
     backlog = [
-        Sent("beam", [Observation({"b": n / 7}, T0 + timedelta(seconds=n))], NOW, None)
+        Sent("beam", [Observation({"b": n / 7}, T0 + timedelta(seconds=n))], NOW)
         for n in range(531)
     ]
-    assert store.readings.append_if_new(backlog) == {"beam": 531}
-    assert not store.readings.append_if_new(backlog[-1:])
-    assert [each.values["b"] for each in stored(store)] == [n / 7 for n in range(531)]
+    assert [each.new for each in store.readings.append_all(backlog[::2])] == [1] * 266
+    assert [each.new for each in store.readings.append_all(backlog[::-1])] == [0, 1] * 265 + [0]
+    assert sorted(each.values["b"] for each in stored(store)) == [n / 7 for n in range(531)]
+
+
+def deck(second):
+    """24 channels a second, and one more every ten minutes."""
+    values = {f"s{n}": second + n / 100 for n in range(24)}
+    return Observation(values | ({} if second % 600 else {"rare": -1.0}), T0 + timedelta(0, second))
+
+
+def test_a_message_of_many_channels_writes_few_pages(store, tmp_path):
+    append(store, *map(deck, range(1000)))
+    with closing(sqlite3.connect(tmp_path / "betawatch.db")) as other:
+        pages = 0
+        for second in range(1000, 1200):
+            other.execute("pragma wal_checkpoint(truncate)")
+            append(store, deck(second))
+            pages += other.execute("pragma wal_checkpoint").fetchone()[1]
+    assert pages / 200 < 9  # A page for each channel would be 24.
+
+
+@pytest.mark.parametrize("channel", ["rare", "s3"])
+def test_one_channel_is_found_without_reading_the_others(store, channel):
+    append(store, *map(deck, range(2350)))
+    for second in range(2350, 2410):
+        assert append(store, deck(second), deck(second - 1)).repeated >= 24
+    seconds = range(0, 2410, 600) if channel == "rare" else range(2410)
+    steps = []
+    store.readings._database._connection.set_progress_handler(lambda: steps.append(1), 100)
+    latest = store.overview.readings("beam", channel=channel, count=70)
+    assert [(each.time - T0).seconds for each in latest] == [*seconds[::-1][:70]]
+    assert store.overview.latest("beam", channel) == latest[0]
+    assert 100 * len(steps) < 2410 * 24 / 2  # To look at a reading takes several steps.

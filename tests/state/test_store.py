@@ -1,5 +1,5 @@
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -140,19 +140,25 @@ def drain(outbox):
     return sent
 
 
+def assess(store, text):
+    with store.transaction():
+        store.assessments.add("beam", NOW, text)
+        store.outbox.put_assessment("assessment", "beam")
+
+
 def test_the_outbox_keeps_every_alert_in_order_but_only_the_last_assessment(store):
     for state in ("firing", "clear"):
         store.outbox.put("alert", state)
-        store.outbox.put("assessment", state, supersede=True)
+        assess(store, state)
     sent = drain(store.outbox)
     assert [payload for topic, payload in sent if topic == "alert"] == ["firing", "clear"]
     assert [payload for topic, payload in sent if topic == "assessment"] == ["clear"]
 
 
 def test_acknowledging_a_superseded_message_does_not_remove_its_successor(store):
-    store.outbox.put("assessment", "old", supersede=True)
+    assess(store, "old")
     [in_flight] = store.outbox.waiting()
-    store.outbox.put("assessment", "new", supersede=True)
+    assess(store, "new")
     store.outbox.remove([in_flight.id])
     assert drain(store.outbox) == [("assessment", "new")]
 
@@ -165,3 +171,21 @@ def test_retained_topics_are_repeated_until_they_are_retired(store):
     store.outbox.retire_all_but(["a"])
     store.outbox.repeat_retained()
     assert drain(store.outbox) == [("b", ""), ("a", "1")]
+
+
+def test_an_unsent_assessment_survives_a_restart_until_its_topic_is_retired(tmp_path):
+    with Store(tmp_path / "own.db") as store:
+        assess(store, "last")
+    with Store(tmp_path / "own.db") as store:
+        store.outbox.repeat_retained()
+        assert drain(store.outbox) == [("assessment", "last")]
+        store.outbox.retire_all_but([])
+        store.outbox.repeat_retained()
+        assert drain(store.outbox) == [("assessment", "")]
+
+
+def test_an_assessment_that_is_rolled_back_is_never_sent(store):
+    with suppress(ZeroDivisionError), store.transaction():
+        assess(store, "never committed")
+        raise ZeroDivisionError
+    assert drain(store.outbox) == []

@@ -84,7 +84,7 @@ class Recorder:
             for watch in self._watches[asset].values():
                 update.judge(watch, assessment, now)
             self._store.assessments.add(asset, now, text)
-            self._store.outbox.put(topics.assessment(asset), text, supersede=True)
+            self._store.outbox.put_assessment(topics.assessment(asset), asset)
         return update.events
 
     def read(self, asset: str, now: datetime, *, replay: bool = False) -> list[Alert]:

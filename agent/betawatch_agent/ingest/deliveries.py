@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from betawatch_adapters.formats.records import Delivery
 from betawatch_adapters.observations import quote
 from betawatch_adapters.router import Decoded, Router
 from betawatch_agent.site.settings import Site
-from betawatch_state.readings import Sent
 from betawatch_state.rejected import Rejection
+from betawatch_state.repeats import Sent
 from betawatch_state.store import Store
 
 FILE = "file:"  # Begins the topic under which a watched file's problems are kept.
@@ -44,29 +45,22 @@ def wanted_topics(site: Site, router: Router) -> list[str]:
     return [*map(topics.readings_filter, site.assets if site.mqtt else ["+"]), *router.filters]
 
 
-def store_decoded(store: Store, decoded: Decoded, *, retained: bool = False) -> Outcome:
-    """Call it in a transaction."""
-    observations, delivery = decoded
-    digest = _digest(delivery)
-    new, repeated, problems = {}, 0, list(delivery.problems)
-    for asset, own in observations.items():
-        if retained and digest is not None and store.readings.has_digest(asset, digest):
-            repeated += sum(len(each.values) for each in own)
-            continue
-        appended = store.readings.append(asset, own, received=delivery.received, digest=digest)
-        new[asset] = appended.new
-        repeated += appended.repeated
-        problems += reused(appended.reused_ids)
-    return Outcome(new, repeated, " ".join(problems))
-
-
-def store_if_new(store: Store, messages: list[Decoded]) -> Counter[str]:
-    """Store them all at once and count each asset's readings, unless one might be a repeat."""
-    return store.readings.append_if_new(
-        Sent(asset, own, delivery.received, _digest(delivery))
-        for observations, delivery in messages
+def store_decoded(store: Store, messages: Sequence[tuple[Decoded, bool]]) -> list[Outcome]:
+    """Store messages, each of which comes with whether it was retained."""
+    sent = [
+        Sent(asset, own, delivery.received, _digest(delivery), retained)
+        for (observations, delivery), retained in messages
         for asset, own in observations.items()
-    )
+    ]
+    appended, outcomes = iter(store.readings.append_all(sent)), []
+    for (observations, delivery), _ in messages:
+        new, repeated, problems = {}, 0, delivery.problems
+        for asset in observations:
+            new[asset], repeats, reused_ids = next(appended)
+            repeated += repeats
+            problems = problems + reused(reused_ids)
+        outcomes.append(Outcome(new, repeated, " ".join(problems)))
+    return outcomes
 
 
 def kept_form(payload: bytes) -> bytes:
@@ -82,7 +76,7 @@ def retry(site: Site, store: Store, *, trust_clock: bool = False) -> Counter[str
         reason = rejection.reason
         if decoded := _decode_again(router, rejection):
             with store.transaction():
-                new, _, reason = store_decoded(store, decoded)
+                [(new, _, reason)] = store_decoded(store, [(decoded, False)])
                 store.rejected.settle(rejection, reason)
             counts["readings"] += sum(new.values())
         counts["left" if reason else "mended"] += 1

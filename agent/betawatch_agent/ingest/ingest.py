@@ -6,7 +6,7 @@ Whatever is waiting shares one commit. Nothing here waits for mathematics.
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import groupby
@@ -25,7 +25,6 @@ from betawatch_agent.ingest.deliveries import (
     kept_form,
     site_router,
     store_decoded,
-    store_if_new,
     wanted_topics,
 )
 from betawatch_agent.ingest.folders import Watcher
@@ -49,12 +48,6 @@ class _Arrival(NamedTuple):
     message: Message
     received: datetime
     decoded: Decoded | None
-
-    def is_plain(self) -> bool:
-        """Whether it has readings, and needs nothing done besides storing them."""
-        if not self.decoded or self.message.retained:
-            return False
-        return not (self.decoded.delivery.problems or self.decoded.delivery.learned)
 
 
 class Ingest:
@@ -141,8 +134,12 @@ class Ingest:
         changed: set[str] = set()
         try:
             with self._store.transaction():
-                for is_plain, run in groupby(batch, _Arrival.is_plain):
-                    changed.update(self._take(list(run), counts, together=is_plain))
+                # A command acts on the readings that came before it, so the order is kept.
+                for has_readings, run in groupby(batch, lambda each: each.decoded is not None):
+                    if has_readings:
+                        changed.update(self._write([*run], counts))
+                    else:
+                        changed.update(self._obey(each) for each in run if not each.message.repeat)
         except Exception as error:
             if self.trouble != str(error):
                 log.error(
@@ -162,19 +159,6 @@ class Ingest:
             self._on_change(asset)
         return True
 
-    def _take(self, run: list[_Arrival], counts: Counter[str], *, together: bool) -> Iterator[str]:
-        """Store or obey each message, and yield the assets that have changed."""
-        decoded = [each.decoded for each in run if each.decoded]
-        if together and (new := store_if_new(self._store, decoded)):
-            counts["readings"] += new.total()
-            yield from new
-            return
-        for arrival in run:
-            if arrival.decoded:
-                yield from self._write(arrival, arrival.decoded, counts)
-            elif not arrival.message.repeat:
-                yield self._obey(arrival)
-
     def _obey(self, arrival: _Arrival) -> str:
         """Carry out a command, if it is one, and return the asset that it says has changed."""
         message = arrival.message
@@ -190,18 +174,21 @@ class Ingest:
             self._reject(arrival, str(error))
             return ""
 
-    def _write(self, arrival: _Arrival, decoded: Decoded, counts: Counter[str]) -> list[str]:
-        """Store one message, and return the assets to which it brought new readings."""
-        new, repeated, reason = store_decoded(
-            self._store, decoded, retained=arrival.message.retained
-        )
-        if decoded.delivery.learned:
-            self._store.sources.remember(decoded.delivery.learned)
-        counts["readings"] += sum(new.values())
-        counts["repeated"] += repeated
-        if reason:
-            counts["rejected"] += self._reject(arrival, reason)
-        return [asset for asset, count in new.items() if count]
+    def _write(self, run: list[_Arrival], counts: Counter[str]) -> set[str]:
+        """Store decoded messages, and return the assets to which they brought new readings."""
+        messages = [(each.decoded, each.message.retained) for each in run if each.decoded]
+        outcomes, changed = store_decoded(self._store, messages), set()
+        for arrival, (new, repeated, reason) in zip(run, outcomes, strict=True):
+            if arrival.decoded and (learned := arrival.decoded.delivery.learned):
+                self._store.sources.remember(learned)
+            for asset, count in new.items():
+                if count:
+                    counts["readings"] += count
+                    changed.add(asset)
+            counts["repeated"] += repeated
+            if reason:
+                counts["rejected"] += self._reject(arrival, reason)
+        return changed
 
     def _reject(self, arrival: _Arrival, reason: str) -> bool:
         topic, payload = arrival.message.topic, kept_form(arrival.message.payload)
