@@ -6,28 +6,29 @@ few lines are not enough get more. Those where lines do not suit get importance 
 
 import numpy as np
 
-from betawatch.reliability.importance import sample_regions
+from betawatch import tolerances
 from betawatch.reliability.lines import line_sampling
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.regions import find_regions
 from betawatch.reliability.result import Reliability, tolerance_scale
+from betawatch.reliability.sampled import sample_regions
 
 
 def auto(problem: Problem) -> Reliability:
-    regions, result = find_regions(problem), problem.blank("")
+    regions, result = find_regions(problem), problem.unconverged("", len(problem.nodes))
     if problem.is_black_box:
-        target, rounds = 0.003, (112, 496, 2048)
+        goal, rounds = tolerances.LINE_SAMPLING_ERROR_OF_SOLVER, (112, 496, 2048)
     else:
-        target, rounds = 0.0012, (1024, 4096, 16384)
+        goal, rounds = tolerances.LINE_SAMPLING_ERROR, (1024, 4096, 16384)
 
     nodes = problem.nodes[regions.complete & np.isfinite(regions.beta).any(axis=1)]
     for lines in rounds:
         if not len(nodes):
             break
         result = result.changed(nodes, **line_sampling(problem, regions, nodes, lines).columns())
-        excess = (result.error / (target * tolerance_scale(result.beta)))[nodes]
+        excess = (result.error / (goal * tolerance_scale(result.beta)))[nodes]
         nodes = nodes[(excess > 1) & (excess < 3 * np.sqrt(rounds[-1] / lines))]
 
-    rest = problem.nodes[~(result.error < 2 * target * tolerance_scale(result.beta))]
+    rest = problem.nodes[~(result.error < 2 * goal * tolerance_scale(result.beta))]
     sampled = sample_regions(problem, regions, rest, always_fit=True)
     return result.changed(rest, **sampled.columns())

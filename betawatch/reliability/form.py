@@ -31,8 +31,9 @@ def by_planes(problem: Problem, method: str, corrected_beta: Correction) -> Reli
         betas.append(np.clip(beta, -BETA_LIMIT, BETA_LIMIT))
         alphas.append(points.alpha)
 
+    reason = f'{method.upper()} did not converge; try reliability = "auto"'
     rows = problem.nodes[np.isfinite(betas).all(axis=0)]
-    result = problem.blank(f'{method.upper()} did not converge; try reliability = "auto"')
+    result = problem.unconverged(reason, len(problem.nodes))
     if len(betas) == 1:
         importance = problem.importance(alphas[0][rows], rows)
         return result.solved(rows, method, beta=betas[0][rows], importance=importance, shares=1.0)

@@ -5,7 +5,7 @@ past. Lines run along each plane's normal, and the probability on a line is exac
 is known. The same lines serve every node, so the corrected β is as smooth as the true one.
 
 The method assumes that a line crosses once. Points on either side of the crossings test that,
-and what they contradict is added to the error.
+and the probability that they show to be misclassified is added to the error.
 """
 
 from dataclasses import dataclass
@@ -17,11 +17,13 @@ from scipy.special import log_ndtr, ndtri_exp
 from betawatch.arrays import Array, Indices
 from betawatch.reliability.crossing import find_crossings
 from betawatch.reliability.problem import Problem
-from betawatch.reliability.regions import NEGLIGIBLE, Regions
+from betawatch.reliability.rare_event import REPLICATES
+from betawatch.reliability.regions import Regions
 from betawatch.reliability.result import Reliability, beta_error, beta_of
+from betawatch.sampling import streams
 from betawatch.sampling.lattice import normal_points
+from betawatch.tolerances import NEGLIGIBLE_REGION
 
-_REPLICATES = 8
 _BATCH = 2**19  # coordinates in memory at once
 # Points past a crossing: the share of the tail beyond each, and the share that each stands for.
 _TAIL, _TAIL_WEIGHTS = np.array([0.5, 0.1, 0.01]), np.array([0.7, 0.27, 0.03])
@@ -29,7 +31,7 @@ _TAIL, _TAIL_WEIGHTS = np.array([0.5, 0.1, 0.01]), np.array([0.7, 0.27, 0.03])
 
 def line_sampling(problem: Problem, regions: Regions, nodes: Indices, lines: int) -> Reliability:
     """Return the result at the given nodes, each of which must have a plane."""
-    design = _design(lines, problem.dimension, problem.model.analysis.seed)
+    design = _design(lines, problem.dimension, problem.seed)
     result = Reliability.blank(problem.model, 0)
     for part in np.array_split(nodes, min(len(nodes) * design.z.size // _BATCH + 1, len(nodes))):
         result = result.join(_estimate(problem, regions, part, design))
@@ -51,8 +53,8 @@ class _Design:
         pairs = values.reshape(len(values), -1, 2).mean(axis=2)
         adjusted = pairs - pairs @ self.fit.T @ self.controls.T
         count, used = self.controls.shape
-        replicates = adjusted.reshape(len(values), _REPLICATES, -1).mean(axis=2)
-        scatter = replicates.std(axis=1, ddof=1) / np.sqrt(_REPLICATES * (1 - used / count))
+        replicates = adjusted.reshape(len(values), REPLICATES, -1).mean(axis=2)
+        scatter = replicates.std(axis=1, ddof=1) / np.sqrt(REPLICATES * (1 - used / count))
         mean = replicates.mean(axis=1)
         # A sum that rests on a few lines has a heavy tail, which the scatter understates.
         return mean, np.maximum(scatter, 0.5 * (adjusted.max(axis=1) - mean) / count)
@@ -60,9 +62,9 @@ class _Design:
 
 @lru_cache(maxsize=4)
 def _design(lines: int, dimension: int, seed: int) -> _Design:
-    rng = np.random.default_rng([seed, 3])
-    size = lines // (2 * _REPLICATES)
-    z = np.concatenate([normal_points(size, dimension, rng) for _ in range(_REPLICATES)])
+    rng = streams.LINE_SAMPLING(seed)
+    size = lines // (2 * REPLICATES)
+    z = np.concatenate([normal_points(size, dimension, rng) for _ in range(REPLICATES)])
     i, j = np.triu_indices(dimension)
     if 2 * len(i) <= len(z) and len(i) * len(z) < 2**21:
         controls = z[:, i] * z[:, j] - (i == j)
@@ -85,8 +87,8 @@ def _estimate(problem: Problem, regions: Regions, nodes: Indices, design: _Desig
     total, error = design.mean_and_error(by_node(mass))
     with np.errstate(all="ignore"):
         log_probability = np.log(total) + log_ndtr(-regions.beta[nodes].min(axis=1))
-        contradicted = by_node(bundles.contradicted(32 if problem.is_black_box else 256))
-        relative_error = (error + contradicted) / total + NEGLIGIBLE
+        misclassified = by_node(bundles.misclassified(32 if problem.is_black_box else 256))
+        relative_error = (error + misclassified) / total + NEGLIGIBLE_REGION
         beta, side, plain = beta_of(log_probability), regions.side[nodes], by_node(by_plane)
         undefined = by_node((mass * bundles.undefined).mean(axis=1)) / plain
         # Where the origin fails, undefined points lie between it and survival, and could join that.
@@ -102,7 +104,7 @@ def _estimate(problem: Problem, regions: Regions, nodes: Indices, design: _Desig
             "shares": shares / shares.sum(axis=1, keepdims=True),
         }
     found = (total > 0) & (log_probability < 0)
-    blank = Reliability.blank(problem.model, len(nodes), "unconverged", "no line met failure")
+    blank = problem.unconverged("no line met failure", len(nodes))
     return blank.solved(found, "line sampling", **{k: v[found] for k, v in columns.items()})
 
 
@@ -117,7 +119,7 @@ class _Bundles:
         self.base = z - (self.alpha @ z.T)[:, :, None] * self.alpha[:, None]
         self.log_unit = log_ndtr(-regions.beta[nodes].min(axis=1))[:, None]
 
-        # A line belongs to its plane from the t where that plane's lead over all others begins.
+        # A line belongs to its plane from the t at which it is farther past it than past any other.
         reach = regions.reach(nodes)[:, None]
         self.low = np.broadcast_to(-reach - 1, self.base.shape[:2])
         for other in np.flatnonzero(np.isfinite(regions.beta[nodes]).any(axis=0)):
@@ -152,8 +154,8 @@ class _Bundles:
         crossing = np.minimum(self.crossing[:, lines], self.high[:, lines])
         return self._points(-ndtri_exp(log_ndtr(-crossing) + np.log(share)), lines)
 
-    def contradicted(self, count: int) -> Array:
-        """Estimate, on some of the lines, the mass that is not on the side it was taken for."""
+    def misclassified(self, count: int) -> Array:
+        """Estimate, on some of the lines, the probability on the wrong side of the crossings."""
         lines = slice(None, None, self.low.shape[1] // count // 2 * 2 + 1)
         wrong = sum(
             weight

@@ -15,6 +15,7 @@ from betawatch.model.expression import parse
 from betawatch.model.function import Function
 from betawatch.model.scope import Scope
 from betawatch.reliability.result import Reliability
+from betawatch.sampling import streams
 from betawatch.sampling.lattice import normal_points
 
 Margin = Callable[[Array, Indices], Array]
@@ -25,7 +26,7 @@ class Problem:
     """Calling it gives the margin: at most 0 where the structure fails, -inf where undefined."""
 
     def __init__(self, model: CompiledModel, theta: Array) -> None:
-        self.model, self.theta = model, theta
+        self.model, self.theta, self.seed = model, theta, model.analysis.seed
         self.joint = model.joint(model.acting_variables, model.scope(theta), largest=True)
         self.nodes = np.arange(len(theta))
         self.dimension = len(model.acting_variables)
@@ -34,12 +35,8 @@ class Problem:
         # A solver's output is rounded or iterated, so its differences need a long step.
         self.step = 0.02 if self.is_black_box else 1e-6
 
-    def rng(self, stream: int) -> np.random.Generator:
-        """Return the same random numbers for every node, so that β is smooth across them."""
-        return np.random.default_rng([self.model.analysis.seed, stream])
-
-    def blank(self, reason: str) -> Reliability:
-        return Reliability.blank(self.model, len(self.nodes), "unconverged", reason)
+    def unconverged(self, reason: str, count: int = 1) -> Reliability:
+        return Reliability.blank(self.model, count, "unconverged", reason)
 
     def origin(self, nodes: Indices) -> Array:
         return np.zeros((len(nodes), 1, self.dimension))
@@ -77,7 +74,7 @@ class Problem:
     @cached_property
     def _scales(self) -> Array:
         """Each mode's spread at each node, which makes modes in different units comparable."""
-        u = normal_points(61, self.dimension, self.rng(0))
+        u = normal_points(61, self.dimension, streams.MODE_SCALES(self.seed))
         modes = self.modes(np.broadcast_to(u, (len(self.nodes), *u.shape)), self.nodes)
         ordered = np.sort(modes, axis=-1)
         with np.errstate(invalid="ignore"):
@@ -109,17 +106,6 @@ def gradient(margin: Margin, u: Array, value: Array, nodes: Indices, step: float
     with np.errstate(invalid="ignore", over="ignore"):
         slopes = (margin(u[:, None] + step * np.eye(u.shape[1]), nodes) - value[:, None]) / step
     return np.where(np.isfinite(slopes), slopes, np.nan)
-
-
-def turned(margin: Margin, sides: Array) -> Margin:
-    """Return the margin with failure and survival exchanged at the nodes whose side is -1."""
-
-    def turned_margin(u: Array, nodes: Indices) -> Array:
-        values, side = margin(u, nodes), sides[nodes, None]
-        # Zero is a failure, so once turned it must lie on the positive side.
-        return np.where((values == 0) & (side < 0), 1e-300, side * values)
-
-    return turned_margin
 
 
 def bisect(

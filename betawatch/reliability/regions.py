@@ -11,20 +11,23 @@ import numpy as np
 
 from betawatch.arrays import Array, Indices, Mask
 from betawatch.reliability.design_point import find_design_points
-from betawatch.reliability.problem import Margin, Problem, bisect, gradient, turned
+from betawatch.reliability.problem import Margin, Problem, bisect, gradient
+from betawatch.sampling import streams
+from betawatch.sampling.integrand import complement
 from betawatch.sampling.lattice import normal_points
+from betawatch.tolerances import NEGLIGIBLE_REGION
 
-NEGLIGIBLE = 1e-3  # the share of the probability that a region may have and yet be left out
 _MOST_PLANES = 12
 _SAME_DIRECTION = 0.9  # a cosine
-_BLIND_REACHES = (4.0, 6.0, 9.0, 14.0, 24.0, 48.0)
+_NEAR_PLANE = 0.3  # a failed point this close before a plane is explained by it
+_BLIND_REACHES = (4.0, 6.0, 9.0, 14.0, 24.0, 48.0)  # searched in turn while no failure is known
 
 
 @dataclass(frozen=True)
 class Regions:
     """Planes that face the side of the limit state away from the origin.
 
-    That is failure where ``side`` is 1 and survival where it is -1; ``margin`` is turned to match.
+    That is failure where ``side`` is 1 and survival where it is -1; ``margin`` is that event's.
     """
 
     side: Array  # (nodes,)
@@ -36,7 +39,9 @@ class Regions:
 
     def reach(self, nodes: Indices) -> Array:
         """Return the distance beyond which a region is negligible."""
-        return np.asarray(np.sqrt(self.beta[nodes].min(axis=1) ** 2 - 2 * np.log(NEGLIGIBLE)))
+        return np.asarray(
+            np.sqrt(self.beta[nodes].min(axis=1) ** 2 - 2 * np.log(NEGLIGIBLE_REGION))
+        )
 
 
 def find_regions(problem: Problem) -> Regions:
@@ -44,7 +49,7 @@ def find_regions(problem: Problem) -> Regions:
     side, shape = np.where(first.at_origin > 0, 1.0, -1.0), (len(problem.nodes), _MOST_PLANES)
     regions = Regions(
         side,
-        turned(problem, side),
+        lambda u, nodes: complement(problem(u, nodes), side[nodes, None]),
         beta=np.full(shape, np.inf),
         alpha=np.zeros((*shape, problem.dimension)),
         slope=np.ones(shape),
@@ -57,15 +62,15 @@ def find_regions(problem: Problem) -> Regions:
     # FORM stalls at the corner of a parallel system, which scattered points seldom hit.
     stalled = problem.nodes[~first.converged & first.u.any(axis=1)]
     beyond = first.u[stalled, None] * np.array([1.02, 1.1, 1.3, 2.0])[:, None]
-    _follow_surprises(problem, regions, stalled, beyond)
+    _explain_failures(problem, regions, stalled, beyond)
 
-    rng, searching = problem.rng(1), problem.nodes
+    rng, searching = streams.REGION_SEARCH(problem.seed), problem.nodes
     for attempt in range(_MOST_PLANES):
         reach = regions.reach(searching)
         blind = np.isinf(reach)
         reach[blind] = _BLIND_REACHES[min(attempt, len(_BLIND_REACHES) - 1)]
         scatter = normal_points(100 if problem.is_black_box else 512, problem.dimension, rng)
-        grew = _follow_surprises(problem, regions, searching, reach[:, None, None] / 2 * scatter)
+        grew = _explain_failures(problem, regions, searching, reach[:, None, None] / 2 * scatter)
         searching = searching[grew | (blind & (attempt + 1 < len(_BLIND_REACHES)))]
         if not len(searching):
             break
@@ -74,12 +79,12 @@ def find_regions(problem: Problem) -> Regions:
     return regions
 
 
-def _follow_surprises(problem: Problem, regions: Regions, nodes: Indices, points: Array) -> Mask:
+def _explain_failures(problem: Problem, regions: Regions, nodes: Indices, points: Array) -> Mask:
     """Add a plane for failed points that no plane explains; return which nodes gained one."""
     values = regions.margin(points, nodes)
     past_planes = points @ regions.alpha[nodes].transpose(0, 2, 1) - regions.beta[nodes, None]
-    surprising = (values <= 0) & (past_planes.max(axis=2) < -0.3)
-    distance = np.where(surprising, np.linalg.norm(points, axis=2), np.inf)
+    unexplained = (values <= 0) & (past_planes.max(axis=2) < -_NEAR_PLANE)
+    distance = np.where(unexplained, np.linalg.norm(points, axis=2), np.inf)
     grew = np.zeros(len(nodes), dtype=bool)
     for _ in range(3 if problem.is_black_box else 8):
         rows = np.flatnonzero(np.isfinite(distance).any(axis=1))
@@ -89,7 +94,7 @@ def _follow_surprises(problem: Problem, regions: Regions, nodes: Indices, points
         start, value = points[rows, nearest], values[rows, nearest]
         beta, alpha, slope = _walk_in(problem, regions.margin, start, value, nodes[rows])
         grew[rows] |= _add_planes(regions, nodes[rows], beta, alpha, slope)
-        explained = (points[rows] @ alpha[:, :, None])[..., 0] > beta[:, None] - 0.3
+        explained = (points[rows] @ alpha[:, :, None])[..., 0] > beta[:, None] - _NEAR_PLANE
         distance[rows] = np.where(explained, np.inf, distance[rows])
         distance[rows, nearest] = np.inf
     return grew
@@ -98,7 +103,7 @@ def _follow_surprises(problem: Problem, regions: Regions, nodes: Indices, points
 def _walk_in(
     problem: Problem, margin: Margin, u: Array, value: Array, nodes: Indices
 ) -> tuple[Array, Array, Array]:
-    """Swing the ray through each failed point towards the surface's normal while that shortens it.
+    """Turn the ray through each failed point towards the surface's normal while that shortens it.
 
     Return the last ray's length to the surface, its direction, and the margin's slope there.
     """
@@ -114,8 +119,8 @@ def _walk_in(
             normal, ray = -slopes / slope[rows, None], u[rows] / length
         blank = ~np.isfinite(normal).all(axis=1)
         normal[blank] = _normal_from_signs(problem, margin, u[rows[blank]], at[blank])
-        swings = np.array([1.0, 0.5, 0.2, 0.05])[:, None]
-        trials = ray[:, None] + swings * (normal - ray)[:, None]
+        turns = np.array([1.0, 0.5, 0.2, 0.05])[:, None]
+        trials = ray[:, None] + turns * (normal - ray)[:, None]
         trials *= length[:, None] / (np.linalg.norm(trials, axis=2, keepdims=True) + 1e-300)
         found = margin(trials, at)
         best = (found <= 0).argmax(axis=1)
@@ -130,22 +135,23 @@ def _walk_in(
 
 def _normal_from_signs(problem: Problem, margin: Margin, u: Array, nodes: Indices) -> Array:
     """Estimate the normal where there is no gradient: at a jump, or the edge of the undefined."""
-    offsets = 0.1 * normal_points(32 if problem.is_black_box else 256, u.shape[1], problem.rng(2))
+    rng = streams.SURFACE_NORMAL(problem.seed)
+    offsets = 0.1 * normal_points(32 if problem.is_black_box else 256, u.shape[1], rng)
     offsets = np.concatenate([offsets, -offsets])
     normal = (margin(u[:, None] + offsets, nodes) <= 0) @ offsets + 1e-9 * u
     return np.asarray(normal / np.linalg.norm(normal, axis=1, keepdims=True))
 
 
 def _add_planes(regions: Regions, nodes: Indices, beta: Array, alpha: Array, slope: Array) -> Mask:
-    """Keep the planes that matter and face a new way, or that improve on one facing the same."""
+    """Keep each plane that matters, if it has a new direction or is nearer than a parallel one."""
     cosines = np.where(
         np.isfinite(regions.beta[nodes]), (regions.alpha[nodes] @ alpha[:, :, None])[..., 0], -1
     )
-    twin = cosines.max(axis=1) > _SAME_DIRECTION
-    slots = np.where(twin, cosines.argmax(axis=1), regions.beta[nodes].argmax(axis=1))
-    occupant, matters = regions.beta[nodes, slots], beta < regions.reach(nodes)
-    regions.complete[nodes[matters & ~twin & (occupant < regions.reach(nodes))]] = False
-    kept = matters & (beta < occupant - 0.1)
+    parallel = cosines.max(axis=1) > _SAME_DIRECTION
+    slots = np.where(parallel, cosines.argmax(axis=1), regions.beta[nodes].argmax(axis=1))
+    replaced, matters = regions.beta[nodes, slots], beta < regions.reach(nodes)
+    regions.complete[nodes[matters & ~parallel & (replaced < regions.reach(nodes))]] = False
+    kept = matters & (beta < replaced - 0.1)
     where = nodes[kept], slots[kept]
     regions.beta[where], regions.alpha[where] = beta[kept], alpha[kept]
     regions.slope[where] = slope[kept]

@@ -9,6 +9,7 @@ from scipy.special import ndtri_exp
 
 from betawatch.arrays import Array, Indices, Mask
 from betawatch.model.compiled import CompiledModel
+from betawatch.tolerances import FULL_ACCURACY_BETA
 
 BETA_LIMIT = 40.0  # stands for infinity: Φ(-40) is 0 in floating point
 
@@ -19,8 +20,8 @@ def beta_of(log_probability: Array | float) -> Array:
 
 
 def tolerance_scale(beta: Array | float) -> Array:
-    """Return the factor on every tolerance: 1 down to a Pf of 1e-15, and growing beyond."""
-    return np.asarray(np.maximum(np.abs(beta) / 8, 1) ** 4)
+    """Return the factor on every tolerance: 1 in the range of full accuracy, and growing beyond."""
+    return np.asarray(np.maximum(np.abs(beta) / FULL_ACCURACY_BETA, 1) ** 4)
 
 
 def beta_error(log_probability: Array | float, relative_error: Array | float) -> Array:

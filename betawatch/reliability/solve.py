@@ -12,12 +12,10 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.model.function import Function
 from betawatch.reliability.auto import auto
 from betawatch.reliability.form import form
-from betawatch.reliability.importance import importance
-from betawatch.reliability.monte_carlo import monte_carlo
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.result import Reliability
+from betawatch.reliability.sampled import importance, monte_carlo, subset
 from betawatch.reliability.sorm import sorm
-from betawatch.reliability.subset import subset
 
 _METHODS: dict[ReliabilityMethod, Callable[[Problem], Reliability]] = {
     "auto": auto,

@@ -31,6 +31,12 @@ class Mixture:
         shares = np.ones(count) if shares is None else shares
         return cls(shares / shares.sum(), means, np.tile(np.eye(dimension), (count, 1, 1)))
 
+    @staticmethod
+    def fit(points: Array, components: int, *, steps: int = 4) -> "Mixture":
+        """Return a normal mixture that is fitted to equally weighted points."""
+        equal = np.full(len(points), 1 / len(points))
+        return cluster(points, equal, components).refit(points, equal, steps=steps)
+
     def blend(self, other: "Mixture", share: float) -> Self:
         """Return the mixture in which ``other`` has this share."""
         return replace(

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from betawatch.arrays import Array, Indices
+from betawatch.sampling import streams
 from betawatch.sampling.differences import derivatives, stencil
 from betawatch.sampling.lattice import normal_points
 
 LogDensity = Callable[[Array], Array]  # (points, dimension) -> (points,)
 
 _MOST_MODES = 8
+_STEP = 0.05  # of a finite difference, in standard deviations
+_FAINTEST = 30  # in log mass below the heaviest; a faint mode may hold all the risk, or gain later
 _LENGTHS = np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01, 1e-3])[:, None]  # of Newton's step, all tried
 
 
@@ -25,8 +28,8 @@ class Modes:
 
 
 def find_modes(log_density: LogDensity, dimension: int) -> Modes:
-    """Climb from all over the prior at once, by Newton's method, and keep the distinct tops."""
-    scatter = 2.5 * normal_points(256, dimension, np.random.default_rng(0))
+    """Run Newton's method from many starts at once, and keep the distinct maxima."""
+    scatter = 2.5 * normal_points(256, dimension, streams.MODE_SEARCH())
     best = scatter[np.argsort(-log_density(scatter))[:6]]
     axes = 3 * np.eye(dimension)
     u = np.concatenate([np.zeros((1, dimension)), best, scatter[::32], axes, -axes])
@@ -40,17 +43,17 @@ def find_modes(log_density: LogDensity, dimension: int) -> Modes:
         if not len(climbing):
             break
         # Differences are taken in units of the last curvature, so any width of peak is resolved.
-        offsets = 0.05 * stencil(dimension) @ factors[climbing].transpose(0, 2, 1)
+        offsets = _STEP * stencil(dimension) @ factors[climbing].transpose(0, 2, 1)
         values = log_density((u[climbing, None] + offsets).reshape(-1, dimension))
         values = values.reshape(len(climbing), -1)
         clear = np.isfinite(values).all(axis=1)
         at_edge, rows = climbing[~clear], climbing[clear]
         factors[at_edge] /= 8
         slope, hessian = derivatives(values[clear], dimension)
-        bends, turn = np.linalg.eigh(-hessian / 0.05**2)
+        bends, turn = np.linalg.eigh(-hessian / _STEP**2)
         rescale = turn / np.sqrt(np.maximum(np.abs(bends), 1e-4))[:, None]
         factors[rows] = _no_wider_than_prior(factors[rows] @ rescale)
-        newton = (slope[:, None] / 0.05 @ rescale)[:, 0]
+        newton = (slope[:, None] / _STEP @ rescale)[:, 0]
         step = (factors[rows] @ newton[:, :, None])[..., 0]
         step *= 4 / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 4)
 
@@ -70,10 +73,9 @@ def find_modes(log_density: LogDensity, dimension: int) -> Modes:
     log_masses = height[tops] + np.linalg.slogdet(factors[tops])[1]
     log_masses += dimension / 2 * np.log(2 * np.pi)
     order = np.argsort(-log_masses)[:_MOST_MODES]
-    # A faint mode is kept, since it may hold all the risk, or gain on the others.
-    order = order[log_masses[order] > log_masses.max(initial=-np.inf) - 30]
+    order = order[log_masses[order] > log_masses.max(initial=-np.inf) - _FAINTEST]
     if height.max(initial=-np.inf) > height[tops].max(initial=-np.inf) + 2:
-        order = order[:0]  # the highest ground is not a smooth peak
+        order = order[:0]  # the highest point is not a smooth maximum
     return Modes(u[tops[order]], factors[tops[order]], log_masses[order])
 
 

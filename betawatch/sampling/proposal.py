@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from betawatch.sampling.mixture import Mixture, cluster
+from betawatch.sampling import streams
+from betawatch.sampling.mixture import Mixture
 from betawatch.sampling.modes import LogDensity, find_modes
 from betawatch.sampling.tempering import temper
-from betawatch.sampling.weights import effective_size, log_sum, normalise
+from betawatch.sampling.weights import effective_size, log_mean, log_sum, normalise
 
 _PILOT = 2048
+# Effective shares of the pilot: for the modes to pass, and for more components to be needless.
+_PASSABLE, _AMPLE = 0.3, 0.5
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Proposal:
 
 def propose(log_density: LogDensity, dimension: int) -> Proposal | None:
     """Use the modes and their curvature if that passes its check, and tempering if not."""
-    freedom, rng = 4.0 + dimension, np.random.default_rng(0)
+    freedom, rng = 4.0 + dimension, streams.PROPOSAL_PILOT()
     modes = find_modes(log_density, dimension)
     if len(modes.means):
         shares = 0.8 * normalise(modes.log_masses) + 0.2 / len(modes.means)
@@ -28,22 +29,20 @@ def propose(log_density: LogDensity, dimension: int) -> Proposal | None:
         u, log_proposal = mixture.draw(_PILOT, rng)
         log_weights = log_density(u) - log_proposal
         # On a thin, curved ridge the points near the peak look healthy, but miss most of the mass.
-        surprise = log_sum(log_weights) - np.log(len(u)) - log_sum(modes.log_masses)
-        if effective_size(normalise(log_weights)) > 0.3 * len(u) and -0.25 < surprise < 0.5:
+        gap = log_mean(log_weights) - log_sum(modes.log_masses)
+        if effective_size(normalise(log_weights)) > _PASSABLE * len(u) and -0.25 < gap < 0.5:
             return Proposal(mixture, "mode and curvature")
 
     particles = temper(log_density, dimension, moves=10 + dimension)
     if not len(particles):
         return None
-    equal = np.full(len(particles), 1 / len(particles))
     best, best_size = None, -1.0
     for count in (1, 4, 12):
-        mixture = cluster(particles, equal, count).refit(particles, equal, steps=25)
-        mixture = replace(mixture, freedom=freedom)
+        mixture = replace(Mixture.fit(particles, count, steps=25), freedom=freedom)
         u, log_proposal = mixture.draw(2 * _PILOT, rng)
         size = effective_size(normalise(log_density(u) - log_proposal)) / len(u)
         if size > best_size:
             best, best_size = Proposal(mixture, "tempered sampling"), size
-        if size > 0.5:
+        if size > _AMPLE:
             break
     return best

@@ -1,12 +1,14 @@
 """Tempered sampling, for a posterior that its peaks do not describe.
 
-A population starts wider than the prior and is led to the posterior in steps small enough that
-half of it survives each, with Metropolis moves in between (Ching and Chen's transitional method).
+A population starts wider than the prior and is led to the posterior in steps that each halve its
+effective sample size, with Metropolis moves in between. Ching and Chen, "Transitional Markov chain
+Monte Carlo method for Bayesian model updating, model class selection, and model averaging".
 """
 
 import numpy as np
 
 from betawatch.arrays import Array
+from betawatch.sampling import streams
 from betawatch.sampling.mixture import log_standard_normal
 from betawatch.sampling.modes import LogDensity
 from betawatch.sampling.weights import effective_size, normalise, resample
@@ -14,9 +16,11 @@ from betawatch.sampling.weights import effective_size, normalise, resample
 _MOST_STAGES = 200
 
 
-def temper(log_density: LogDensity, dimension: int, size: int = 2048, *, moves: int) -> Array:
+def temper(
+    log_density: LogDensity, dimension: int, size: int = 2048, *, moves: int, seed: int = 0
+) -> Array:
     """Return equally weighted points of the density, or none if it cannot be reached."""
-    rng = np.random.default_rng(0)
+    rng = streams.TEMPERING(seed)
     for width in (1.5, 4.0, 10.0):  # readings may rule out all of the prior's bulk
         u = width * rng.standard_normal((8 * size, dimension))
         target = log_density(u)
@@ -59,7 +63,7 @@ def _next_step(gain: Array, most: float) -> float:
 def _differences(u: Array, rng: np.random.Generator) -> Array:
     """Return steps along the differences of other points, at all scales (ter Braak's moves).
 
-    They take the population's shape, and the longest jump between its modes.
+    They have the population's shape, and the longest can jump between its modes.
     """
     scales = np.minimum(np.exp(rng.uniform(-5, 0.5, (len(u), 1))), 1)
     jitter = 0.01 * u.std(axis=0) * rng.standard_normal(u.shape) * (rng.random(scales.shape) < 0.3)

@@ -13,6 +13,10 @@ def log_sum(logs: Array, axis: int = -1) -> Array:
         return np.asarray(np.log(np.exp(logs - top).sum(axis)) + top.squeeze(axis))
 
 
+def log_mean(logs: Array) -> float:
+    return float(log_sum(logs) - np.log(len(logs)))
+
+
 def normalise(log_weights: Array) -> Array:
     """Return weights that sum to 1, or zeros if no point is possible."""
     top = log_weights.max()
@@ -23,7 +27,7 @@ def normalise(log_weights: Array) -> Array:
 
 
 def effective_size(weights: Array) -> float:
-    """Return how many equally weighted points these normalised weights are worth."""
+    """Return Kish's effective sample size of normalised weights."""
     squares = float(weights @ weights)
     return 1 / squares if squares else 0.0
 

@@ -1,29 +1,38 @@
 """One update by simulation, in the augmented and nested forms of Liu, Li, Chang and Yu.
 
-The augmented rows give the mean of Pf. The nested rows give Pf at many values of the parameters,
+The augmented runs give the mean of Pf. The nested runs give Pf at many values of the parameters,
 and so its quantiles, and also the mean if that is asked for.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from betawatch.arrays import Array, Indices
 from betawatch.errors import AnalysisError
-from betawatch.inference.simulation.frame import Frame, choose_frame, nested_frame
-from betawatch.inference.simulation.importance import slopes
+from betawatch.inference.simulation.integrand import PosteriorIntegrand
+from betawatch.inference.simulation.integrator import FailureEvent, Integrator
 from betawatch.inference.simulation.outcome import Cloud, Outcome, Rows, log_likelihood
 from betawatch.inference.simulation.places import at_places
-from betawatch.inference.simulation.runs import Event, Runs
 from betawatch.inference.simulation.space import Space
-from betawatch.inference.simulation.target import Tally, Target, pooled
+from betawatch.inference.simulation.transport import (
+    TransportMap,
+    choose_transport,
+    nested_transport,
+)
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
-from betawatch.sampling.mixture import cluster, log_standard_normal
+from betawatch.sampling import streams
+from betawatch.sampling.integrand import Integral
+from betawatch.sampling.mixture import Mixture, log_standard_normal
+from betawatch.sampling.subset import CHAIN
 
-_ROWS = 16
-_LATTICES = 8
+_RUNS = 16
+_LATTICES = 8  # replicates of the nested runs
+_PILOT = 6400  # points of all augmented runs together
+_NESTED_PILOT, _NESTED_KEPT = 160, 96  # points a run
 _WORK = 2.5e7  # numbers that one level may compute
 
 
@@ -49,44 +58,36 @@ class Simulation:
         return self.evidence.model
 
     def __call__(self) -> Outcome:
-        model, rng = self.model, np.random.default_rng(self.model.analysis.seed)
+        model, rng = self.model, streams.SIMULATION(self.model.analysis.seed)
         space = Space.of(self.evidence, self.ages[0])
         _check_defined(space)
-        is_plain = model.analysis.reliability == "monte_carlo"
-        frame = Frame.plain(space, _ROWS) if is_plain else choose_frame(space, _ROWS, rng)
-        budget = self._budget(frame)
-        runs = Runs(
-            frame, rng, _points(min(budget, 6400), _ROWS), _points(budget, _ROWS), aim=0.012
-        )
-        now = runs.event(self.ages[0], audited=True)
-        augmented = self._rows(runs, now, np.zeros(_ROWS), np.arange(_ROWS))
-        nested = None
-        if model.parameters:
-            has_failed = np.isfinite(now.tally.log_mass).all()
-            tallies = (runs.posterior, now.tally if has_failed else runs.posterior)
-            scores, failed = (_parameter_scores(frame, each) for each in tallies)
-            nested = self._nest(frame, scores, failed, rng, audited=now.was_missed)
+        if model.analysis.reliability == "monte_carlo":
+            transport = TransportMap.plain(space, _RUNS)
+        else:
+            transport = choose_transport(space, _RUNS, rng)
+        budget = self._budget(transport)
+        pilot, most = _points(min(budget, _PILOT), _RUNS), _points(budget, _RUNS)
+        integrator = Integrator(transport, rng, pilot, most)
+        posterior, events = integrator.posterior, integrator.events(self.ages, audited=True)
+        del integrator  # with its pilot's points
+        now, augmented = events[0], self._rows(posterior, events, np.zeros(_RUNS), np.arange(_RUNS))
+        nested = self._nest(posterior, now, rng) if model.parameters else None
         places = None
         if model.margin_entries:
-            log_evidence = pooled(runs.posterior.log_mass)
-            centre = runs.posterior.z.mean(axis=(0, 1))
+            centre = posterior.z.mean(axis=(0, 1))
             centre *= np.abs(centre) > 0.1  # the rest is sampling noise
-            places = at_places(
-                now.target, centre, log_evidence, int(np.clip(2 * budget, 60_000, 300_000)), rng
-            )
+            points = int(np.clip(2 * budget, 60_000, 300_000))
+            places = at_places(now.integrand, centre, posterior.log_mean, points, rng)
         details, undefined = _explain(now)
         return Outcome(augmented, nested, now.method, details, undefined, places)
 
-    def _budget(self, frame: Frame) -> int:
-        """Return the most points for one level, or for Monte Carlo, in all rows together."""
-        model, space = self.model, frame.space
+    def _budget(self, transport: TransportMap) -> int:
+        """Return the most points for one level, or for Monte Carlo, in all runs together."""
+        model, space = self.model, transport.space
         if model.analysis.samples:
             return model.analysis.samples
-        work = (
-            20
-            + space.dimension
-            + sum(len(term.summary.weights) for term in space.evidence.terms.values())
-        )
+        work = 20 + space.dimension
+        work += sum(len(term.summary.weights) for term in space.evidence.terms.values())
         work += 10 * sum(len(each.stages) for each in space.evidence.populations.values())
         work += sum(
             100 if each.vectorised else 3000
@@ -94,14 +95,13 @@ class Simulation:
             if each not in [c.model for c in model.channels.values()]
         )
         levels = 6 if model.analysis.reliability == "monte_carlo" else 1
-        return int(max(levels * _WORK / work / frame.cost, 6400))
+        return int(max(levels * _WORK / work / transport.cost, _PILOT))
 
-    def _nest(
-        self, frame: Frame, scores: Array, failed: Array, rng: np.random.Generator, *, audited: bool
-    ) -> Rows:
-        """Solve rows whose parameters cover the posterior, and where failure is likeliest."""
-        model, equal = self.model, np.full(len(scores), 1 / len(scores))
-        bulk, tail = (cluster(each, equal, 1).refit(each, equal) for each in (scores, failed))
+    def _nest(self, posterior: Integral, now: FailureEvent, rng: np.random.Generator) -> Rows:
+        """Solve runs whose parameters cover the posterior, and where failure is likeliest."""
+        model, transport = self.model, now.integrand.transport
+        failure = now.integral if np.isfinite(now.integral.log_mass).all() else posterior
+        bulk, tail = (_fit_parameters(transport, each) for each in (posterior, failure))
         proposal = replace(bulk.blend(tail, 0.3), freedom=10.0)
         for_mean = model.analysis.updating == "nested"
         about = (48 if for_mean else 12) + len(model.parameters) // 2
@@ -113,49 +113,46 @@ class Simulation:
             - log_proposal
             + self.evidence.log_likelihood(ParameterBatch(model, theta))
         )
-        budget = self._budget(frame) * (2 if for_mean else 1)
-        pilot = _points(min(budget, 160 * len(u)), len(u))
-        runs = Runs(
-            nested_frame(frame, theta),
-            rng,
-            pilot,
-            max(_points(budget // 2, len(u)), pilot),
-            aim=0.012,
-        )
+        budget = self._budget(transport) * (2 if for_mean else 1)
+        pilot = _points(min(budget, _NESTED_PILOT * len(u)), len(u))
+        most = max(_points(budget // 2, len(u)), pilot)
+        integrator = Integrator(nested_transport(transport, theta), rng, pilot, most)
+        events = integrator.events(self.ages, audited=now.was_missed)
         replicate = np.arange(len(u)) // len(draws[0][0])
-        return self._rows(runs, runs.event(self.ages[0], audited=audited), log_shares, replicate)
+        return self._rows(integrator.posterior, events, log_shares, replicate)
 
-    def _rows(self, runs: Runs, now: Event, log_shares: Array, replicate: Indices) -> Rows:
-        runs.aim, runs.most = 0.04, max(runs.most // 4, runs.pilot)  # a forecast may be rougher
-        events = [now, *(runs.event(age, audited=now.was_missed) for age in self.ages[1:])]
-        clouds = [
-            self._cloud(now.target, tally) for tally in (runs.posterior, *(e.tally for e in events))
-        ]
-        return Rows(clouds[0], clouds[1:], [event.sides for event in events], log_shares, replicate)
+    def _rows(
+        self, posterior: Integral, events: list[FailureEvent], shares: Array, replicate: Indices
+    ) -> Rows:
+        integrals = posterior, *(event.integral for event in events)
+        clouds = [self._cloud(events[0].integrand, each) for each in integrals]
+        return Rows(clouds[0], clouds[1:], [event.sides for event in events], shares, replicate)
 
-    def _cloud(self, target: Target, tally: Tally) -> Cloud:
-        z = (
-            tally.z
-            if target.frame.space.fixed is None
-            else tally.z[:, : 96 if can_reuse(self.model) else 1]
-        )
-        at, shape = target.at(z), z.shape[:2]
-        log_weights = np.broadcast_to(tally.log_mass[:, None] - np.log(shape[1]), shape)
-        if not can_reuse(self.model):
-            return Cloud(log_weights, tally.error, at.theta, {}, np.zeros(shape))
-        responses = {name: at.response(name) for name in self.model.structure_channels}
-        known = log_likelihood(self.evidence, at).reshape(shape)
-        return Cloud(log_weights, tally.error, at.theta, responses, known)
-
-
-def _points(total: int, rows: int) -> int:
-    return max(total // rows // 8 * 8, 120)
+    def _cloud(self, integrand: PosteriorIntegrand, integral: Integral) -> Cloud:
+        z = integral.z
+        if not integrand.is_replicated:
+            z = z[:, : _NESTED_KEPT if can_reuse(self.model) else 1]
+        thetas, responses, known = [], defaultdict(list), np.zeros(z.shape[:2])
+        for runs in integrand.batches(z.shape[1]):
+            thetas.append((at := integrand.take(runs).at(z[runs])).theta)
+            if can_reuse(self.model):
+                for name in self.model.structure_channels:
+                    responses[name].append(at.response(name))
+                known[runs] = log_likelihood(self.evidence, at).reshape(known[runs].shape)
+        log_weights = np.broadcast_to(integral.log_mass[:, None] - np.log(z.shape[1]), known.shape)
+        joined = {name: np.hstack(parts) for name, parts in responses.items()}
+        return Cloud(log_weights, integral.error, np.vstack(thetas), joined, known)
 
 
-def _parameter_scores(frame: Frame, tally: Tally) -> Array:
+def _points(total: int, runs: int) -> int:
+    return max(total // runs // CHAIN * CHAIN, 120)
+
+
+def _fit_parameters(transport: TransportMap, integral: Integral) -> Mixture:
+    """Return a normal distribution of the parameters' scores at the integral's points."""
     with np.errstate(all="ignore"):
-        scores = frame.space.parameter_scores(frame.place(tally.z)[0])
-    return scores.reshape(scores.shape[0] * scores.shape[1], scores.shape[2])
+        scores = np.vstack(list(transport.space.parameter_scores(transport(integral.z)[0])))
+    return Mixture.fit(scores, 1)
 
 
 def _check_defined(space: Space) -> None:
@@ -169,22 +166,22 @@ def _check_defined(space: Space) -> None:
                 raise AnalysisError(f"At the variables' medians, {complaint}.")
 
 
-def _explain(event: Event) -> tuple[Array, float]:
+def _explain(event: FailureEvent) -> tuple[Array, float]:
     """Return the variables' importance and the modes' shares, and the share that is undefined."""
-    target, z = event.target, event.tally.z
-    space, model = target.frame.space, target.frame.space.model
-    assert target.margins is not None
+    integrand, z = event.integrand, event.integral.z
+    space, model = integrand.space, integrand.space.model
+    assert integrand.margins is not None
     tries = 8 if space.dimension < 50 else 1
-    squares = np.vstack([slopes(target, z[:, i])[1] for i in range(tries)]) ** 2
+    squares = np.vstack([integrand.gradients(z[:, i])[1] for i in range(tries)]) ** 2
     squares /= np.maximum(squares[:, space.free :].sum(axis=1, keepdims=True), 1e-300)
     importance = [
         squares[:, space.axes.get(name, slice(0))].sum(axis=1).mean() for name in model.variables
     ]
-    at = target.at(z[:, :128])
-    modes = np.bincount(target.margins.governing(at), minlength=len(model.modes)) / at.count
+    at = integrand.at(z[:, :128])
+    modes = np.bincount(integrand.margins.governing(at), minlength=len(model.modes)) / at.count
     if (event.sides < 0).any():  # its points are those that survive
         modes *= np.nan
-    undefined = float(np.isneginf(target.margins(at)).mean()) * bool(
-        np.isfinite(event.tally.log_mass).any()
+    undefined = float(np.isneginf(integrand.margins(at)).mean()) * bool(
+        np.isfinite(event.integral.log_mass).any()
     )
     return np.concatenate([importance, modes[: len(model.modes)]]), undefined

@@ -1,4 +1,4 @@
-"""The limit state as leaves that are joined by min and max, each in units of its own spread.
+"""The limit state as a tree of min and max, with each leaf in units of its own spread.
 
 Unscaled, a search would follow whichever leaf happens to have the smallest unit.
 """
@@ -28,19 +28,14 @@ class Margins:
                 waiting += branches[1:]
                 continue
             with np.errstate(all="ignore"):
-                spread = (
-                    np.ptp(
-                        np.quantile(self._leaf(leaf, at), [0.15, 0.85], axis=1, method="nearest"),
-                        axis=0,
-                    )
-                    / 2
-                )
+                values = self._leaf(leaf, at)
+                spread = np.ptp(np.quantile(values, [0.15, 0.85], 1, method="nearest"), axis=0) / 2
             scales[leaf] = np.where(np.isfinite(spread) & (spread > 0), spread, 1.0)[:, None]
         return replace(self, scales=scales)
 
     def by_place(self, at: ParameterBatch) -> Array:
         """Return shape (places, points), or (1, points); -inf where it is undefined."""
-        modes = np.array(np.broadcast_arrays(*(self._tree(mode, at) for mode in self._modes)))
+        modes = self._by_mode(at)
         if len(modes) == 1:
             return np.asarray(modes[0])
         return np.asarray(np.min([modes[cut].max(axis=0) for cut in self.model.cut_sets], axis=0))
@@ -50,8 +45,11 @@ class Margins:
 
     def governing(self, at: ParameterBatch) -> Indices:
         """Return the mode that decides each point's margin."""
-        modes = np.array(np.broadcast_arrays(*(self._tree(mode, at) for mode in self._modes)))
+        modes = self._by_mode(at)
         return np.asarray((modes == self(at)).any(axis=1).argmax(axis=0))
+
+    def _by_mode(self, at: ParameterBatch) -> Array:
+        return np.array(np.broadcast_arrays(*(self._tree(mode, at) for mode in self._modes)))
 
     @property
     def _modes(self) -> list[str | Function]:

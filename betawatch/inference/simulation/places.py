@@ -1,32 +1,36 @@
 """β at each place of a limit state that is a vector.
 
-Each place has a design point, and one set of samples around all of them serves every place, as
-in Au and Beck's method for first passage.
+Each place has a design point, and one set of samples around all of them serves every place.
 """
 
 import numpy as np
 
 from betawatch.arrays import Array
+from betawatch.inference.simulation.integrand import PosteriorIntegrand
 from betawatch.inference.simulation.margins import Margins
-from betawatch.inference.simulation.target import Target
 from betawatch.reliability.result import beta_error, beta_of
-from betawatch.sampling.weights import log_sum
+from betawatch.sampling.importance import sample_many_events
+from betawatch.sampling.integrand import BATCH
+from betawatch.tolerances import FEWEST_EFFECTIVE_FAILURES
 
 _DISTANCES = np.linspace(0, 10, 11)
-_FEWEST = 20  # effective points; with fewer, even the error is unknown
 
 
 def at_places(
-    target: Target, centre: Array, log_evidence: float, points: int, rng: np.random.Generator
+    integrand: PosteriorIntegrand,
+    centre: Array,
+    log_evidence: float,
+    points: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Return β and its standard error at each place; NaN where they are out of reach."""
-    target = target.rows(slice(1))
-    by_place = Margins(target.frame.space.model).by_place
-    batch = max(2**20 // len(centre), 64)
+    integrand = integrand.take(slice(1))
+    by_place = Margins(integrand.space.model).by_place
+    batch = max(BATCH // len(centre), 64)
 
     def margins(z: Array) -> Array:
         parts = np.array_split(z, len(z) // batch + 1)
-        return np.hstack([by_place(target.at(part[None])) for part in parts])
+        return np.hstack([by_place(integrand.at(part[None])) for part in parts])
 
     steps = 0.02 * np.eye(len(centre) + 1, len(centre), -1)
     near = margins(centre + steps)
@@ -57,19 +61,11 @@ def at_places(
         [found[np.isfinite(found[..., 0])], np.tile(centre, (len(places) // 8 + 1, 1))]
     )
 
-    count = -(-points // len(means)) * len(means)
-    sums = squares = np.full(len(places), -np.inf)
-    for start in range(0, count, batch):
-        own = means[np.arange(start, min(start + batch, count)) % len(means)]
-        z = own + rng.standard_normal(own.shape)
-        log_weight, at = target.weigh(z[None])
-        log_ratio = np.log(len(means)) - log_sum(z @ means.T - (means**2).sum(axis=1) / 2)
-        rare = (by_place(at) <= 0) == (sides[:, None] > 0)
-        logs = np.where(rare, log_weight + log_ratio, -np.inf)
-        sums, squares = np.logaddexp(sums, log_sum(logs)), np.logaddexp(squares, log_sum(2 * logs))
-    with np.errstate(invalid="ignore"):
-        relative = np.exp(squares / 2 - sums)
-    log_probability = np.where(
-        relative < _FEWEST**-0.5, sums - np.log(count) - log_evidence, np.nan
-    )
+    def log_weights(z: Array) -> Array:
+        log_weight, at = integrand.weigh(z[None])
+        return np.where((by_place(at) <= 0) == (sides[:, None] > 0), log_weight, -np.inf)
+
+    log_mass, relative = sample_many_events(log_weights, means, points, rng)
+    is_known = relative < FEWEST_EFFECTIVE_FAILURES**-0.5
+    log_probability = np.where(is_known, log_mass - log_evidence, np.nan)
     return sides * beta_of(log_probability), beta_error(log_probability, relative)

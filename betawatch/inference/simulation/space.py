@@ -1,8 +1,6 @@
 """The posterior over this very structure, in the standard normal space of all that is unknown.
 
-Throughout this package the work comes in rows, which are independent runs: points have shape
-(rows, points, dimension). In the augmented form the parameters are the first axes of the space.
-In the nested form each row has fixed parameters of its own.
+In the augmented form the parameters are the first axes. In the nested form they are fixed.
 """
 
 from dataclasses import dataclass, replace
@@ -18,11 +16,12 @@ from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.responses import Responses
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
+from betawatch.sampling import streams
 from betawatch.sampling.mixture import log_standard_normal
 from betawatch.sampling.proposal import propose
 from betawatch.sampling.weights import normalise
 
-_WALL = 1e9  # the log-likelihood lost by missing a sharp bound by its own size
+_BOUND_PENALTY = 1e9  # the log-likelihood lost by breaking a sharp bound by its own size
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class Space:
     centre: Array  # the parameters' scores are centre + factor @ (their axes)
     factor: Array
     age: float = 0.0
-    fixed: Array | None = None  # each row's parameters, in the nested form
+    fixed: Array | None = None  # each run's parameters, in the nested form
 
     @classmethod
     def of(cls, evidence: Evidence, age: float) -> Self:
@@ -48,7 +47,7 @@ class Space:
 
         if not count or not (proposal := propose(log_density, count)):
             return space
-        u, log_proposal = proposal.mixture.draw(8192, np.random.default_rng(0))
+        u, log_proposal = proposal.mixture.draw(8192, streams.PARAMETER_SCALING())
         weights = normalise(log_density(u) - log_proposal)
         covariance = np.atleast_2d(np.cov(u.T, aweights=weights, ddof=0))
         if np.abs(weights @ u).max() < 0.05 and np.abs(covariance - np.eye(count)).max() < 0.1:
@@ -94,17 +93,14 @@ class Space:
     def nested(self, theta: Array) -> Self:
         return replace(self, fixed=theta)
 
-    def rows(self, part: slice | Indices) -> Self:
+    def take(self, part: slice | Indices) -> Self:
         return self if self.fixed is None else replace(self, fixed=self.fixed[part])
 
     def parameter_scores(self, u: Array) -> Array:
         return np.asarray(self.centre + u[..., : len(self.centre)] @ self.factor.T)
 
-    def at(
-        self,
-        u: Array,
-    ) -> ParameterBatch:
-        """Return the hypotheses of all rows, one row after another."""
+    def at(self, u: Array) -> ParameterBatch:
+        """Return the parameters and variables at the points of all runs, one run after another."""
         model, flat = self.model, u.reshape(-1, u.shape[-1])
         if self.fixed is None:
             theta = model.theta(self.parameter_scores(flat))
@@ -128,7 +124,11 @@ class Space:
         total: Array = np.zeros(at.count)
         with np.errstate(all="ignore"):
             for term in self._responses:
-                total += -_WALL * term.violation(at) if term.is_sharp else term.log_likelihood(at)
+                total += (
+                    -_BOUND_PENALTY * term.violation(at)
+                    if term.is_sharp
+                    else term.log_likelihood(at)
+                )
             for name in self.axes:  # parameters that give a variable no distribution are left out
                 total += 0 * at.scope[name].reshape(-1, at.count)[0]
         total = total.reshape(u.shape[:2])
@@ -140,8 +140,8 @@ class Space:
         return np.where(np.isfinite(total), total, -np.inf)
 
     def residuals(self, u: Array) -> Array:
-        """Return the measurements' standardised misses, shape (rows, points, misses)."""
+        """Return the measurements' standardised residuals, shape (runs, points, residuals)."""
         at = self.at(u)
         with np.errstate(all="ignore"):
-            misses = np.concatenate([term.residuals(at) for term in self.measurements])
-        return misses.T.reshape(*u.shape[:2], -1)
+            residuals = np.concatenate([term.residuals(at) for term in self.measurements])
+        return residuals.T.reshape(*u.shape[:2], -1)

@@ -1,13 +1,13 @@
-"""A change of coordinates in which the posterior is nearly standard normal again.
+"""A transport map: a change of coordinates in which the posterior is nearly standard normal again.
 
-A thousand readings confine the posterior to a thin, curved sheet, along which a Markov chain
+A thousand readings confine the posterior to a thin, curved ridge, along which a Markov chain
 would crawl. In the few directions that the readings inform, a point's new coordinates ξ are
-mostly its misses r, as in Bardsley, Solonen, Haario and Laine's randomize-then-optimize:
+mostly its residuals r, as in Bardsley, Solonen, Haario and Laine's randomize-then-optimize:
 
     √(1 + S²) ξ = a + S Uᵀ r(u),   where a = Vᵀu and U S Vᵀ is the Jacobian of r at the mode.
 
 The other directions are left alone. Samplers weight by the exact likelihood and by this map's
-determinant, so a poor frame costs only precision.
+determinant, so a poor map costs only precision.
 """
 
 from dataclasses import dataclass, replace
@@ -17,45 +17,42 @@ import numpy as np
 
 from betawatch.arrays import Array, Indices
 from betawatch.inference.simulation.space import Space
-from betawatch.sampling.weights import normalise
+from betawatch.sampling.integrand import BATCH
+from betawatch.sampling.weights import effective_size, normalise
 
 _STEP = 1e-4
 _LENGTHS = np.array([1.0, 0.5, 0.2, 0.05, 0.01, 0.0])[:, None]  # of a Gauss-Newton step, all tried
-_STARTS = 6  # pairs
+_STARTS = 6  # mirrored pairs, in the search for modes
+_SIMPLER = 1.05  # a curved map costs more, so it must gain this much effective sample size
+_INFORMED = 0.3  # the least singular value S of a direction that is mapped
 
 
 @dataclass(frozen=True)
-class Frame:
+class TransportMap:
     space: Space
-    directions: Array  # V, shape (rows, dimension, informed)
-    mixing: Array  # U S, shape (rows, misses, informed)
-    gains: Array  # 1 + S², shape (rows, 1, informed)
-    mode: Array  # (rows, 1, dimension)
+    directions: Array  # V, shape (runs, dimension, informed)
+    mixing: Array  # U S, shape (runs, residuals, informed)
+    gains: Array  # 1 + S², shape (runs, 1, informed)
+    mode: Array  # (runs, 1, dimension)
     offset: Array  # a + S Uᵀ r at the mode, which is nearly 0
     curved: bool = False
 
     @classmethod
-    def plain(cls, space: Space, rows: int) -> Self:
-        none, size = np.zeros((rows, 1, 0)), space.dimension
-        return cls(space, np.zeros((rows, size, 0)), none, none, np.zeros((rows, 1, size)), none)
+    def plain(cls, space: Space, runs: int) -> Self:
+        none, size = np.zeros((runs, 1, 0)), space.dimension
+        return cls(space, np.zeros((runs, size, 0)), none, none, np.zeros((runs, 1, size)), none)
 
-    def rows(self, part: slice | Indices) -> Self:
-        return replace(
-            self,
-            space=self.space.rows(part),
-            directions=self.directions[part],
-            mixing=self.mixing[part],
-            gains=self.gains[part],
-            mode=self.mode[part],
-            offset=self.offset[part],
-        )
+    def take(self, part: slice | Indices) -> Self:
+        arrays = self.directions, self.mixing, self.gains, self.mode, self.offset
+        v, mixing, gains, mode, offset = (each[part] for each in arrays)
+        return type(self)(self.space.take(part), v, mixing, gains, mode, offset, self.curved)
 
     @property
     def cost(self) -> int:
-        """About how many evaluations of the model it takes to place one point."""
+        """About how many evaluations of the model it takes to map one point."""
         return 1 + 4 * (1 + len(self.gains[0, 0])) * self.curved
 
-    def place(self, z: Array) -> tuple[Array, Array]:
+    def __call__(self, z: Array) -> tuple[Array, Array]:
         """Return the points of the space, and the log of their standard density over z's."""
         if not self.gains.size:
             return z, np.zeros(z.shape[:2])
@@ -77,9 +74,8 @@ class Frame:
             return np.asarray(a + self.space.residuals(rest + a @ back) @ self.mixing - wanted)
 
         def distance(gap: Array) -> Array:
-            return np.asarray(
-                np.nan_to_num(np.abs(gap / np.sqrt(self.gains)).max(axis=2), nan=np.inf)
-            )
+            scaled = np.abs(gap / np.sqrt(self.gains))
+            return np.asarray(np.nan_to_num(scaled.max(axis=2), nan=np.inf))
 
         gap, trust = excess(a), np.ones((*a.shape[:2], 1))
         for _ in range(25):
@@ -108,65 +104,62 @@ class Frame:
         return a, np.where(usable & (distance(gap) < 1e-3), log_slope, np.inf)
 
 
-def choose_frame(space: Space, rows: int, rng: np.random.Generator) -> Frame:
-    """Return the simplest frame that serves, or the plain one if the posterior has two sheets."""
-    plain = Frame.plain(space, 1)
+def choose_transport(space: Space, runs: int, rng: np.random.Generator) -> TransportMap:
+    """Return the simplest map that serves, or the plain one if the posterior has separate modes."""
+    plain = TransportMap.plain(space, 1)
     if not space.measurements:
-        return Frame.plain(space, rows)
+        return TransportMap.plain(space, runs)
     # A second mode lies on some other side of the origin. Few dimensions afford a closer search.
     half = 2 * rng.standard_normal((_STARTS * (5 if space.dimension <= 20 else 1), space.dimension))
     starts = np.vstack([0 * half[0], half, -half])[:, None]
     with np.errstate(all="ignore"):
-        tops, heights = _climb(space, starts)
-        if not np.isfinite(heights.min()):
-            return Frame.plain(space, rows)
-        linear = _linearise(space, tops[[heights.argmin()]])
+        modes, minima = _minimise(space, starts)
+        if not np.isfinite(minima.min()):
+            return TransportMap.plain(space, runs)
+        linear = _linearise(space, modes[[minima.argmin()]])
         curved = replace(linear, curved=True)
-        others = tops[heights < heights.min() + 30].reshape(1, -1, space.dimension)
+        others = modes[minima < minima.min() + 30].reshape(1, -1, space.dimension)
         best = plain
-        if linear.gains.size and _reaches(curved, others):
+        if linear.gains.size and _is_invertible_at(curved, others):
             z = rng.standard_normal((1, 500, space.dimension))
-            options = [plain, linear] + [curved] * bool(
-                np.isinf(curved.place(1.5 * z)[1]).mean() < 0.02
-            )
-            # An even spread of weights is not enough for the tails, so curves win unless needless.
-            best = max(
-                options,
-                key=lambda frame: _evenness(frame, z) * (1.05 if frame is not curved else 1),
-            )
-    return best.rows(np.zeros(rows, dtype=int))
+            # Even weights say little of the tails, so a curved map must not fold there.
+            options = [(plain, _SIMPLER), (linear, _SIMPLER)]
+            if np.isinf(curved(1.5 * z)[1]).mean() < 0.02:
+                options.append((curved, 1.0))
+            best, _ = max(options, key=lambda each: _effective_size(each[0], z) * each[1])
+    return best.take(np.zeros(runs, dtype=int))
 
 
-def nested_frame(like: Frame, theta: Array) -> Frame:
-    """Return the same kind of frame for rows that each have fixed parameters."""
+def nested_transport(like: TransportMap, theta: Array) -> TransportMap:
+    """Return the same kind of map for runs that each have fixed parameters."""
     space = like.space.nested(theta)
     if not like.gains.size:
-        return Frame.plain(space, len(theta))
+        return TransportMap.plain(space, len(theta))
     with np.errstate(all="ignore"):
-        tops, _ = _climb(space, like.mode[:1, :, like.space.free :].repeat(len(theta), axis=0))
-        return replace(_linearise(space, tops), curved=like.curved)
+        modes, _ = _minimise(space, like.mode[:1, :, like.space.free :].repeat(len(theta), axis=0))
+        return replace(_linearise(space, modes), curved=like.curved)
 
 
 def _jacobian(space: Space, u: Array) -> tuple[Array, Array]:
-    """Return the misses at one point a row, and their slopes, shape (rows, dimension, misses)."""
+    """Return the residuals at one point a run, and their slopes: (runs, dimension, residuals)."""
     steps = _STEP * np.eye(space.dimension + 1, space.dimension, -1)
-    stride = max(2**21 // steps.size, 1)
+    stride = max(BATCH // steps.size, 1)
     parts = [slice(start, start + stride) for start in range(0, len(u), stride)]
-    found = np.concatenate([space.rows(part).residuals(u[part] + steps) for part in parts])
+    found = np.concatenate([space.take(part).residuals(u[part] + steps) for part in parts])
     slopes = (found[:, 1:] - found[:, :1]) / _STEP
     return found[:, :1], np.where(np.isfinite(slopes), slopes, 0)
 
 
-def _climb(space: Space, u: Array) -> tuple[Array, Array]:
-    """Minimise (|u|² + |r|²) / 2 from each row's start, by the Gauss-Newton method."""
-    heights, rows = np.full(len(u), np.inf), np.arange(len(u))
+def _minimise(space: Space, u: Array) -> tuple[Array, Array]:
+    """Minimise (|u|² + |r|²) / 2 from each run's start, by the Gauss-Newton method."""
+    minima, runs = np.full(len(u), np.inf), np.arange(len(u))
     for _ in range(40):
-        misses, slopes = _jacobian(space, u)
+        residuals, slopes = _jacobian(space, u)
         v, s, ut = np.linalg.svd(slopes, full_matrices=False)
-        linear = np.nan_to_num(u @ slopes - misses) @ ut.transpose(0, 2, 1)
+        linear = np.nan_to_num(u @ slopes - residuals) @ ut.transpose(0, 2, 1)
         goal = (linear * (s / (1 + s * s))[:, None]) @ v.transpose(0, 2, 1)
         trials = u + _LENGTHS * (goal - u)
-        # A step along a thin, curved sheet leaves it, so each trial is brought back first.
+        # A step along a thin, curved ridge leaves it, so each trial is brought back first.
         for _ in range(2):
             pull = trials @ v + s[:, None] * (space.residuals(trials) @ ut.transpose(0, 2, 1))
             back = np.clip(np.nan_to_num(pull / (1 + s * s)[:, None]), -1, 1) @ v.transpose(0, 2, 1)
@@ -175,31 +168,34 @@ def _climb(space: Space, u: Array) -> tuple[Array, Array]:
             )
         found = ((trials**2).sum(axis=2) + (space.residuals(trials) ** 2).sum(axis=2)) / 2
         found = np.nan_to_num(found, nan=np.inf, posinf=np.inf)
-        gain, heights = heights - found.min(axis=1), found.min(axis=1)
-        u = trials[rows, found.argmin(axis=1), None]
+        gain, minima = minima - found.min(axis=1), found.min(axis=1)
+        u = trials[runs, found.argmin(axis=1), None]
         if not (gain > 1e-3).any():
             break
-    return u, heights
+    return u, minima
 
 
-def _linearise(space: Space, mode: Array) -> Frame:
-    misses, slopes = _jacobian(space, mode)
+def _linearise(space: Space, mode: Array) -> TransportMap:
+    residuals, slopes = _jacobian(space, mode)
     v, s, ut = np.linalg.svd(slopes, full_matrices=False)
-    informed = s.max(axis=0) > 0.3
+    informed = s.max(axis=0) > _INFORMED
     v, s = v[..., informed], s[:, None, informed]
     mixing = ut.transpose(0, 2, 1)[..., informed] * s
-    return Frame(space, v, mixing, 1 + s * s, mode, mode @ v + np.nan_to_num(misses) @ mixing)
+    return TransportMap(
+        space, v, mixing, 1 + s * s, mode, mode @ v + np.nan_to_num(residuals) @ mixing
+    )
 
 
-def _reaches(frame: Frame, u: Array) -> bool:
-    """Say whether these points come back from the frame's coordinates as they went in."""
-    a = u @ frame.directions
-    xi = (a + frame.space.residuals(u) @ frame.mixing) / np.sqrt(frame.gains)
-    found, _ = frame.place(u + (xi - a) @ frame.directions.transpose(0, 2, 1))
+def _is_invertible_at(transport: TransportMap, u: Array) -> bool:
+    """Say whether these points come back from the map's coordinates as they went in."""
+    a = u @ transport.directions
+    xi = (a + transport.space.residuals(u) @ transport.mixing) / np.sqrt(transport.gains)
+    found, _ = transport(u + (xi - a) @ transport.directions.transpose(0, 2, 1))
     return bool(np.abs(found - u).max() < 0.1)
 
 
-def _evenness(frame: Frame, z: Array) -> float:
-    u, log_ratio = frame.place(z)
-    weights = normalise((log_ratio + frame.space.log_weight(u, frame.space.at(u)))[0])
-    return float(1 / (weights @ weights)) if weights.any() else 0.0
+def _effective_size(transport: TransportMap, z: Array) -> float:
+    u, log_ratio = transport(z)
+    return effective_size(
+        normalise((log_ratio + transport.space.log_weight(u, transport.space.at(u)))[0])
+    )

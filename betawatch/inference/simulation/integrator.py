@@ -1,0 +1,151 @@
+"""Integrates the posterior and its failure event in every run, by the sampler that suits.
+
+Subset simulation makes a pilot. Importance sampling takes over if it proves better and agrees.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from betawatch.arrays import Array
+from betawatch.errors import AnalysisError
+from betawatch.inference.simulation.integrand import PosteriorIntegrand
+from betawatch.inference.simulation.margins import Margins
+from betawatch.inference.simulation.transport import TransportMap
+from betawatch.reliability.result import beta_error, beta_of, tolerance_scale
+from betawatch.sampling.audit import audit
+from betawatch.sampling.importance import importance_sample
+from betawatch.sampling.integrand import Integral, resized
+from betawatch.sampling.subset import CHAIN, reach_event, reach_posterior
+from betawatch.sampling.subspace import SubspaceDensity
+from betawatch.sampling.weights import log_mean
+from betawatch.tolerances import SIMULATED_FORECAST_ERROR, SIMULATION_ERROR
+
+UNREACHED = (
+    "The posterior was not found: the readings contradict each other or the model, or are "
+    "beyond anything that the priors expect."
+)
+_LIKELY_FAILURE = 0.8  # the Pf above which survival is the event to sample
+_PRECISE = 0.01  # a pilot's relative error that is not worth improving on
+
+
+class FailureEvent(NamedTuple):
+    """Failure at one age or, in the runs whose side is -1, survival."""
+
+    integrand: PosteriorIntegrand
+    sides: Array
+    integral: Integral
+    method: str
+    was_missed: bool = False  # in part, until it was audited
+
+
+@dataclass
+class Integrator:
+    """``pilot`` and ``most`` are points a run. More than the pilot's are used to reach ``aim``."""
+
+    transport: TransportMap
+    rng: np.random.Generator
+    pilot: int
+    most: int
+    aim: float = SIMULATION_ERROR  # a standard error of β, for the runs together
+
+    def __post_init__(self) -> None:
+        self._whole = whole = PosteriorIntegrand(self.transport)
+        self._method = whole.space.model.analysis.reliability
+        if self._method == "monte_carlo":
+            self.posterior = self._monte_carlo(whole)
+        else:
+            log_mass, error, self._start = reach_posterior(whole, self.pilot, self.rng)
+            log_mass[whole.breaks_a_bound(self._start)] = -np.inf
+            found = Integral(log_mass, error, self._start)
+            self.posterior = self._importance(whole, found) or found._replace(z=resized(found.z))
+        self._possible = np.isfinite(self.posterior.log_mass)
+        if not (self._possible.all() if whole.is_replicated else self._possible.any()):
+            raise AnalysisError(UNREACHED)
+
+    def events(self, ages: Sequence[float], *, audited: bool) -> list[FailureEvent]:
+        """Return failure now and at the later ages, which are audited only if that mattered now."""
+        now = self._event(ages[0], audited)
+        self.aim, self.most = SIMULATED_FORECAST_ERROR, max(self.most // 4, self.pilot)
+        return [now, *(self._event(age, now.was_missed) for age in ages[1:])]
+
+    def _event(self, age: float, audited: bool) -> FailureEvent:
+        integrand = self._whole.aged(age)
+        at = integrand.at(self.posterior.z[:, :64])
+        margins = Margins(at.model).scaled_at(at)
+        failing = (margins(at) <= 0).reshape(len(self._possible), -1).mean(axis=1)
+        if integrand.is_replicated:
+            failing[:] = failing.mean()
+        sides = np.where(failing > _LIKELY_FAILURE, -1.0, 1.0)
+        integrand = replace(integrand, margins=margins, sides=sides)
+        integral, method = self._integrate(integrand)
+        audited &= self._method == "auto"
+        if audited and (whole := audit(integrand, integral, max(self.pilot, 240), self.rng)):
+            return FailureEvent(integrand, sides, self._as_ratio(whole), "importance", True)
+        return FailureEvent(integrand, sides, integral, method)
+
+    def _integrate(self, event: PosteriorIntegrand) -> tuple[Integral, str]:
+        if self._method == "monte_carlo":
+            return self._monte_carlo(event), "monte_carlo"
+        pilot = self._subset(event, self.pilot)
+        if sampled := self._importance(event, pilot):
+            return self._as_ratio(sampled), "importance"
+        points = self._points_needed(pilot)
+        return self._subset(event, points) if points > 1.5 * self.pilot else pilot, "subset"
+
+    def _as_ratio(self, event: Integral) -> Integral:
+        """Add the error of the posterior's integral, by which the event's will be divided."""
+        return event._replace(error=np.hypot(event.error, self.posterior.error))
+
+    def _monte_carlo(self, integrand: PosteriorIntegrand) -> Integral:
+        density = SubspaceDensity.standard(integrand)
+        return importance_sample(integrand, density, self.most, self.rng)
+
+    def _subset(self, event: PosteriorIntegrand, points: int) -> Integral:
+        def start(runs: slice) -> Array:
+            if points == self.pilot:
+                return self._start[runs]
+            return reach_posterior(self._whole.take(runs), points, self.rng).z
+
+        found = reach_event(event, points, self.rng, start=start)
+        return found._replace(log_mass=found.log_mass + self.posterior.log_mass)
+
+    def _points_needed(self, pilot: Integral) -> int:
+        possible = self._possible
+        log_probability = log_mean(pilot.log_mass[possible] - self.posterior.log_mass[possible])
+        if not np.isfinite(log_probability):
+            return 0
+        relative = np.sqrt(np.mean(pilot.error[possible] ** 2) / len(pilot.error))
+        error = beta_error(log_probability, relative) / tolerance_scale(beta_of(log_probability))
+        return int(min(self.pilot * float(error / self.aim) ** 2, self.most)) // CHAIN * CHAIN
+
+    def _importance(self, integrand: PosteriorIntegrand, pilot: Integral) -> Integral | None:
+        """Return what importance sampling gives, if it proves better than the pilot and agrees."""
+        found, is_nested = np.isfinite(pilot.log_mass), not integrand.is_replicated
+        if self._method == "subset" or found.mean() < 0.5 or pilot.error[found].max() < _PRECISE:
+            return None
+        z = resized(pilot.z)
+        density = SubspaceDensity.fit(integrand, pilot._replace(z=z[:, ::2]))
+        moment = density.second_moment(integrand, pilot._replace(z=z[:, 1::2]))
+        typical = float(np.median(moment[found]) if is_nested else moment[found].mean())
+        is_chosen = self._method == "importance"
+        # A subset simulation spends its points again at every level.
+        if not (is_chosen or typical < 3 * self.pilot * np.mean(pilot.error[found] ** 2)):
+            return None
+        wanted = 20 * typical / self.aim**2 / len(found) / 9
+        points = int(np.clip(wanted, 2 * self.pilot, 4 * self.most))
+        sampled = importance_sample(integrand, density, points, self.rng)
+        error = np.fmax(sampled.error, np.sqrt(np.abs(np.where(found, moment, 1) - 1) / points))
+        both = found & np.isfinite(sampled.log_mass)
+        if not both.any():
+            return None
+        gap = log_mean(pilot.log_mass[both] - sampled.log_mass[both])
+        noise = np.sqrt(np.mean(np.expm1(np.minimum(pilot.error[both] ** 2, 3))) / both.sum())
+        if not is_chosen and gap > 4 * noise + 0.05:
+            return None
+        keep_pilot = is_nested & found & (~both | (error > pilot.error))
+        sampled.z[keep_pilot] = z[keep_pilot]
+        log_mass = np.where(keep_pilot, pilot.log_mass, sampled.log_mass)
+        return Integral(log_mass, np.where(keep_pilot, pilot.error, error), sampled.z)

@@ -1,0 +1,87 @@
+"""One node as an integrand for the samplers, and its result from what they return."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from betawatch.arrays import Array, Indices
+from betawatch.reliability.problem import Problem, bisect, gradient
+from betawatch.reliability.result import BETA_LIMIT, Reliability, beta_error, beta_of
+from betawatch.sampling import streams
+from betawatch.sampling.integrand import Integrand, Particles, complement
+from betawatch.sampling.lattice import normal_points
+from betawatch.sampling.weights import log_mean, resample
+
+REPLICATES = 8
+
+
+@dataclass(frozen=True)
+class RareEvent(Integrand):
+    """Failure at the node or, if ``side`` is -1 because that is likely, survival."""
+
+    problem: Problem
+    node: int
+    side: float
+    outside: Array  # a point that is not in the event
+    runs: int = REPLICATES
+
+    @classmethod
+    def at(cls, problem: Problem, node: int) -> Self:
+        pilot = normal_points(64, problem.dimension, streams.RARE_SIDE(problem.seed))
+        fails = problem(pilot[None], np.array([node]))[0] <= 0
+        side = -1.0 if fails.mean() > 0.5 else 1.0
+        outside = pilot[fails == (side < 0)]
+        return cls(problem, node, side, outside[np.linalg.norm(outside, axis=1).argmin()])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.runs, self.problem.dimension
+
+    def take(self, runs: slice) -> Self:
+        return replace(self, runs=len(range(self.runs)[runs]))
+
+    def __call__(self, z: Array) -> Particles:
+        return Particles(z, np.zeros(z.shape[:2]), self._margin(z, np.full(len(z), self.node)))
+
+    def _margin(self, u: Array, nodes: Indices) -> Array:
+        return complement(self.problem(u, nodes), np.array(self.side))
+
+    def impossible(self, method: str) -> Reliability:
+        """Return the node's result if no search has found the event."""
+        blank = Reliability.blank(self.problem.model, 1)
+        return blank.solved(0, method, beta=self.side * BETA_LIMIT, error=0.0)
+
+    def result(self, method: str, log_probabilities: Array, points: Array) -> Reliability:
+        """Return the node's result from independent estimates, and points of the event."""
+        problem, log_probability = self.problem, log_mean(log_probabilities)
+        beta, equal = float(beta_of(log_probability)), np.ones(len(points))
+        few = points[resample(equal, 16 if problem.is_black_box else 256), None]
+        nodes, outside = np.full(len(few), self.node), self.outside
+        edge, value = bisect(self._margin, outside, few[:, 0], self(few).margin[:, 0], nodes, 12)
+        slopes = gradient(self._margin, edge, value, nodes, problem.step)
+        importance = problem.importance(slopes, nodes)
+        importance = importance[np.isfinite(importance).all(axis=1)]
+
+        # An undefined point beyond a failed one is a failure; one next to a safe point is in doubt.
+        beside = edge if self.side > 0 else edge + (outside - edge) * 2e-3
+        undefined = float(np.isinf(self(beside[None]).margin).mean())
+        with np.errstate(divide="ignore"):
+            without = float(beta_of(log_probability + np.log1p(-undefined)))
+        return Reliability.blank(problem.model, 1).solved(
+            0,
+            method,
+            beta=self.side * beta,
+            error=min(replicate_error(log_probabilities), BETA_LIMIT),
+            doubt=without - beta if self.side > 0 else undefined * (abs(beta) + 1),
+            importance=importance.mean(axis=0) if len(importance) else np.nan,
+            shares=problem.mode_shares(points[None], equal[None], nodes[:1])[0] / len(equal),
+        )
+
+
+def replicate_error(log_probabilities: Array) -> float:
+    """Return the standard error of the mean's β, from the scatter of independent estimates."""
+    if not -np.inf < (log_probability := log_mean(log_probabilities)) < 0:
+        return np.inf
+    ratios = np.exp(log_probabilities - log_probability)
+    return float(beta_error(log_probability, ratios.std(ddof=1) / np.sqrt(len(ratios))))

@@ -1,0 +1,151 @@
+"""Monte Carlo, importance sampling and subset simulation, one node after another.
+
+The importance density starts with a component at each region's plane. Where that serves poorly,
+subset simulation adds components, and the cross-entropy method fits them all.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from betawatch import tolerances
+from betawatch.arrays import Array, Indices
+from betawatch.reliability.problem import Problem
+from betawatch.reliability.rare_event import REPLICATES, RareEvent, replicate_error
+from betawatch.reliability.regions import Regions, find_regions
+from betawatch.reliability.result import Reliability
+from betawatch.sampling import streams
+from betawatch.sampling.cross_entropy import cross_entropy
+from betawatch.sampling.importance import LatticeDensity, importance_sample, weighted_points
+from betawatch.sampling.mixture import Mixture, cluster
+from betawatch.sampling.subset import CHAIN, reach_event
+from betawatch.sampling.weights import effective_size, log_mean, normalise
+
+_LARGEST_LATTICE = 4096
+_POINTS_A_DIMENSION = 80  # that it takes to fit one component
+_EFFECTIVE_SHARE = 0.04  # of its points, below which a density is worth fitting
+
+
+def monte_carlo(problem: Problem) -> Reliability:
+    def solve(event: RareEvent) -> Reliability:
+        standard, before = Mixture.around(np.zeros((1, problem.dimension))), problem.cost.sum()
+        logs, points = _sample(event, standard, 2**14 if problem.is_black_box else 2**22)
+        if np.exp(log_mean(logs)) * (problem.cost.sum() - before) >= tolerances.FEWEST_FAILURES:
+            return event.result("monte_carlo", logs, points)
+        return problem.unconverged(
+            'too few samples failed; raise "samples" or use reliability = "auto"'
+        )
+
+    return _at_each(problem, problem.nodes, solve)
+
+
+def subset(problem: Problem) -> Reliability:
+    samples = problem.model.analysis.samples or (3_520 if problem.is_black_box else 140_800)
+    points, least = (
+        max(samples // REPLICATES // CHAIN, 2) * CHAIN,
+        tolerances.LEAST_PROBABILITY_AT_NODE,
+    )
+
+    def solve(event: RareEvent) -> Reliability:
+        logs, _, z = reach_event(
+            event, points, streams.SUBSET_SIMULATION(problem.seed), least=least
+        )
+        if np.isfinite(logs).all():
+            return event.result("subset", logs, np.vstack(list(z)))
+        if np.isinf(logs).all():
+            return event.impossible("subset")
+        return problem.unconverged("only some runs of subset simulation reached failure")
+
+    return _at_each(problem, problem.nodes, solve)
+
+
+def importance(problem: Problem) -> Reliability:
+    return sample_regions(problem, find_regions(problem), problem.nodes, always_fit=False)
+
+
+def sample_regions(
+    problem: Problem, regions: Regions, nodes: Indices, *, always_fit: bool
+) -> Reliability:
+    """Return the result of importance sampling at the given nodes."""
+
+    def solve(event: RareEvent) -> Reliability:
+        mixture = _at_planes(event, regions)
+        if always_fit or mixture is None or not _is_efficient(event, mixture):
+            mixture = _fitted(event, mixture)
+        if mixture is None:
+            return event.impossible("importance")
+        logs, points = _sample(event, mixture, 2**14 if problem.is_black_box else 2**19)
+        if len(points):
+            return event.result("importance", logs, points)
+        return problem.unconverged("sampling lost the failures")
+
+    return _at_each(problem, nodes, solve)
+
+
+def _at_each(
+    problem: Problem, nodes: Indices, solve: Callable[[RareEvent], Reliability]
+) -> Reliability:
+    results = (solve(RareEvent.at(problem, node)) for node in nodes.tolist())
+    return reduce(Reliability.join, results, Reliability.blank(problem.model, 0))
+
+
+def _sample(event: RareEvent, mixture: Mixture, most: int) -> tuple[Array, Array]:
+    """Return independent estimates of the log probability, and points of the event.
+
+    Sampling ends when β is precise or at ``most`` points, unless the user has given their number.
+    """
+    problem, samples = event.problem, event.problem.model.analysis.samples
+    goal = (
+        tolerances.IMPORTANCE_SAMPLING_ERROR_OF_SOLVER
+        if problem.is_black_box
+        else tolerances.IMPORTANCE_SAMPLING_ERROR
+    )
+    size = min(samples // REPLICATES if samples else most // (4 * REPLICATES), _LARGEST_LATTICE)
+    density, rng = LatticeDensity(mixture), streams.IMPORTANCE_SAMPLING(problem.seed)
+    logs, points = np.zeros(0), np.zeros((0, problem.dimension))
+    while left := (samples or most) // size - len(logs):
+        found = importance_sample(event.take(slice(left)), density, size, rng)
+        logs = np.append(logs, found.log_mass)
+        points = np.vstack([points, *found.z[np.isfinite(found.log_mass)]])[:_LARGEST_LATTICE]
+        # Looking only at each doubling keeps a lucky run of replicates from ending the sampling.
+        if not samples and len(logs).bit_count() == 1 and replicate_error(logs) < goal:
+            break
+    return logs, points
+
+
+def _at_planes(event: RareEvent, regions: Regions) -> Mixture | None:
+    found = np.isfinite(regions.beta[event.node])
+    if not found.any():
+        return None
+    if event.side != regions.side[event.node]:  # the origin lies in the event
+        return Mixture.around(np.zeros((1, event.problem.dimension)))
+    beta = regions.beta[event.node, found]
+    shares = np.sqrt(normalise(log_ndtr(-beta)))
+    return Mixture.around(beta[:, None] * regions.alpha[event.node, found], shares)
+
+
+def _pilot_size(problem: Problem) -> int:
+    return 512 if problem.is_black_box else max(4096, _POINTS_A_DIMENSION * problem.dimension)
+
+
+def _is_efficient(event: RareEvent, mixture: Mixture) -> bool:
+    size, rng = _pilot_size(event.problem), streams.PROPOSAL_CHECK(event.problem.seed)
+    _, (logs,) = weighted_points(event.take(slice(1)), LatticeDensity(mixture), size, rng)
+    return effective_size(normalise(logs)) > _EFFECTIVE_SHARE * len(logs)
+
+
+def _fitted(event: RareEvent, start: Mixture | None) -> Mixture | None:
+    """Return a mixture that is fitted to the event, or None if no search finds the event."""
+    problem, least = event.problem, tolerances.LEAST_PROBABILITY_AT_NODE
+    size, rng = _pilot_size(problem), streams.CROSS_ENTROPY(problem.seed)
+    chains = int(0.8 * size) // CHAIN
+    pilot = reach_event(event.take(slice(1)), chains * CHAIN, rng, least=least, kept=size // 4)
+    if np.isfinite(pilot.log_mean):
+        count = int(np.clip(size // (_POINTS_A_DIMENSION * problem.dimension), 1, 6))
+        points, equal = pilot.z[0], np.full(size // 4, 1 / (size // 4))
+        found = Mixture.around(cluster(points, equal, count).means).refit(points, equal, steps=2)
+        found = Mixture.around(found.means, found.shares)
+        start = found if start is None else start.blend(found, 0.5)
+    return start and cross_entropy(event, start, size, rng)
