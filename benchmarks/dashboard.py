@@ -20,16 +20,14 @@ import requests
 from betawatch_adapters.broker.embedded import free_port
 from betawatch_adapters.observations import Observation
 from betawatch_adapters.web.templating import PLOTLY_NAME
-from betawatch_agent.alerts.recorder import Recorder
-from betawatch_agent.alerts.service import Alerting
+from betawatch_agent.alerts import Alerting, Recorder
 from betawatch_agent.assessing.offline import Offline
 from betawatch_agent.cli.examples import examples
-from betawatch_agent.schedule import Schedule
 from betawatch_agent.site.settings import load_site
-from betawatch_agent.web.board import Board
 from betawatch_agent.web.inspections import Inspections
 from betawatch_agent.web.pages import ROWS
 from betawatch_agent.web.serving import serving
+from betawatch_agent.web.site_view import SiteView
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
 
@@ -69,7 +67,7 @@ class Hangers:
         site, now = self.site, datetime.now(UTC)
         with Store(site.store.path) as store, Workers() as workers:
             assessment = Offline("a0", site.assets["a0"], store, workers).assess(now)
-            recorder = Recorder(site, store)
+            recorder = Recorder(site.alert_config(), store)
             with store.transaction():
                 for number, name in enumerate(site.assets):
                     own = assessment.model_copy(update={"asset": name})
@@ -93,14 +91,14 @@ class Hangers:
             process.wait()
 
     @contextmanager
-    def dashboard(self) -> Iterator[Board]:
+    def dashboard(self) -> Iterator[SiteView]:
         """Serve the store with no agent behind it, so that only the pages are timed."""
         site = self.site
         with Store(site.store.path) as store, Workers() as workers:
-            board = Board(site, store, lambda: {"online": True, "trouble": None})
-            alerting = Alerting(site, store, Schedule(), board.changed)
-            with serving(board, alerting, Inspections(site, store, workers, board.changed)):
-                yield board
+            site_view = SiteView(site, store, lambda: {"online": True, "trouble": None})
+            alerting = Alerting(site.alert_config(), store, site_view.changed)
+            with serving(site_view, alerting, Inspections(site, store, workers, site_view.changed)):
+                yield site_view
 
     def get(self, path: str, revision: str = "") -> requests.Response:
         response = self._web.get(self.site.web.address + path, headers={"If-None-Match": revision})
@@ -151,10 +149,10 @@ def page_times(folder: Path, assets: int, readings: int, days: int) -> dict[str,
     hangers = Hangers(folder, assets)
     hangers.add_readings(readings, days)
     hangers.add_history(days)
-    with hangers.dashboard() as board:
+    with hangers.dashboard() as site_view:
         times = {f"`{path}`": hangers.milliseconds(path) for path in PAGES}
         times["`/`, after every asset has changed"] = hangers.milliseconds(
-            "/", lambda: [*map(board.changed, hangers.site.assets)]
+            "/", lambda: [*map(site_view.changed, hangers.site.assets)]
         )
     return times
 

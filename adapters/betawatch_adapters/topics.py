@@ -44,11 +44,15 @@ def alert(asset: str, name: str) -> str:
     return f"betawatch/assets/{asset}/alerts/{name}"
 
 
+def agent_alert(agent: str, name: str) -> str:
+    return f"betawatch/agents/{agent}/alerts/{name}"
+
+
 ACTIONS = alert("+", "+") + "/+"
 
 
 def parse_action(topic: str) -> tuple[str, str, str]:
-    """Return the asset, the alert and the verb of a topic that matches ``ACTIONS``."""
+    """Return the asset or agent, the alert and the verb of a topic below an alert's."""
     _, _, asset, _, name, verb = topic.split("/")
     return asset, name, verb
 
@@ -68,7 +72,8 @@ def roster(agent: str) -> str:
     return f"betawatch/agents/{agent}/roster"
 
 
-FLEET = (roster("+"), status("+"), heartbeat("+"), assessment("+"), alert("+", "+"))
+FLEET: tuple[str, ...] = (roster("+"), status("+"), heartbeat("+"), assessment("+"))
+FLEET += (alert("+", "+"), agent_alert("+", "+"))
 
 # They pass for an asset's, which no name with a leading "_" is, so that a message on them queues
 # behind the readings. NATS keeps a queue for each of the two kinds of topic.

@@ -1,4 +1,7 @@
-"""Every event of every alert, and where each alert stands."""
+"""Every event of every alert, and each alert's state, which is in the table ``standings``.
+
+The agent's own alerts have an empty asset.
+"""
 
 import json
 from collections.abc import Collection
@@ -26,16 +29,18 @@ class Alerts(Table):
                  where asset = ? order by alert"""
         return {alert: text for alert, text in self._database.execute(sql, asset) if text}
 
-    def standings(self, asset: str) -> dict[str, str]:
+    def states(self, asset: str) -> dict[str, str]:
         return dict(
             self._database.execute("select alert, text from standings where asset = ?", asset)
         )
 
-    def stand(self, asset: str, alert: str, text: str, now: datetime, due: datetime | None) -> None:
+    def save(self, asset: str, alert: str, text: str, now: datetime, due: datetime | None) -> None:
+        """Write no page that stays the same, as ``replace`` would."""
+        sql = """insert into standings values (?, ?, ?, ?, ?) on conflict (asset, alert)
+                 do update set text = ?3, written = ?4, due = ?5
+                 where text != ?3 or due is not ?5 or written > ?4"""
         times = to_microseconds(now), due and to_microseconds(due)
-        self._database.execute(
-            "replace into standings values (?,?,?,?,?)", asset, alert, text, *times
-        )
+        self._database.execute(sql, asset, alert, text, *times)
 
     def forget(self, asset: str, alert: str) -> None:
         self._database.execute("delete from standings where asset = ? and alert = ?", asset, alert)
@@ -44,7 +49,7 @@ class Alerts(Table):
         return [name for (name,) in self._database.execute("select distinct asset from standings")]
 
     def due(self, now: datetime) -> set[str]:
-        """Return the assets with a wait that has ended, or that the clock fell back in."""
+        """Return the assets with a wait that has ended, or whose start the clock is now before."""
         sql = "select asset from standings where due is not null and (due <= ?1 or written > ?1)"
         return {name for (name,) in self._database.execute(sql, to_microseconds(now))}
 
@@ -71,19 +76,22 @@ class Alerts(Table):
         self._database.execute(sql, names)
 
     def follow(self, asset: str, reading: int, correction: int) -> None:
-        self._database.execute("replace into followed values (?, ?, ?)", asset, reading, correction)
+        sql = "update followed set reading = ?, correction = ? where asset = ?"
+        self._database.execute(sql, reading, correction, asset)
 
     def followed(self, asset: str) -> tuple[int, int]:
         sql = "select reading, correction from followed where asset = ?"
         [(reading, correction)] = self._database.execute(sql, asset)
         return reading, correction
 
-    def unread(self) -> list[str]:
-        """Return the followed assets that have new readings or corrections."""
-        sql = """select asset from followed as f
-                 where reading < (select max(id) from readings where asset = f.asset)
+    def unread(self) -> dict[str, int]:
+        """Return the followed assets with new readings or corrections, and at most how many."""
+        sql = """select asset, coalesce(newest - reading, 0) from (
+                     select *, (select max(id) from readings where asset = f.asset) as newest
+                     from followed as f) as f
+                 where reading < newest
                  or correction < (select max(id) from corrections where asset = f.asset)"""
-        return [asset for (asset,) in self._database.execute(sql)]
+        return dict(self._database.execute(sql))
 
     def latest_readings(
         self, asset: str, channel: str, start: datetime | None

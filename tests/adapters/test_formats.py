@@ -10,7 +10,7 @@ from paho.mqtt.client import topic_matches_sub
 from betawatch.errors import ModelError
 from betawatch_adapters.mqtt.filters import cover
 from betawatch_adapters.router import Router
-from betawatch_agent.site.settings import WiredChannel
+from betawatch_agent.site.assets import WiredChannel
 from tests.reference import CASES
 
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)

@@ -11,7 +11,7 @@ from betawatch_adapters.formats.records import MAX_PROBLEMS
 from betawatch_adapters.observations import Observation
 from betawatch_adapters.payloads import MAX_BYTES, decode
 from betawatch_adapters.router import Router
-from betawatch_agent.site.settings import WiredChannel
+from betawatch_agent.site.assets import WiredChannel
 
 CHANNELS = {"b": WiredChannel(samples="b"), "height": WiredChannel(samples="h")}
 T0 = datetime(2026, 3, 1, 10, tzinfo=UTC)

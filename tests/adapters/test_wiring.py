@@ -3,7 +3,7 @@ import pytest
 from betawatch.errors import ModelError, ReadingError
 from betawatch_adapters.observations import Marker
 from betawatch_adapters.wiring import AS_STORED, Missing
-from betawatch_agent.site.settings import WiredChannel
+from betawatch_agent.site.assets import WiredChannel
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import pytest
 
 from betawatch import ModelError
 from betawatch_agent.alerts import Rule, forecast_thresholds
-from tests.alert_desk import make_site
+from tests.alert_rig import make_site
 from tests.rig import BAR, RISK
 
 RULE = "[assets.bar.alerts.x]\n"

@@ -6,7 +6,7 @@ import pytest
 
 from betawatch import Monitor
 from betawatch_adapters.observations import Observation
-from betawatch_agent.alerts.recorder import Recorder, current_alerts
+from betawatch_agent.alerts import Recorder, current_alerts
 from betawatch_agent.assessing.assessor import Assessor
 from betawatch_agent.assessing.follower import CHECKPOINT_EVERY
 from betawatch_agent.assessing.grids.live import LiveGrid
@@ -30,7 +30,7 @@ def start(store, workers, write_site):
 
     def new_assessor(text=BAR + RISK):
         site = load_site(write_site(text))
-        asset, recorder = site.assets["bar"], Recorder(site, store)
+        asset, recorder = site.assets["bar"], Recorder(site.alert_config(), store)
         recorder.start(datetime.now(UTC))
         grid = LiveGrid(store, asset.compiled, workers)
 

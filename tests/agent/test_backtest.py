@@ -4,7 +4,7 @@ from datetime import timedelta
 import pytest
 
 from betawatch_agent.assessing.backtest import plan
-from tests.alert_desk import START
+from tests.alert_rig import START
 from tests.receivers import Webhook
 from tests.rig import BAR, RISK
 

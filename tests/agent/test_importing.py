@@ -15,7 +15,7 @@ from betawatch_adapters.observations import Observation
 from betawatch_adapters.reading_files import write_observations
 from betawatch_adapters.text_files import FileError
 from betawatch_agent.ingest.importing import Policy, stage
-from betawatch_agent.site.settings import WiredChannel
+from betawatch_agent.site.assets import WiredChannel
 from tests.rig import public_file
 
 T0 = datetime(2026, 3, 14, 10, tzinfo=UTC)

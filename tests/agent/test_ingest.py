@@ -7,9 +7,9 @@ import pytest
 from betawatch.errors import ReadingError
 from betawatch_adapters.mqtt.link import Message
 from betawatch_adapters.payloads import MAX_BYTES
+from betawatch_adapters.schedule import Schedule
 from betawatch_agent.ingest.deliveries import retry
 from betawatch_agent.ingest.ingest import Ingest
-from betawatch_agent.schedule import Schedule
 from betawatch_agent.site.settings import Site
 from betawatch_state.store import Store
 from tests.rig import BAR, wait_for

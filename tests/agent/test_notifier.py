@@ -4,17 +4,17 @@ import pytest
 
 from betawatch import ModelError
 from betawatch_adapters.notifications.services import conceal
-from betawatch_agent.alerts.notifier import Notifier
+from betawatch_agent.alerts.notifications import Notifier
 from betawatch_agent.cli.terminal.alerts import describe_routes
 from betawatch_agent.site.settings import load_site
-from tests.alert_desk import Desk, make_site
+from tests.alert_rig import AlertRig, make_site
 from tests.receivers import TOKEN, Mailbox, Webhook
 from tests.rig import BAR, RISK, wait_for
 
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr("betawatch_agent.alerts.notifier.FIRST_RETRY", 0.02)
+    monkeypatch.setattr("betawatch_agent.alerts.notifications.FIRST_RETRY", 0.02)
 
 
 def route(name, receiver):
@@ -29,11 +29,11 @@ def trouble(store, name):
 def test_a_webhook_that_was_down_gets_everything_in_order_and_its_url_stays_secret(
     store, caplog, tmp_path
 ):
-    desk = Desk(store, RISK + route("scada", hook := Webhook()))
-    desk.assess(0.09)
-    desk.acknowledge()
-    desk.assess(0.05)
-    with Notifier(desk.site.routes, store):
+    rig = AlertRig(store, RISK + route("scada", hook := Webhook()))
+    rig.assess(0.09)
+    rig.acknowledge()
+    rig.assess(0.05)
+    with Notifier(rig.site.routes, store):
         assert trouble(store, "scada") == "the server could not be reached."
         with hook:
             wait_for(lambda: not store.notifications.backlogs())
@@ -47,10 +47,10 @@ def test_a_webhook_that_was_down_gets_everything_in_order_and_its_url_stays_secr
 def test_a_route_that_hangs_delays_no_other(store):
     released = Event()
     with Webhook(lambda _: released.wait() and 200) as stuck, Webhook() as sound:
-        desk = Desk(store, RISK + route("stuck", stuck) + route("sound", sound))
-        with Notifier(desk.site.routes, store) as notifier:
-            desk.assess(0.09)
-            desk.assess(0.05)
+        rig = AlertRig(store, RISK + route("stuck", stuck) + route("sound", sound))
+        with Notifier(rig.site.routes, store) as notifier:
+            rig.assess(0.09)
+            rig.assess(0.05)
             notifier.wake()
             wait_for(lambda: sound.events == ["fired", "cleared"])
             assert store.notifications.backlogs()["stuck"] == (2, None)
@@ -60,9 +60,9 @@ def test_a_route_that_hangs_delays_no_other(store):
 @pytest.mark.parametrize("status", [302, 400])
 def test_a_message_that_is_not_accepted_is_kept_and_holds_up_no_other_alert(store, status):
     with Webhook(lambda message: status if message["alert"] == "risk" else 200) as hook:
-        desk = Desk(store, RISK + route("scada", hook))
-        desk.assess(0.09, channels={"S": {"fault": "silent"}})
-        with Notifier(desk.site.routes, store):
+        rig = AlertRig(store, RISK + route("scada", hook))
+        rig.assess(0.09, channels={"S": {"fault": "silent"}})
+        with Notifier(rig.site.routes, store):
             wait_for(lambda: hook.messages)
     assert store.notifications.backlogs() == {
         "scada": (1, f"the server answered with HTTP status {status}.")
@@ -71,9 +71,9 @@ def test_a_message_that_is_not_accepted_is_kept_and_holds_up_no_other_alert(stor
 
 def test_an_email_arrives_once_the_server_is_up_and_a_users_text_stays_text(store):
     instruction = r'instruction = "<b>Brücke</b> & more\r\nBcc: other@example.org"' + "\n"
-    desk = Desk(store, RISK + instruction + route("duty", mailbox := Mailbox()))
-    desk.assess(0.09)
-    with Notifier(desk.site.routes, store):
+    rig = AlertRig(store, RISK + instruction + route("duty", mailbox := Mailbox()))
+    rig.assess(0.09)
+    with Notifier(rig.site.routes, store):
         assert "Connection error" in trouble(store, "duty")
         with mailbox:
             wait_for(lambda: not store.notifications.backlogs())
@@ -89,7 +89,7 @@ def test_a_services_complaint_is_passed_on_without_any_part_of_the_url():
 
 
 def test_what_waits_for_a_removed_route_is_dropped_with_a_warning(store, caplog):
-    Desk(store, RISK + route("old", Webhook())).assess(0.09)
+    AlertRig(store, RISK + route("old", Webhook())).assess(0.09)
     with Notifier({}, store):
         assert store.notifications.backlogs() == {}
     assert "old is removed, with 1 unsent" in caplog.text
@@ -137,10 +137,13 @@ def test_an_unusable_route_is_refused_without_quoting_its_url(keys, message):
 
 
 def test_a_message_is_not_sent_again_and_again_while_the_store_is_full(store, caplog):
-    desk, database = Desk(store, RISK + route("scada", hook := Webhook())), store.outbox._database
-    desk.assess(0.09)
+    rig, database = (
+        AlertRig(store, RISK + route("scada", hook := Webhook())),
+        store.outbox._database,
+    )
+    rig.assess(0.09)
     database.execute("pragma query_only = true")
-    with hook, Notifier(desk.site.routes, store):
+    with hook, Notifier(rig.site.routes, store):
         wait_for(lambda: "will be tried again" in caplog.text)
         database.execute("pragma query_only = false")
         wait_for(lambda: not store.notifications.backlogs())

@@ -6,7 +6,7 @@ import betawatch as bw
 from betawatch_adapters.payloads import MAX_BYTES
 from betawatch_agent.runtime.supervisor import Supervisor
 from betawatch_agent.site.settings import load_site
-from tests.alert_desk import Desk, make_site
+from tests.alert_rig import Desk, make_site
 from tests.rig import BAR, RISK, wait_for
 
 

@@ -10,7 +10,7 @@ from itertools import count
 import pytest
 import requests
 
-from betawatch_agent.alerts.recorder import current_alerts
+from betawatch_agent.alerts import current_alerts
 from betawatch_agent.runtime.supervisor import Supervisor
 from betawatch_agent.runtime.watchdog import PATIENCE
 from betawatch_agent.site.settings import load_site

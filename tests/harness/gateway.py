@@ -7,7 +7,7 @@ from collections import Counter
 from contextlib import ExitStack, closing
 from functools import partial
 
-from betawatch_agent.alerts.recorder import alert_history
+from betawatch_agent.alerts import alert_history
 from betawatch_agent.runtime.supervisor import Supervisor
 from betawatch_agent.site.settings import load_site
 from betawatch_state.store import Store

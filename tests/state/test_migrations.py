@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 from betawatch import Assessment
-from betawatch_agent.alerts.recorder import alert_history
+from betawatch_agent.alerts import alert_history
 from betawatch_agent.runtime.supervisor import Supervisor
 from betawatch_agent.site.settings import load_site
 from betawatch_state.store import Store

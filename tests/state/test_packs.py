@@ -14,7 +14,7 @@ from betawatch_state.corrections import Correction
 from betawatch_state.database import StoreError
 from betawatch_state.repeats import Sent
 from betawatch_state.store import Store
-from tests.alert_desk import make_site
+from tests.alert_rig import make_site
 from tests.rig import BAR
 
 START, MINUTE, DAY = datetime(2025, 1, 1, tzinfo=UTC), timedelta(minutes=1), timedelta(days=1)

@@ -81,8 +81,8 @@ class WebSettings(Settings):
         return password
 
     def link(self, asset: str) -> str:
-        """Return the address of an asset's page, as a notification gives it."""
-        return f"{self.address}/assets/{quote(asset)}"
+        """Return the address of an asset's page or, for the agent's own alerts, of their list."""
+        return f"{self.address}/assets/{quote(asset)}" if asset else f"{self.address}/alerts"
 
 
 def _is_loopback(host: str) -> bool:

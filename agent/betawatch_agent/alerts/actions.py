@@ -9,11 +9,10 @@ from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, fi
 from betawatch.durations import YEAR
 from betawatch.settings import Settings, explain, suggest
 from betawatch_adapters.observations import parse_time, quote
-from betawatch_agent.alerts.alert import Alert, AlertError, Event
-from betawatch_agent.alerts.lifecycle import arm, wake
+from betawatch_agent.alerts.alert import Alert, AlertError, AlertState, Evaluation, Event
+from betawatch_agent.alerts.conditions import Condition
+from betawatch_agent.alerts.lifecycle import arm, unshelve
 from betawatch_agent.alerts.rules import Rule
-from betawatch_agent.alerts.standing import AlertState, Finding
-from betawatch_agent.alerts.watches import Watch
 from betawatch_agent.terminal.display import moment
 
 
@@ -31,8 +30,8 @@ class Action(Settings):
             raise ValueError("say who is acting.")
         return text
 
-    def apply(self, watch: Watch, standing: AlertState, now: datetime) -> AlertState:
-        """Return the standing afterwards, or raise ``AlertError``."""
+    def apply(self, condition: Condition, state: AlertState, now: datetime) -> AlertState:
+        """Return the state afterwards, or raise ``AlertError``."""
         raise NotImplementedError
 
     def _signed(self, alert: Alert, event: Event, now: datetime, **changes: object) -> Alert:
@@ -42,34 +41,34 @@ class Action(Settings):
 class Acknowledge(Action):
     id: str | None = None  # of the firing that the operator saw
 
-    def apply(self, watch: Watch, standing: AlertState, now: datetime) -> AlertState:
-        alert = standing.alert
+    def apply(self, condition: Condition, state: AlertState, now: datetime) -> AlertState:
+        alert = state.alert
         if alert is None or alert.acknowledged:
-            why = "is acknowledged already" if standing.firing else "has nothing to acknowledge"
-            raise _refusal(watch, why)
+            why = "is acknowledged already" if state.firing else "has nothing to acknowledge"
+            raise _refusal(condition, why)
         if self.id not in (None, alert.id):
-            raise _refusal(watch, "has another id now. Look at its latest firing first")
-        return replace(standing, alert=self._signed(alert, "acknowledged", now, acknowledged=True))
+            raise _refusal(condition, "has another id now. Look at its latest firing first")
+        return replace(state, alert=self._signed(alert, "acknowledged", now, acknowledged=True))
 
 
 class Shelve(Action):
     until: Annotated[datetime, BeforeValidator(lambda time: parse_time(str(time)))]
 
-    def apply(self, watch: Watch, standing: AlertState, now: datetime) -> AlertState:
+    def apply(self, condition: Condition, state: AlertState, now: datetime) -> AlertState:
         if not now < self.until <= now + YEAR:
-            raise _refusal(watch, f"can be shelved for up to a year from now, {moment(now)}")
-        if standing.alert is None and isinstance(watch.terms, Rule):
-            raise _refusal(watch, "is undecided so far, and can be shelved once it has a state")
-        alert = standing.alert or arm(watch, Finding(False, None, "It has never fired."), now)
+            raise _refusal(condition, f"can be shelved for up to a year from now, {moment(now)}")
+        if state.alert is None and isinstance(condition.options, Rule):
+            raise _refusal(condition, "is undecided so far, and can be shelved once it has a state")
+        alert = state.alert or arm(condition, Evaluation(False, None, "It has never fired."), now)
         shelved = self._signed(alert, "shelved", now, shelved_until=self.until)
-        return replace(standing, alert=shelved)
+        return replace(state, alert=shelved)
 
 
 class Unshelve(Action):
-    def apply(self, watch: Watch, standing: AlertState, now: datetime) -> AlertState:
-        if standing.alert is None or standing.alert.shelved_until is None:
-            raise _refusal(watch, "is not shelved")
-        return wake(standing, self._signed(standing.alert, "unshelved", now))
+    def apply(self, condition: Condition, state: AlertState, now: datetime) -> AlertState:
+        if state.alert is None or state.alert.shelved_until is None:
+            raise _refusal(condition, "is not shelved")
+        return unshelve(state, self._signed(state.alert, "unshelved", now))
 
 
 def parse_action(verb: str, payload: bytes) -> Action:
@@ -84,5 +83,5 @@ def parse_action(verb: str, payload: bytes) -> Action:
         raise AlertError(f'{reason} Send JSON such as {{"by": "duty engineer"}}.') from None
 
 
-def _refusal(watch: Watch, why: str) -> AlertError:
-    return AlertError(f"{watch.asset}: the alert {watch.name} {why}.")
+def _refusal(condition: Condition, why: str) -> AlertError:
+    return AlertError(f"{condition.asset or 'agent'}: the alert {condition.name} {why}.")

@@ -1,13 +1,18 @@
-"""An alert, as it is stored and published."""
+"""An alert as it is published, and the state that is kept of it between decisions."""
 
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Literal
+from typing import Annotated, Literal, NamedTuple, get_args
 
-from pydantic import BaseModel, ConfigDict, computed_field
+from pydantic import BaseModel, ConfigDict, Field, computed_field
 
 from betawatch.errors import BetawatchError
+from betawatch_agent.terminal.display import moment
+
+AGENT = ""  # The "asset" of the agent's own alerts. No real one has an empty name.
 
 Severity = Literal["info", "warning", "critical"]
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)
 Kind = Literal["structural", "change", "sensor", "assessment", "agent"]
 Status = Literal["normal", "unacknowledged", "acknowledged", "returned", "shelved"]
 Event = Literal[
@@ -20,7 +25,7 @@ Event = Literal[
     "escalated",
     "edited",
     "removed",
-    "reminder",  # Only routes hear this and the next.
+    "reminder",  # This and the next are only sent to routes.
     "test",
 ]
 
@@ -67,6 +72,70 @@ class Alert(BaseModel):
     def firing(self) -> bool:
         return self.state == "firing"
 
+    @property
+    def owner(self) -> str:
+        return self.asset or "agent"
+
     def after(self, event: Event, now: datetime, **changes: object) -> "Alert":
         fresh = {"event": event, "updated": now, "by": None, "note": ""}
         return self.model_copy(update=fresh | changes)
+
+    def describe(self) -> str:
+        state = f"FIRING ({self.severity})" if self.firing else "clear"
+        words = {"normal": "", "returned": ", but unacknowledged"}
+        status = words.get(self.status, f", {self.status}") + self._until
+        return f"alert {self.alert} is {state} since {moment(self.time)}{status}. {self.summary}"
+
+    def describe_event(self) -> str:
+        if self.event in ("armed", "fired", "cleared"):
+            return f"{self.owner}: {self.describe()}"
+        details = f" by {self.by}{self._until}" if self.by else ""
+        details += f" ({self.note})" if self.note else ""
+        return f"{self.owner}: alert {self.alert} is {self.event}{details}. It is {self.state}."
+
+    @property
+    def _until(self) -> str:
+        return f" until {moment(self.shelved_until)}" if self.shelved_until else ""
+
+
+class Evaluation(NamedTuple):
+    """Whether an alert's condition holds, by one assessment, reading or self check."""
+
+    holds: bool
+    value: float | None
+    summary: str
+
+
+class Excursion(NamedTuple):
+    """The times of the first and the latest of successive readings beyond a threshold."""
+
+    first: datetime
+    last: datetime
+
+
+@dataclass(frozen=True)
+class AlertState:
+    """It is stored as JSON, in which the aliases are the keys."""
+
+    alert: Alert | None = None  # as last published
+    rule: str = ""  # in words: the rule under which the evaluation was made
+    evaluation: Annotated[Evaluation | None, Field(alias="finding")] = None
+    since: datetime | None = None  # when ``holds`` last changed
+    repeats: int = 0  # firings in a row that came soon after an all-clear
+    raised: datetime | None = None  # since when it has awaited an acknowledgement
+    # When each route was last notified of the firing.
+    notified: Annotated[dict[str, datetime], Field(alias="told")] = field(default_factory=dict)
+    excluded: int = 0  # a sensor's faulty readings so far
+    excursion: Annotated[Excursion | None, Field(alias="run")] = None
+
+    @property
+    def firing(self) -> bool:
+        return self.alert is not None and self.alert.firing
+
+    @property
+    def holds(self) -> bool:
+        return self.evaluation is not None and self.evaluation.holds
+
+    def observe(self, evaluation: Evaluation, now: datetime) -> "AlertState":
+        unchanged = self.evaluation is not None and self.holds == evaluation.holds
+        return replace(self, evaluation=evaluation, since=self.since if unchanged else now)

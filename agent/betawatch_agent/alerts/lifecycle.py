@@ -1,114 +1,206 @@
-"""How findings and the passing of time move an alert between the states of ISA-18.2."""
+"""How evaluations and time move an alert between the states of ISA-18.2, and who is notified."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
+from betawatch import Assessment
 from betawatch.durations import format_duration
-from betawatch_agent.alerts.alert import Alert, Event
-from betawatch_agent.alerts.rules import Rule
-from betawatch_agent.alerts.standing import AlertState, Finding, Wait
-from betawatch_agent.alerts.watches import Watch
+from betawatch.model.values import Value
+from betawatch_agent.alerts.alert import Alert, AlertState, Evaluation, Event
+from betawatch_agent.alerts.conditions import ChannelCondition, Condition
+from betawatch_agent.alerts.rules import Route, Rule
 
-CHATTER = 3  # After so many quick repeats, an alert clears only once it has been calm.
-
-
-def observe(standing: AlertState, finding: Finding, now: datetime) -> AlertState:
-    unchanged = standing.finding is not None and standing.holds == finding.holds
-    return replace(standing, finding=finding, since=standing.since if unchanged else now)
+CHATTER = 3  # After so many quick repeats, an alert clears only after an off-delay.
+CLOCK_CORRECTION = timedelta(minutes=1)  # The clock may go back this far without ending a wait.
 
 
-def step(watch: Watch, standing: AlertState, now: datetime) -> AlertState | None:
+class Wait(NamedTuple):
+    start: datetime
+    length: timedelta = timedelta(0)
+
+    @property
+    def end(self) -> datetime:
+        return self.start + self.length
+
+    def is_over(self, now: datetime) -> bool:
+        """A clock that is set back ends a wait too: better early than years late."""
+        return not (self.length and self.start - CLOCK_CORRECTION <= now < self.end)
+
+
+@dataclass
+class Changes:
+    """The states of one asset's alerts as they change, and the events that follow."""
+
+    routes: Mapping[str, Route]
+    states: dict[str, AlertState]
+    events: list[Alert] = field(default_factory=list)
+    notifications: list[tuple[str, Alert]] = field(default_factory=list)  # each with its route
+
+    def assess(self, condition: Condition, assessment: Assessment, now: datetime) -> None:
+        name = condition.name
+        for evaluation in condition.evaluate(assessment, self.states[name]):
+            state = self.states[name]
+            # Most evaluations only confirm the alert's state. To keep them would cost a write each.
+            confirms = state.evaluation and evaluation.holds == state.holds == state.firing
+            if not confirms or _is_edited(condition, state.alert):
+                self.advance(condition, state.observe(evaluation, now), now)
+        self.states[name] = condition.remember(assessment, self.states[name])
+
+    def read(
+        self,
+        condition: ChannelCondition,
+        values: Mapping[str, Value],
+        time: datetime,
+        now: datetime,
+    ) -> None:
+        if (value := values.get(condition.options.channel)) is not None:
+            before = self.states[condition.name]
+            if (after := condition.read(before, value, time, now)) is not before or after.firing:
+                self.advance(condition, after, now)
+
+    def advance(self, condition: Condition, state: AlertState, now: datetime) -> None:
+        """Make every transition that is due, and notify every route whose wait is over."""
+        while after := step(condition, state, now):
+            state = self.announce(after)
+        for route, wait in _route_waits(self.routes, state).items():
+            if state.alert and wait.is_over(now):
+                alert = state.alert.after("reminder" if route in state.notified else "fired", now)
+                if alert.event == "fired" and self.routes[route].after:
+                    alert = alert.after("escalated", now, note=f"to {route}")
+                    self.events.append(alert)
+                    state = replace(state, alert=alert)
+                self.notifications.append((route, alert))
+                state = replace(state, notified=state.notified | {route: now})
+        self.states[condition.name] = state
+
+    def announce(self, state: AlertState) -> AlertState:
+        """Note the event that led to this state, also for the routes that know of the firing."""
+        if (alert := state.alert) is None:
+            return state
+        self.events.append(alert)
+        self.notifications += [(route, alert) for route in state.notified if route in self.routes]
+        notified = dict.fromkeys(state.notified, alert.updated) if alert.firing else {}
+        return replace(state, notified=notified)
+
+    def due(self, condition: Condition) -> datetime | None:
+        """Return when time alone will next have an effect."""
+        state = self.states[condition.name]
+        waits = (
+            _delay(condition, state),
+            _shelving(state),
+            *_route_waits(self.routes, state).values(),
+        )
+        return min((wait.end for wait in waits if wait), default=None)
+
+
+def step(condition: Condition, state: AlertState, now: datetime) -> AlertState | None:
     """Make the one transition that is due next, if any is."""
-    # A command may have read a newer site file than the agent that made the finding.
-    alert, finding = standing.alert, watch.adopt(standing).finding
-    if finding and (wait := _turning(watch, standing)) and wait.is_over(now):
-        if finding.holds:
-            return _fire(watch, standing, finding, now)
-        return replace(standing, alert=_new_state(watch, alert, finding, "cleared", now))
+    # A command may have read a newer site file than the agent that made the evaluation.
+    alert, evaluation = state.alert, condition.adopt(state).evaluation
+    if evaluation and (wait := _delay(condition, state)) and wait.is_over(now):
+        if evaluation.holds:
+            return _fire(condition, state, evaluation, now)
+        return replace(state, alert=_new_alert(condition, alert, evaluation, "cleared", now))
     if alert is None:
-        if finding and not finding.holds and isinstance(watch.terms, Rule):
-            return replace(standing, alert=arm(watch, finding, now))
-    elif (wait := _shelving(standing)) and wait.is_over(now):
-        return wake(standing, alert.after("unshelved", now))
-    elif finding and any(getattr(alert, key) != new for key, new in _terms(watch).items()):
-        found = {"value": finding.value, "summary": finding.summary}
-        return replace(standing, alert=alert.after("edited", now, **_terms(watch), **found))
+        if evaluation and not evaluation.holds and isinstance(condition.options, Rule):
+            return replace(state, alert=arm(condition, evaluation, now))
+    elif (wait := _shelving(state)) and wait.is_over(now):
+        return unshelve(state, alert.after("unshelved", now))
+    elif evaluation and _is_edited(condition, alert):
+        found = {"value": evaluation.value, "summary": evaluation.summary}
+        return replace(state, alert=alert.after("edited", now, **_configured(condition), **found))
     return None
 
 
-def waits(watch: Watch, standing: AlertState) -> list[Wait]:
-    """Return the waits at whose end ``step`` has something to do."""
-    return [wait for wait in (_turning(watch, standing), _shelving(standing)) if wait]
-
-
-def arm(watch: Watch, finding: Finding, now: datetime) -> Alert:
+def arm(condition: Condition, evaluation: Evaluation, now: datetime) -> Alert:
     """Return the first state of an alert that has never fired."""
-    return _new_state(watch, None, finding, "armed", now)
+    return _new_alert(condition, None, evaluation, "armed", now)
 
 
-def wake(standing: AlertState, alert: Alert) -> AlertState:
-    """End a shelving. An alert that is firing calls for attention anew."""
+def unshelve(state: AlertState, alert: Alert) -> AlertState:
+    """End a shelving. An alert that is firing is unacknowledged again."""
     changes = {"shelved_until": None, "acknowledged": alert.acknowledged and not alert.firing}
-    return replace(standing, alert=alert.model_copy(update=changes), raised=alert.updated)
+    return replace(state, alert=alert.model_copy(update=changes), raised=alert.updated)
 
 
-def _turning(watch: Watch, standing: AlertState) -> Wait | None:
-    """Return the wait after which the alert's state follows the findings, if they differ."""
-    alert, since = standing.alert, standing.since
-    if since is None or standing.holds == standing.firing:
+def _delay(condition: Condition, state: AlertState) -> Wait | None:
+    """Return the on-delay or off-delay after which the alert follows a contrary evaluation."""
+    if state.since is None or state.holds == state.firing:
         return None
-    if standing.holds:
-        return Wait(since, watch.delay)
-    if watch.terms.latch and alert and not alert.acknowledged:
+    if state.holds:
+        return Wait(state.since, condition.on_delay)
+    if condition.options.latch and state.alert and not state.alert.acknowledged:
         return None
-    return Wait(since, watch.calm if standing.repeats >= CHATTER else timedelta(0))
+    return Wait(state.since, condition.chatter_window if state.repeats >= CHATTER else timedelta(0))
 
 
-def _shelving(standing: AlertState) -> Wait | None:
-    if (alert := standing.alert) and alert.shelved_until:
+def _shelving(state: AlertState) -> Wait | None:
+    if (alert := state.alert) and alert.shelved_until:
         start = min(alert.updated, alert.shelved_until)
         return Wait(start, alert.shelved_until - start)
     return None
 
 
-def _fire(watch: Watch, standing: AlertState, finding: Finding, now: datetime) -> AlertState:
-    last = standing.alert
-    soon = last and standing.raised and not Wait(last.time, watch.calm).is_over(now)
-    repeats = standing.repeats + 1 if soon else 0
+def _route_waits(routes: Mapping[str, Route], state: AlertState) -> dict[str, Wait]:
+    """Return the wait until each route is notified or reminded, while nobody has acknowledged."""
+    alert, waits = state.alert, {}
+    if alert and alert.status == "unacknowledged":
+        for name, route in routes.items():
+            if not route.takes(alert.asset, alert.kind, alert.severity):
+                continue
+            if name not in state.notified:
+                waits[name] = Wait(state.raised or alert.time, route.after or timedelta(0))
+            elif alert.severity != "info":
+                waits[name] = Wait(state.notified[name], route.remind)
+    return waits
+
+
+def _fire(
+    condition: Condition, state: AlertState, evaluation: Evaluation, now: datetime
+) -> AlertState:
+    last, window = state.alert, condition.chatter_window
+    soon = last and state.raised and not Wait(last.time, window).is_over(now)
+    repeats = state.repeats + 1 if soon else 0
     if repeats >= CHATTER:
-        hold = f"It keeps recurring, so it will clear only after {format_duration(watch.calm)}"
-        finding = finding._replace(summary=f"{finding.summary} {hold} of calm.")
-    alert = _new_state(watch, last, finding, "fired", now)
-    return replace(standing, alert=alert, repeats=repeats, raised=now)
+        hold = f"It keeps recurring, so it will clear only after {format_duration(window)} of calm."
+        evaluation = evaluation._replace(summary=f"{evaluation.summary} {hold}")
+    alert = _new_alert(condition, last, evaluation, "fired", now)
+    return replace(state, alert=alert, repeats=repeats, raised=now)
 
 
-def _new_state(
-    watch: Watch, last: Alert | None, finding: Finding, event: Event, now: datetime
+def _new_alert(
+    condition: Condition, last: Alert | None, evaluation: Evaluation, event: Event, now: datetime
 ) -> Alert:
     ended = last if event == "cleared" else None
     return Alert(
         id=ended.id if ended else uuid4().hex,
-        asset=watch.asset,
-        alert=watch.name,
+        asset=condition.asset,
+        alert=condition.name,
         state="firing" if event == "fired" else "clear",
-        value=finding.value,
-        summary=finding.summary,
+        value=evaluation.value,
+        summary=evaluation.summary,
         time=now,
         acknowledged=ended.acknowledged if ended else event != "fired",
         shelved_until=last.shelved_until if last else None,
         event=event,
         updated=now,
-        kind=watch.kind,
-        **_terms(watch),
+        kind=condition.kind,
+        **_configured(condition),
     )
 
 
-def _terms(watch: Watch) -> dict[str, Any]:
+def _configured(condition: Condition) -> dict[str, Any]:
+    """Return the fields of an alert that the site file decides."""
     return {
-        "severity": watch.terms.severity,
-        "instruction": watch.terms.instruction,
-        "metric": watch.metric,
-        "threshold": watch.threshold,
+        "severity": condition.options.severity,
+        "instruction": condition.options.instruction,
+        "metric": condition.metric,
+        "threshold": condition.threshold,
     }
+
+
+def _is_edited(condition: Condition, alert: Alert | None) -> bool:
+    return alert is not None and not _configured(condition).items() <= vars(alert).items()

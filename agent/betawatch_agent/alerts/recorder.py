@@ -1,13 +1,13 @@
 """Commits what happens to alerts together with the messages about it, all or nothing.
 
-Their state is in the store alone, so the agent and a command beside it cannot disagree.
-Each method returns the events that it has caused.
+Every transaction starts from the stored states, so the agent and a command cannot disagree.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
-from datetime import datetime
+from dataclasses import dataclass, replace
+from datetime import datetime, tzinfo
+from functools import lru_cache
 from itertools import islice
 from operator import attrgetter
 
@@ -17,19 +17,43 @@ from betawatch import Assessment
 from betawatch.settings import suggest
 from betawatch_adapters import topics
 from betawatch_adapters.observations import quote
-from betawatch_agent.alerts import Alert, AlertError
+from betawatch_adapters.web.settings import WebSettings
 from betawatch_agent.alerts.actions import Action
-from betawatch_agent.alerts.catalogue import agent_watches, watches
-from betawatch_agent.alerts.channel_watch import ChannelWatch
-from betawatch_agent.alerts.dispatch import dispatch
-from betawatch_agent.alerts.lifecycle import observe
-from betawatch_agent.alerts.standing import AlertState, Finding
-from betawatch_agent.alerts.update import Update
-from betawatch_agent.alerts.watches import Watch
-from betawatch_agent.site.settings import Site
+from betawatch_agent.alerts.alert import (
+    AGENT,
+    SEVERITIES,
+    Alert,
+    AlertError,
+    AlertState,
+    Evaluation,
+)
+from betawatch_agent.alerts.conditions import ChannelCondition, Condition
+from betawatch_agent.alerts.lifecycle import Changes
+from betawatch_agent.alerts.notifications import compose
+from betawatch_agent.alerts.rules import AlertingSettings, Route
 from betawatch_state.store import Store
 
-_STANDING = TypeAdapter(AlertState)
+BATCH = 2000  # Readings that the rules on channels see at a time: some 20 ms of work.
+
+_STATE = TypeAdapter(AlertState)
+_parse_state = lru_cache(1024)(_STATE.validate_json)  # Keyed on the text, so it is never stale.
+
+
+@dataclass(frozen=True)
+class AlertConfig:
+    """All that alerts need to know of a site."""
+
+    agent: str
+    conditions: Mapping[str, Mapping[str, Condition]]  # by asset or ``AGENT``, and then by alert
+    settings: AlertingSettings
+    routes: Mapping[str, Route]
+    zone: tzinfo
+    web: WebSettings
+
+    @property
+    def first_asset(self) -> str | None:
+        """Its topics repeat the agent's own alerts, and an operator may name it for those."""
+        return next(filter(None, self.conditions), None)
 
 
 def current_alerts(store: Store, asset: str) -> dict[str, Alert]:
@@ -43,138 +67,177 @@ def alert_history(store: Store, asset: str | None = None, count: int | None = No
     return [Alert.model_validate_json(text) for text in store.alerts.history(asset, count)]
 
 
-def site_watches(site: Site) -> Iterator[Watch]:
-    for name, asset in site.assets.items():
-        yield from watches(name, asset, asset.alerts, site.alerting)
-    yield from own_watches(site)
-
-
-def own_watches(site: Site) -> Iterator[Watch]:
-    """Yield the agent's own alerts, which the site's first asset carries."""
-    for first in islice(site.assets, 1):
-        yield from agent_watches(first, site.alerting, site.routes, backups=bool(site.store.backup))
-
-
 class Recorder:
-    def __init__(self, site: Site, store: Store) -> None:
-        self._site, self._store = site, store
-        self._watches: dict[str, dict[str, Watch]] = {name: {} for name in site.assets}
-        for each in site_watches(site):
-            self._watches[each.asset][each.name] = each
+    """Each public method returns the events that it has caused."""
+
+    def __init__(self, config: AlertConfig, store: Store) -> None:
+        self._config, self._conditions, self._store = config, config.conditions, store
 
     def start(self, now: datetime) -> list[Alert]:
         """Bring the store in line with the site file, which may have been edited."""
         store, events = self._store, []
-        kept = {topics.assessment(asset) for asset in self._watches}
-        kept |= {topics.alert(asset, name) for asset, own in self._watches.items() for name in own}
+        kept = {topics.assessment(asset) for asset in self._conditions}
+        kept |= {
+            topics.alert(asset, name) for asset, own in self._conditions.items() for name in own
+        }
         with store.transaction():
             for asset in store.alerts.assets():
                 events += self._adopt(asset, now)
+            # Their topics change with the agent's name, and with the first asset.
+            for alert in current_alerts(store, AGENT).values():
+                kept.update(self._publish(alert))
             # Nobody would keep the other retained messages true.
             store.outbox.retire_all_but(kept)
-            reading = [asset for asset in self._watches if self._channel_watches(asset)]
+            reading = [asset for asset in self._conditions if self._channel_conditions(asset)]
             store.alerts.follow_only(reading)
             for asset in reading:
-                events += self._read_again(asset, now, lambda standing: not standing.finding)
+                events += self._read_again(asset, now, lambda state: not state.evaluation)
         return events
 
     def record(self, assessment: Assessment, now: datetime) -> list[Alert]:
         asset, text = assessment.asset, assessment.model_dump_json()
-        with self._updating(asset, now) as update:
-            for watch in self._watches[asset].values():
-                update.judge(watch, assessment, now)
+        with self._changing(asset, now) as changes:
+            for condition in self._conditions[asset].values():
+                changes.assess(condition, assessment, now)
             self._store.assessments.add(asset, now, text)
             self._store.outbox.put_assessment(topics.assessment(asset), asset)
-        return update.events
+        return changes.events
 
     def read(self, asset: str, now: datetime, *, replay: bool = False) -> list[Alert]:
-        """Show the rules on raw channels the readings that they have yet to see.
+        """Show the rules on channels one batch of the readings that they have yet to see.
 
-        In a ``replay``, each reading is taken to arrive at its own time.
+        A ``replay`` shows them all, and each is taken to arrive at its own time.
         """
-        store, own, events = self._store, self._channel_watches(asset), []
+        store, own, events = self._store, self._channel_conditions(asset), []
         last, correction = store.alerts.followed(asset)
-        for batch in store.readings.batches(asset, after=last, retracted=False):
-            with self._updating(asset, now) as update:
+        batches = store.readings.batches(asset, after=last, size=BATCH, retracted=False)
+        for batch in islice(batches, None if replay else 1):
+            with self._changing(asset, now) as changes:
                 store.alerts.follow(asset, last := batch[-1].last_reading, correction)
                 for each in sorted(batch, key=attrgetter("time")):
-                    for watch in own:
-                        update.read(watch, each.values, each.time, each.time if replay else now)
-            events += update.events
-        if (corrected := store.corrections.last(asset)) != correction:
-            events += self._read_again(asset, now, lambda standing: standing.holds)
+                    for condition in own:
+                        changes.read(
+                            condition, each.values, each.time, each.time if replay else now
+                        )
+            events += changes.events
+        corrected = store.corrections.last(asset)
+        # To find the latest readings that were seen is slow while many more have yet to be.
+        if corrected != correction and store.alerts.unread().get(asset, 0) <= BATCH:
+            events += self._read_again(asset, now, lambda state: state.holds)
             store.alerts.follow(asset, last, corrected)
         return events
 
-    def find(self, watch: Watch, finding: Finding, now: datetime) -> list[Alert]:
-        """Take a finding of one of the agent's own alerts."""
-        with self._updating(watch.asset, now) as update:
-            standing = update.standings[watch.name]
-            if finding.holds or standing.holds:
-                update.settle(watch, observe(standing, finding, now), now)
-        return update.events
+    def report(self, name: str, evaluation: Evaluation, now: datetime) -> list[Alert]:
+        """Take an evaluation of one of the agent's own alerts."""
+        with self._changing(AGENT, now) as changes:
+            state = changes.states[name]
+            if evaluation.holds or state.holds:
+                state = state.observe(evaluation, now)
+            changes.advance(self._conditions[AGENT][name], state, now)
+        return changes.events
 
     def tick(self, asset: str, now: datetime) -> list[Alert]:
         """Do what the passing of time has made due."""
-        with self._updating(asset, now) as update:
-            for name, watch in self._watches[asset].items():
-                update.settle(watch, update.standings[name], now)
-        return update.events
+        with self._changing(asset, now) as changes:
+            # A reading that a rule has yet to see may cancel its pending all-clear.
+            waiting = (
+                self._channel_conditions(asset) if asset in self._store.alerts.unread() else []
+            )
+            for name, condition in self._conditions[asset].items():
+                state = changes.states[name]
+                if not (state.firing and not state.holds and condition in waiting):
+                    changes.advance(condition, state, now)
+        return changes.events
 
     def act(self, asset: str, name: str, action: Action, now: datetime) -> list[Alert]:
         """Do what an operator asks, or raise ``AlertError``."""
-        if (own := self._watches.get(asset)) is None:
-            raise AlertError(
-                f"The site has no asset {quote(asset)}.{suggest(asset, self._watches)}"
-            )
+        if asset == self._config.first_asset and name in self._conditions[AGENT]:
+            asset = AGENT
+        if (own := self._conditions.get(asset)) is None:
+            hint = suggest(asset, self._conditions)
+            raise AlertError(f"The site has no asset {quote(asset)}.{hint}")
         if name not in own:
-            raise AlertError(f"{asset} has no alert {quote(name)}.{suggest(name, own)}")
-        with self._updating(asset, now) as update:
-            update.act(own[name], action, now)
-        return update.events
+            owner = asset or "The agent"
+            raise AlertError(f"{owner} has no alert {quote(name)}.{suggest(name, own)}")
+        with self._changing(asset, now) as changes:
+            acted = action.apply(own[name], changes.states[name], now)
+            changes.advance(own[name], changes.announce(acted), now)
+        return changes.events
 
-    def _channel_watches(self, asset: str) -> list[ChannelWatch]:
-        return [each for each in self._watches[asset].values() if isinstance(each, ChannelWatch)]
+    def _channel_conditions(self, asset: str) -> list[ChannelCondition]:
+        return [x for x in self._conditions[asset].values() if isinstance(x, ChannelCondition)]
 
     def _read_again(
         self, asset: str, now: datetime, needs_it: Callable[[AlertState], bool]
     ) -> list[Alert]:
-        with self._updating(asset, now) as update:
+        with self._changing(asset, now) as changes:
             start = self._store.corrections.start(asset)
-            for watch in self._channel_watches(asset):
-                if needs_it(standing := update.standings[watch.name]):
-                    latest = self._store.alerts.latest_readings(asset, watch.terms.channel, start)
-                    update.settle(watch, watch.read_again(standing, latest, now), now)
-        return update.events
+            for each in self._channel_conditions(asset):
+                if needs_it(state := changes.states[each.name]):
+                    latest = self._store.alerts.latest_readings(asset, each.options.channel, start)
+                    changes.advance(each, each.read_again(state, latest, now), now)
+        return changes.events
 
     def _adopt(self, asset: str, now: datetime) -> list[Alert]:
-        update = Update(self._site.routes, {})
-        for name, text in self._store.alerts.standings(asset).items():
-            standing = _STANDING.validate_json(text)
-            if watch := self._watches.get(asset, {}).get(name):
-                update.standings[name] = watch.adopt(standing)
-                self._save(update, asset, name, now)
+        changes = Changes(self._config.routes, {})
+        for name, text in self._store.alerts.states(asset).items():
+            state = _parse_state(text)
+            if condition := self._conditions.get(asset, {}).get(name):
+                changes.states[name] = condition.adopt(state)
+                self._save(changes, condition, now)
             else:
                 self._store.alerts.forget(asset, name)
-                removed = standing.alert and standing.alert.after("removed", now)
-                update.announce(replace(standing, alert=removed))
-        dispatch(self._site, self._store, update)
-        return update.events
+                removed = state.alert and state.alert.after("removed", now)
+                changes.announce(replace(state, alert=removed))
+        self._dispatch(changes)
+        return changes.events
 
     @contextmanager
-    def _updating(self, asset: str, now: datetime) -> Iterator[Update]:
+    def _changing(self, asset: str, now: datetime) -> Iterator[Changes]:
+        conditions = self._conditions[asset]
         with self._store.transaction():
-            texts = self._store.alerts.standings(asset)
+            texts = self._store.alerts.states(asset)
             before = {
-                name: _STANDING.validate_json(text) if (text := texts.get(name)) else watch.fresh
-                for name, watch in self._watches[asset].items()
+                name: _parse_state(text) if (text := texts.get(name)) else condition.initial
+                for name, condition in conditions.items()
             }
-            yield (update := Update(self._site.routes, before.copy()))
-            for name in before:
-                if update.standings[name] != before[name]:
-                    self._save(update, asset, name, now)
-            dispatch(self._site, self._store, update)
+            yield (changes := Changes(self._config.routes, before.copy()))
+            for name, state in changes.states.items():
+                if state is not before[name] and state != before[name]:
+                    self._save(changes, conditions[name], now)
+            self._dispatch(changes)
 
-    def _save(self, update: Update, asset: str, name: str, now: datetime) -> None:
-        text = _STANDING.dump_json(update.standings[name]).decode()
-        self._store.alerts.stand(asset, name, text, now, update.due(self._watches[asset][name]))
+    def _save(self, changes: Changes, condition: Condition, now: datetime) -> None:
+        text = _STATE.dump_json(changes.states[condition.name], by_alias=True).decode()
+        self._store.alerts.save(condition.asset, condition.name, text, now, changes.due(condition))
+
+    def _dispatch(self, changes: Changes) -> None:
+        """Write the events to the history and the outbox, and queue the notifications."""
+        for alert in changes.events:
+            self._store.alerts.add(alert.asset, alert.alert, alert.model_dump_json())
+            if alert.event != "removed":
+                self._publish(alert)
+            if alert.event in ("fired", "cleared"):
+                self._store.assessments.pin_latest(alert.asset)
+        for route, alert in changes.notifications:
+            self._notify(route, alert)
+
+    def _publish(self, alert: Alert) -> list[str]:
+        """Put it in the outbox, and return its topics."""
+        messages = {}
+        if alert.asset == AGENT:
+            messages[topics.agent_alert(self._config.agent, alert.alert)] = alert
+        if asset := alert.asset or self._config.first_asset:
+            messages[topics.alert(asset, alert.alert)] = alert.model_copy(update={"asset": asset})
+        for topic, message in messages.items():
+            self._store.outbox.put(topic, message.model_dump_json())
+        return [*messages]
+
+    def _notify(self, route: str, alert: Alert) -> None:
+        config, store, subject = self._config, self._store, f"{alert.asset}/{alert.alert}"
+        if alert.event == "reminder" and store.notifications.has(route, subject):
+            return  # They would pile up for a route that is down.
+        latest = map(Assessment.model_validate_json, store.assessments.latest(alert.asset))
+        link = config.web.link(alert.asset) if config.web.enabled else None
+        text = compose(alert, config.agent, next(latest, None), link, config.zone).model_dump_json()
+        store.notifications.put(route, subject, SEVERITIES.index(alert.severity), text)

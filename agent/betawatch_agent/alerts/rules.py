@@ -1,18 +1,42 @@
-"""What the site file says of an alert."""
+"""What the site file says of alerts: rules, the options of the built-in ones, and routes."""
 
 from collections.abc import Mapping
+from datetime import timedelta
 from math import isclose, isfinite
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, PlainValidator, StrictBool, WithJsonSchema, model_validator
+from pydantic import (
+    Field,
+    PlainValidator,
+    StrictBool,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 from scipy.special import ndtr, ndtri
 
 from betawatch.assessment.result import Threshold, metrics
-from betawatch.durations import Duration, format_duration
+from betawatch.durations import YEAR, Duration, format_duration
 from betawatch.model.compiled import CompiledModel
 from betawatch.settings import Invalid, Number, Settings, suggest
-from betawatch_agent.alerts.alert import Severity
-from betawatch_agent.alerts.targets import TARGETS
+from betawatch_adapters.notifications.destination import Destination
+from betawatch_agent.alerts.alert import AGENT, SEVERITIES, Kind, Severity
+
+# EN 1990, Annex B: by years, for the reliability classes 1 to 3.
+_EN_1990 = {1: (4.2, 4.7, 5.2), 50: (3.3, 3.8, 4.3)}
+# The JCSS Probabilistic Model Code: by the cost of safety, for each class of consequences.
+_JCSS = {"large": (3.1, 3.3, 3.7), "normal": (3.7, 4.2, 4.4), "small": (4.2, 4.4, 4.7)}
+
+# The codes' target reliability indices, each with its reference period.
+TARGETS = {
+    f"EN1990-RC{number}-{years}y": (beta, years * YEAR)
+    for years, betas in _EN_1990.items()
+    for number, beta in enumerate(betas, start=1)
+} | {
+    f"JCSS-{cost}-cost-{consequences}-1y": (beta, YEAR)
+    for cost, betas in _JCSS.items()
+    for consequences, beta in zip(("minor", "moderate", "large"), betas, strict=True)
+}
 
 _INDICES = ("beta.predictive", "beta.mean")
 
@@ -26,14 +50,14 @@ def _check_limit(given: object) -> float | str:
     raise ValueError(f'should be a finite number, or a target such as "EN1990-RC2-1y".{hint}')
 
 
-Limit = Annotated[
+_Limit = Annotated[
     float | str,
     PlainValidator(_check_limit),
     WithJsonSchema({"anyOf": [{"type": "number"}, {"enum": [*TARGETS]}]}),
 ]
 
 
-class Terms(Settings):
+class AlertOptions(Settings):
     """The keys that rules share with the built-in alerts."""
 
     severity: Severity = "warning"
@@ -42,13 +66,13 @@ class Terms(Settings):
     instruction: str = ""
 
 
-class Rule(Terms):
+class Rule(AlertOptions):
     """One ``[assets.NAME.alerts.NAME]`` table. It watches a ``metric`` or a raw ``channel``."""
 
     metric: str = ""
     channel: str = ""
-    above: Limit | None = None
-    below: Limit | None = None
+    above: _Limit | None = None
+    below: _Limit | None = None
     clear: Number | None = None
 
     @model_validator(mode="after")
@@ -84,7 +108,7 @@ class Rule(Terms):
         """A number on the metric's own scale, also where the site file names a target."""
         if self.target is None:
             return float(getattr(self, self.side))
-        beta = TARGETS[self.target].beta
+        beta, _ = TARGETS[self.target]
         return float(ndtr(-beta)) if self._is_probability else beta
 
     @property
@@ -133,6 +157,86 @@ class Rule(Terms):
         return f"{text}, until it {' and '.join(ends)}" if ends else text
 
 
+class _Sensor(AlertOptions):
+    instruction: str = "Have the sensor and its connection checked."
+
+
+class _Change(AlertOptions):
+    instruction: str = "Have an engineer find out whether the structure or the sensor has changed."
+
+
+class _Unreliable(AlertOptions):
+    delay: Duration | None = Field(timedelta(minutes=5), alias="for")
+    instruction: str = "Do not take the lack of other alerts for safety. Call the engineer."
+
+
+class _Provisional(_Unreliable):
+    delay: Duration | None = Field(timedelta(hours=12), alias="for")
+
+
+class _Disk(AlertOptions):
+    below_mb: Number = Field(250, ge=0)
+    instruction: str = "Make room. On a full disk, nothing is stored or assessed."
+
+
+class _Store(AlertOptions):
+    severity: Severity = "critical"
+    delay: Duration | None = Field(timedelta(minutes=1), alias="for")
+    instruction: str = "The structures are not being watched. Have the gateway seen to."
+
+    @field_validator("latch")
+    @classmethod
+    def _refuse_latch(cls, latch: bool) -> bool:
+        if latch:
+            raise ValueError("this alert cannot be acknowledged, so it would never clear.")
+        return latch
+
+
+class _Broker(AlertOptions):
+    delay: Duration | None = Field(timedelta(minutes=15), alias="for")
+    instruction: str = "The figures are out of date. Have the broker and the network checked."
+
+
+class _Backup(AlertOptions):
+    instruction: str = "Have the backup folder and its disk checked."
+
+
+class _Route(_Broker):
+    instruction: str = "Its recipients hear of no alert. Tell them, and have the route mended."
+
+
+class AlertingSettings(Settings):
+    """The ``[alerting]`` table."""
+
+    sensor: _Sensor = _Sensor()
+    change: _Change = _Change()
+    unreliable: _Unreliable = _Unreliable()
+    provisional: _Provisional = _Provisional()
+    disk: _Disk = _Disk()
+    store: _Store = _Store()
+    broker: _Broker = _Broker()
+    backup: _Backup = _Backup()
+    route: _Route = _Route()
+    operate_over_mqtt: StrictBool = False
+
+
+class Route(Destination):
+    """One ``[routes.NAME]`` table."""
+
+    assets: tuple[str, ...] | None = Field(None, min_length=1)
+    kinds: tuple[Kind, ...] | None = Field(None, min_length=1)
+    severity: Severity = "info"  # the least
+    after: Duration | None = None
+    remind: Duration = timedelta(hours=1)
+
+    def takes(self, asset: str, kind: Kind, severity: Severity) -> bool:
+        return (
+            (self.assets is None or asset in self.assets or asset == AGENT)
+            and (self.kinds is None or kind in self.kinds)
+            and SEVERITIES.index(severity) >= SEVERITIES.index(self.severity)
+        )
+
+
 def check_rules(model: CompiledModel, rules: Mapping[str, Rule]) -> None:
     """Refuse a rule that could never fire on this model, or whose target does not apply to it."""
     forecasts = [f"forecast.alerts.{name}.years" for name in forecast_thresholds(rules)]
@@ -177,7 +281,7 @@ def _metric_hint(metric: str, known: list[str]) -> str:
 
 
 def _period_mistake(model: CompiledModel, target: str) -> str | None:
-    period, own = TARGETS[target].period, model.period
+    (_, period), own = TARGETS[target], model.period
     if own and isclose(own / period, 1, rel_tol=0.005):  # "365d" is a year too.
         return None
     found = f"is {format_duration(own)}" if own else "is not given"

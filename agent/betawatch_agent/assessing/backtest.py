@@ -8,9 +8,7 @@ from typing import Any
 
 from betawatch.durations import format_duration, parse_duration
 from betawatch.errors import ModelError
-from betawatch_agent.alerts import Alert
-from betawatch_agent.alerts.recorder import Recorder
-from betawatch_agent.alerts.rules import Terms
+from betawatch_agent.alerts import Alert, AlertOptions, Recorder
 from betawatch_agent.assessing.offline import Offline
 from betawatch_agent.site.settings import Site
 from betawatch_agent.workers.pool import Workers
@@ -52,7 +50,7 @@ def replay(
     """Yield each firing and all-clear. The observations are in order of time."""
     with Store(None) as store:
         offline = Offline(name, site.assets[name], store, workers)
-        recorder = Recorder(_unattended(site, name), store)
+        recorder = Recorder(_unattended(site, name).alert_config(), store)
         recorder.start(observations[0].time)
         done = 0
         for now in steps:
@@ -70,8 +68,8 @@ def replay(
 def _unattended(site: Site, name: str) -> Site:
     """Page nobody, and latch nothing: unacknowledged, one firing would hide the rest."""
 
-    def unlatched(tables: Iterable[tuple[str, Any]]) -> dict[str, Terms]:
-        terms = ((key, each) for key, each in tables if isinstance(each, Terms))
+    def unlatched(tables: Iterable[tuple[str, Any]]) -> dict[str, AlertOptions]:
+        terms = ((key, each) for key, each in tables if isinstance(each, AlertOptions))
         return {key: each.model_copy(update={"latch": False}) for key, each in terms}
 
     asset = site.assets[name]

@@ -12,6 +12,7 @@ from betawatch_adapters import topics
 from betawatch_adapters.mqtt.link import Link, Message, Subscription
 from betawatch_adapters.mqtt.settings import MqttSettings
 from betawatch_adapters.topics import Level
+from betawatch_agent.alerts import Alert
 
 SILENCE = 150  # Seconds, in which an agent sends two heartbeats.
 
@@ -86,8 +87,11 @@ class Fleet:
         for topic in (topics.roster(agent), topics.status(agent)):
             self._link.publish(topic, "")
 
-    def alert_topics(self) -> Iterator[str]:
-        return (topic for topic in [*self._payloads] if topic.count("/") == 4)
+    def alerts(self) -> Iterator[tuple[str, Alert]]:
+        """Yield each retained alert with its topic."""
+        for topic in [*self._payloads]:
+            if topic.count("/") == 4 and (alert := self.read(topic, Alert)):
+                yield topic, alert
 
     def read(self, topic: str, form: type[_Payload]) -> _Payload | None:
         """Return a topic's last message, unless it is not of that form."""

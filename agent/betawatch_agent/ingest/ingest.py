@@ -21,6 +21,7 @@ from betawatch_adapters.formats.content import MAX_BYTES
 from betawatch_adapters.mqtt.filters import cover
 from betawatch_adapters.mqtt.link import Message
 from betawatch_adapters.router import Decoded
+from betawatch_adapters.schedule import Schedule
 from betawatch_agent.ingest.deliveries import (
     kept_form,
     site_router,
@@ -28,7 +29,6 @@ from betawatch_agent.ingest.deliveries import (
     wanted_topics,
 )
 from betawatch_agent.ingest.folders import Watcher
-from betawatch_agent.schedule import Schedule
 from betawatch_agent.site.settings import Site
 from betawatch_state.database import StoreError
 from betawatch_state.rejected import Rejection

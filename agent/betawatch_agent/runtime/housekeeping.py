@@ -1,4 +1,4 @@
-"""The store's periodic care: backups, and thinning what is old."""
+"""The store's periodic maintenance: backups, and thinning what is old."""
 
 import logging
 import shutil
@@ -6,8 +6,8 @@ import time
 from datetime import UTC, datetime
 from threading import Event
 
-from betawatch_agent.alerts.standing import Finding
-from betawatch_agent.schedule import Schedule
+from betawatch_adapters.schedule import Schedule
+from betawatch_agent.alerts import Evaluation
 from betawatch_agent.site.settings import Site
 from betawatch_state import backups
 from betawatch_state.database import Damaged, StoreError
@@ -15,24 +15,26 @@ from betawatch_state.store import BackupSettings, Store
 
 log = logging.getLogger(__name__)
 
-LOOK, THINNING, RETRY = 60.0, 300.0, 3600.0  # Seconds.
+BACKUP_CHECK, THINNING, RETRY = 60.0, 300.0, 3600.0  # Seconds.
 
 
 class Housekeeping:
     def __init__(self, site: Site, store: Store, schedule: Schedule, closing: Event) -> None:
         self._site, self._store, self._closing = site, store, closing
         self._next_attempt = 0.0
-        self.backups: Finding | None = None
+        self.backups: Evaluation | None = None
         """Whether the scheduled backups are failing, once that is known."""
         keep = site.store.thin_after
         schedule.every(min(THINNING, keep.total_seconds()) if keep else THINNING, self.thin)
         if settings := site.store.backup:
-            schedule.every(min(LOOK, settings.every.total_seconds() / 4), self.back_up)
+            schedule.every(min(BACKUP_CHECK, settings.every.total_seconds() / 4), self.back_up)
 
     def thin(self) -> None:
         store, keep = self._store, self._site.store.thin_after
         store.rejected.trim()
         for name in self._site.assets:
+            if self._closing.is_set():
+                return
             store.assessments.thin(name, datetime.now(UTC))
             # The pause lets readings in.
             while keep and store.packs.thin(name, keep, datetime.now(UTC)):
@@ -40,19 +42,19 @@ class Housekeeping:
                     return
 
     def back_up(self) -> None:
-        """Make a backup if one is due. The folder says so, and thus a restart changes nothing."""
+        """Make a backup if one is due. The folder's dates decide, so a restart changes nothing."""
         if (settings := self._site.store.backup) is None or time.monotonic() < self._next_attempt:
             return
         try:
             self._back_up(settings, datetime.now(UTC))
-            self.backups = Finding(False, None, "Backups are being made.")
+            self.backups = Evaluation(False, None, "Backups are being made.")
         except (StoreError, OSError) as error:
             if self._closing.is_set():
                 return
             if isinstance(error, Damaged):
                 self._store.damaged(error.detail)
             cause = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) else error
-            self.backups = Finding(True, None, f"The store could not be backed up. {cause}")
+            self.backups = Evaluation(True, None, f"The store could not be backed up. {cause}")
             self._next_attempt = time.monotonic() + min(RETRY, settings.every.total_seconds())
 
     def _back_up(self, settings: BackupSettings, now: datetime) -> None:

@@ -19,7 +19,8 @@ from betawatch_adapters import topics
 from betawatch_adapters.mqtt.link import Link, Message, Subscription
 from betawatch_adapters.mqtt.settings import MqttSettings
 from betawatch_adapters.observations import format_time
-from betawatch_agent.alerts.service import Alerting
+from betawatch_adapters.schedule import Schedule
+from betawatch_agent.alerts import AGENT, Alerting
 from betawatch_agent.assessing.service import Assessing
 from betawatch_agent.fleet.handover import Handover
 from betawatch_agent.ingest.corrections import correct
@@ -28,9 +29,7 @@ from betawatch_agent.runtime.duplicate_session import DuplicateSession
 from betawatch_agent.runtime.housekeeping import Housekeeping
 from betawatch_agent.runtime.publisher import Publisher
 from betawatch_agent.runtime.self_checks import SelfChecks
-from betawatch_agent.runtime.store_alarm import StoreAlarm
 from betawatch_agent.runtime.watchdog import Watchdog
-from betawatch_agent.schedule import Schedule
 from betawatch_agent.site.settings import Site
 from betawatch_agent.web.dashboard import Dashboard
 from betawatch_agent.workers.pool import Workers
@@ -39,7 +38,7 @@ from betawatch_state.store import Store
 log = logging.getLogger(__name__)
 
 TICK, HEARTBEAT = 1, 60  # Seconds.
-LONGEST_ASSESSMENT = 3600  # It may have to read years of readings again.
+LONGEST_ASSESSMENT = 3600  # Seconds. Long work runs as jobs, but a model's own code may be slow.
 
 
 class Pipeline:
@@ -48,9 +47,9 @@ class Pipeline:
     def __init__(self, site: Site, store: Store, mqtt: MqttSettings) -> None:
         self._site, self._store, self._closing = site, store, Event()
         self._stuck: list[str] = []
-        self._workers, self._schedule, self._distress = Workers(), Schedule(), StoreAlarm(site)
+        self._workers, self._schedule = Workers(), Schedule()
         self._publisher = Publisher(store, self._publish, lambda *sent: self._link.echo(*sent))
-        self._alerting = Alerting(site, store, self._schedule, self._recorded)
+        self._alerting = Alerting(site.alert_config(), store, self._recorded)
         self._assessing = Assessing(
             site.assets,
             store,
@@ -73,21 +72,22 @@ class Pipeline:
             alerting=self._alerting,
             reassess=self._assessing.request,
             fleet=self._handover.fleet,
-            health=lambda: {"online": self.online, **self._pulse()},
+            health=lambda: {"online": self.online, **self._health()},
         )
         self._outside_writes = store.outside_writes()
+        self._schedule.every(TICK, lambda: self._alerting.tick(self._closing))
         self._schedule.every(TICK, self._look_for_outside_writes)
         self._schedule.every(TICK, self._assessing.request_due)
         self._schedule.every(TICK, self._handover.tend)
-        self._schedule.every(HEARTBEAT, self._beat)
-        self._look_after_itself()
+        self._schedule.every(HEARTBEAT, self._send_heartbeat)
+        self._schedule_self_checks()
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             # The dashboard's port may be taken, which must show before any alert is touched.
             # They stop in reverse, so the link carries the last acknowledgements and messages.
             for part in (
-                *(self._dashboard, self._link, self._publisher, self._distress, self._alerting),
+                *(self._dashboard, self._link, self._publisher, self._alerting),
                 *(self._workers, self._assessing, self._ingest, self._handover, self._schedule),
             ):
                 stack.enter_context(part)
@@ -95,6 +95,7 @@ class Pipeline:
         names = [*self._site.assets]
         more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
         log.info("Agent %s is watching %s%s.", self._site.name, ", ".join(names[:10]), more)
+        self._recorded(AGENT)
         for name in names:
             self._recorded(name)
             self._assessing.request(name)
@@ -118,58 +119,68 @@ class Pipeline:
 
     def _connect(self, mqtt: MqttSettings) -> None:
         site, store = self._site, self._store
-        commands: dict[str, Callable[[Message], object]] = self._alerting.commands | {
+        commands: dict[str, Callable[[Message], object]] = {
             topics.CORRECTIONS: partial(correct, site, store)
         }
+        if site.alerting.operate_over_mqtt:
+            commands[topics.ACTIONS] = self._operate
+            commands[f"{topics.agent_alert(site.name, '+')}/+"] = self._operate_own
         status, unretained = topics.status(site.name), partial(self._publish, retain=False)
         commands |= self._handover.commands
-        roll_call = DuplicateSession(mqtt, store, site.store.path, status, unretained)
+        duplicate = DuplicateSession(mqtt, store, site.store.path, status, unretained)
         if site.mqtt:
-            commands[roll_call.topic] = lambda _: None  # Only to subscribe to it.
+            commands[duplicate.topic] = lambda _: None  # Only to subscribe to it.
 
         def receive(message: Message) -> None:
-            roll_call.answer(message)
+            duplicate.answer(message)
             self._ingest.receive(message)
 
         self._ingest = Ingest(site, store, self._schedule, self._assessing.request, commands)
         subscription = Subscription(
-            client_id=roll_call.client_id,
+            client_id=duplicate.client_id,
             status_topic=status,
             filters=self._ingest.filters,
             old_filters=store.session.replace_filters(self._ingest.filters),
             on_message=receive,
             on_online=self._went_online,
             trust_queue=site.mqtt is None,
-            objection=roll_call.objection if site.mqtt else lambda _: None,
+            objection=duplicate.objection if site.mqtt else lambda _: None,
         )
         self._link = Link(mqtt, subscription)
 
-    def _look_after_itself(self) -> None:
+    def _operate(self, message: Message) -> None:
+        asset, alert, verb = topics.parse_action(message.topic)
+        if asset in self._site.assets or not self._site.mqtt:  # Or else it is another agent's.
+            self._alerting.obey(asset, alert, verb, message.payload)
+
+    def _operate_own(self, message: Message) -> None:
+        _, alert, verb = topics.parse_action(message.topic)
+        self._alerting.obey(AGENT, alert, verb, message.payload)
+
+    def _schedule_self_checks(self) -> None:
         housekeeping = Housekeeping(self._site, self._store, self._schedule, self._closing)
-        vitals = SelfChecks(
+        checks = SelfChecks(
             self._site,
             self._store,
             self._alerting,
-            self._distress,
             storing=self.store_trouble,
             broker=lambda: self._link.trouble,
             backups=lambda: housekeeping.backups,
         )
-        self._schedule.every(TICK, vitals.check)
-        self._schedule.every(TICK, vitals.check_store)
+        self._schedule.every(TICK, checks.check)
+        self._schedule.every(TICK, checks.check_store)
         self._watchdog = watchdog = Watchdog()
         watchdog.watch("connecting", self._link.progress)
         watchdog.watch("storing", self._ingest.progress)
         watchdog.watch("publishing", self._publisher.progress)
-        # A large import is read for the rules on channels in one go.
-        watchdog.watch("alerting", self._alerting.progress, LONGEST_ASSESSMENT)
+        watchdog.watch("alerting", lambda: self._alerting.rounds)
         watchdog.watch("scheduling", self._schedule.progress(self._assessing.request_due))
         watchdog.watch("assessing", self._assessing.progress, LONGEST_ASSESSMENT)
 
     def _went_online(self) -> None:
         self._publisher.reconnected()
         self._handover.went_online()
-        self._beat()
+        self._send_heartbeat()
 
     def _publish(self, topic: str, payload: str, *, retain: bool = True) -> Future[str | None]:
         return self._link.publish(topic, payload, retain=retain)
@@ -190,11 +201,11 @@ class Pipeline:
     def store_trouble(self) -> str | None:
         return self._store.damage or self._ingest.trouble or self._alerting.trouble
 
-    def _pulse(self) -> dict[str, Any]:
+    def _health(self) -> dict[str, Any]:
         stuck = f"The agent is stuck in {' and '.join(self._stuck)}." if self._stuck else None
         return {**self._ingest.counts, "trouble": self.store_trouble() or stuck}
 
-    def _beat(self) -> None:
+    def _send_heartbeat(self) -> None:
         """Publish without touching the store, which may be what the trouble is."""
-        beat = {"time": format_time(datetime.now(UTC)), **self._pulse()}
+        beat = {"time": format_time(datetime.now(UTC)), **self._health()}
         self._publish(topics.heartbeat(self._site.name), json.dumps(beat), retain=False)

@@ -7,7 +7,7 @@ from typing import Self
 
 from betawatch.errors import BetawatchError
 from betawatch_adapters.broker.embedded import EmbeddedBroker
-from betawatch_agent.alerts.notifier import verify_routes
+from betawatch_agent.alerts import verify_routes
 from betawatch_agent.runtime.pipeline import Pipeline
 from betawatch_agent.site.settings import Site
 from betawatch_state.backups import check_at_start

@@ -6,12 +6,12 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import (
     BaseModel,
     Field,
     PrivateAttr,
-    StrictBool,
     ValidationError,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
@@ -20,91 +20,26 @@ from pydantic import (
     model_validator,
 )
 
-from betawatch import Channel, Model
 from betawatch.errors import ModelError
 from betawatch.settings import Invalid, Settings, explain, suggest
 from betawatch.zones import Zone
 from betawatch_adapters.broker.embedded import BrokerSettings
 from betawatch_adapters.files.options import Folder
 from betawatch_adapters.mqtt.settings import MqttSettings
-from betawatch_adapters.reading_files import RESERVED
-from betawatch_adapters.solvers import SOLVER_KINDS, obstacle, read_limit_state, read_response
 from betawatch_adapters.topics import Level
 from betawatch_adapters.web.settings import WebSettings
-from betawatch_adapters.wiring import Wiring
-from betawatch_agent.alerts import Rule, check_rules
-from betawatch_agent.alerts.built_in import BuiltIn
-from betawatch_agent.alerts.routing import Route
-from betawatch_agent.fleet.shards import Share, narrow
+from betawatch_agent import alerts
+from betawatch_agent.site.assets import Asset, site_path
 from betawatch_agent.site.file import Shard, SiteFile
 from betawatch_agent.site.models import apply_models
+from betawatch_agent.site.shards import Share
 from betawatch_agent.site.tables import Table, read_tables
+from betawatch_state.custody import held_in
 from betawatch_state.store import StoreSettings
 
-ASSET = "{asset}"  # Stands for the asset's name in a source.
+__all__ = ["Asset", "Site", "listing", "load_site"]
+
 SHARD = "{shard}"  # Stands for the shard's number in the dashboard's URL.
-
-
-class WiredChannel(Channel, Wiring):
-    """One ``[assets.NAME.channels.NAME]`` table: what its readings are, and their source."""
-
-    @field_validator("measures", "detects", "model", mode="before")
-    @classmethod
-    def _find_solver(cls, value: Any, info: ValidationInfo) -> Any:
-        only_python = info.field_name == "model"
-        return read_response(value, *_folders(value, info), only_python=only_python)
-
-    def of(self, asset: str) -> Self:
-        """Return it with the asset's name in its source."""
-        if not self.source or ASSET not in repr((self.source.topic, self.source.where)):
-            return self
-        where = {
-            key: value.replace(ASSET, asset) if isinstance(value, str) else value
-            for key, value in self.source.where.items()
-        }
-        named = {"topic": self.source.topic.replace(ASSET, asset), "where": where}
-        return self.model_copy(update={"source": self.source.model_copy(update=named)})
-
-
-class Asset(Model):
-    """One ``[assets.NAME]`` table: a model and its alert rules."""
-
-    model: str | None = None
-    shard: int | None = Field(None, strict=True, ge=1)
-    channels: dict[str, WiredChannel] = Field(default_factory=dict)  # type: ignore[assignment]
-    alerts: dict[Level, Rule] = Field(default_factory=dict)
-
-    @field_validator("limit_state", mode="before")
-    @classmethod
-    def _find_solver(cls, value: Any, info: ValidationInfo) -> Any:
-        if isinstance(value, dict):
-            return read_limit_state(value, *_folders(value, info))
-        return value
-
-    @model_validator(mode="after")
-    def _check_names(self) -> Self:
-        for name in self.channels:
-            if name.lower() in RESERVED or not re.fullmatch(r"\w[\w.-]*", name):
-                raise Invalid(
-                    'a channel names a topic and a column. Use letters, digits, "_", "-" and ".", '
-                    'and neither "time" nor "id".',
-                    *("channels", name),
-                )
-        if self.compiled.simulated_because and (reason := obstacle(self)):
-            message = (
-                f"{reason}. No grid can stand in for it, since {self.compiled.simulated_because}."
-            )
-            raise Invalid(message, "limit_state")
-        check_rules(self.compiled, self.alerts)
-        return self
-
-    def named(self, name: str) -> Self:
-        """Return it, or a copy that shares all but the sources which hold its name."""
-        channels = {key: each.of(name) for key, each in self.channels.items()}
-        if all(each is self.channels[key] for key, each in channels.items()):
-            return self
-        # Nothing that has been checked or cached depends on a source.
-        return BaseModel.model_copy(self, update={"channels": channels})
 
 
 class _AssetOfAModel(BaseModel):
@@ -141,10 +76,6 @@ class AgentSettings(Settings):
     timezone: Zone = "UTC"
 
 
-class AlertingSettings(BuiltIn):
-    operate_over_mqtt: StrictBool = False
-
-
 class Site(Settings):
     include: tuple[str, ...] = ()
     agent: AgentSettings = Field(AgentSettings(), validate_default=True)
@@ -153,8 +84,8 @@ class Site(Settings):
     store: StoreSettings = Field(StoreSettings(), validate_default=True)
     web: WebSettings = WebSettings()
     folders: list[Annotated[Folder, _IN_ITS_FILE]] = Field(default_factory=list)
-    alerting: AlertingSettings = AlertingSettings()
-    routes: dict[str, Annotated[Route, _IN_ITS_FILE]] = Field(default_factory=dict)
+    alerting: alerts.AlertingSettings = alerts.AlertingSettings()
+    routes: dict[str, Annotated[alerts.Route, _IN_ITS_FILE]] = Field(default_factory=dict)
     models: dict[str, dict[str, Any]] = Field(default_factory=dict)
     assets: dict[Level, Annotated[Asset, _ONCE]]
     _share: Share | None = PrivateAttr(None)
@@ -163,7 +94,7 @@ class Site(Settings):
     @classmethod
     def _name_the_agent(cls, agent: AgentSettings, info: ValidationInfo) -> AgentSettings:
         # Neither the host nor the file is enough alone to tell the agents on one broker apart.
-        words = re.findall(r"[^\W_]+", f"{socket.gethostname()} {_site_file(info).stem}")
+        words = re.findall(r"[^\W_]+", f"{socket.gethostname()} {site_path(info).stem}")
         return agent if agent.name else agent.model_copy(update={"name": "-".join(words)})
 
     @field_validator("assets", mode="before")
@@ -184,7 +115,7 @@ class Site(Settings):
     @field_validator("store")
     @classmethod
     def _place_the_store(cls, store: StoreSettings, info: ValidationInfo) -> StoreSettings:
-        return store.within(_site_file(info).parent)
+        return store.within(site_path(info).parent)
 
     _from_their_files = field_validator("mqtt", "broker", "store", "web", "alerting", mode="wrap")(
         staticmethod(_in_its_file)
@@ -216,9 +147,18 @@ class Site(Settings):
         """Its place in a fleet, if it is a shard's part of the site."""
         return self._share
 
+    def alert_config(self) -> alerts.AlertConfig:
+        settings, routes, zone = self.alerting, self.routes, ZoneInfo(self.agent.timezone)
+        own = alerts.agent_conditions(settings, routes, backups=bool(self.store.backup))
+        conditions = {
+            name: alerts.asset_conditions(name, asset, asset.alerts, settings)
+            for name, asset in self.assets.items()
+        } | {alerts.AGENT: own}
+        return alerts.AlertConfig(self.name, conditions, settings, routes, zone, self.web)
+
     def part(self, shard: Shard) -> Self:
         share = Share(shard, self.assets)
-        part = self.model_copy(update=narrow(self, share))
+        part = self.model_copy(update=_shard_tables(self, share))
         part._share = share
         return part
 
@@ -281,14 +221,44 @@ def _mistakes(error: ValidationError, tables: Table) -> Iterator[str]:
         yield f"{line} (For the asset {listing(assets, 1)}.)" if assets else line
 
 
-def _site_file(info: ValidationInfo) -> Path:
-    return Path((info.context or {}).get("path", "site.toml"))
+def _shard_tables(site: Site, share: Share) -> dict[str, Any]:
+    """Return the tables in which a shard's site differs from the whole."""
+    shard = share.shard
+    if site.mqtt is None:
+        raise ModelError(
+            "mqtt: shards need a broker that they share, and the embedded one serves a single "
+            "agent. Name the broker in an [mqtt] table, or leave out --shard."
+        )
+    for name, asset in site.assets.items():
+        if (asset.shard or 0) > shard.count:
+            raise ModelError(f"assets.{name}.shard: the fleet has only {shard.count} shard(s).")
+    path = site.store.path
+    path = path.with_stem(path.stem + shard.suffix)
+    if shard.index > shard.count and not path.exists():
+        raise ModelError(f"there is no shard {shard}, nor a store {path} that is left of one.")
+    held = held_in(path, site.assets)
+    assets = {name: each for name, each in site.assets.items() if name in held or share.owns(name)}
+    folders = [each for each in site.folders if each.asset is None or each.asset in assets]
+    for folder in folders:
+        if folder.asset is None:
+            try:
+                share.check_columns(assets)
+            except ModelError as error:
+                raise ModelError(f"folders: in {folder.path}, {error}") from None
+    client_id = site.mqtt.client_id and site.mqtt.client_id + shard.suffix
+    return {
+        "agent": site.agent.model_copy(update={"name": site.name + shard.suffix}),
+        "mqtt": site.mqtt.model_copy(update={"client_id": client_id}),
+        "store": site.store.model_copy(update={"path": path}),
+        "web": site.web.model_copy(update=_own_port(site, shard)),
+        "folders": folders,
+        "assets": assets,
+    }
 
 
-def _folders(solver: Any, info: ValidationInfo) -> tuple[Path, Path]:
-    """Return the folder of the file that names a solver, and that of the site."""
-    root = _site_file(info).parent
-    for kind in SOLVER_KINDS:
-        if isinstance(solver, Table) and kind in solver:
-            return solver.locate([kind]).file.absolute().parent, root
-    return root, root
+def _own_port(site: Site, shard: Shard) -> dict[str, str]:
+    if not site.web.port or shard.index == 1:
+        return {}
+    if (port := site.web.port + shard.index - 1) > 65535:
+        raise ModelError(f"web.listen: shard {shard} would need the port {port}. Start lower.")
+    return {"listen": f"{site.web.listen.rpartition(':')[0]}:{port}"}

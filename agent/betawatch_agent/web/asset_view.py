@@ -15,8 +15,8 @@ from betawatch.series.health import Sensor
 from betawatch_agent.alerts import Alert
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.web import charts
+from betawatch_agent.web.asset_summary import AssetSummary, limits
 from betawatch_agent.web.charts import Chart
-from betawatch_agent.web.situation import Situation, limits
 from betawatch_state.corrections import Correction
 from betawatch_state.overview import Point, Reading
 from betawatch_state.store import Store
@@ -33,20 +33,20 @@ class Shift(NamedTuple):
 
 @dataclass
 class AssetView:
-    situation: Situation
+    summary: AssetSummary
     asset: Asset
     store: Store
     since: datetime | None = None
 
     def __post_init__(self) -> None:
-        self.name, self.assessment = self.situation.asset, self.situation.assessment
+        self.name, self.assessment = self.summary.asset, self.summary.assessment
         self.limits = limits(self.asset.alerts)
 
     @cached_property
     def portrait(self) -> Portrait | None:
         """It is withheld with the figures, as it may be older than they are."""
         text = self.store.portraits.load(self.name)
-        known = self.situation.figure("pf.mean") is not None
+        known = self.summary.figure("pf.mean") is not None
         return Portrait.model_validate_json(text) if text and known else None
 
     @cached_property
@@ -85,7 +85,7 @@ class AssetView:
             return []
         scores, shifts = ndtri(self.portrait.levels), []
         for name, prior in self.portrait.prior.parameters.items():
-            if (found := self.situation.figure(f"parameters.{name}.mean")) is not None:
+            if (found := self.summary.figure(f"parameters.{name}.mean")) is not None:
                 low, expected, high = np.interp([-1, 0, 1], scores, prior).tolist()
                 if not low <= found <= high and low < high:
                     surprise = 2 * abs(found - expected) / (high - low)

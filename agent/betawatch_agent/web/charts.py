@@ -14,7 +14,7 @@ from betawatch.arrays import Array
 from betawatch.assessment.result import Figure, Forecast, Place, Portrait
 from betawatch_adapters.web.wording import reading, statistic
 from betawatch_agent.alerts import Alert, Rule
-from betawatch_agent.web.situation import Limit
+from betawatch_agent.web.asset_summary import Limit
 from betawatch_state.overview import Point, Reading
 
 Chart = dict[str, Any]

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, Self
 
-from betawatch_agent.alerts.service import Alerting
+from betawatch_agent.alerts import Alerting
 from betawatch_agent.fleet.listener import Fleet
 from betawatch_agent.site.settings import Site
-from betawatch_agent.web.board import Board
 from betawatch_agent.web.inspections import Inspections
+from betawatch_agent.web.site_view import SiteView
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
 
@@ -31,7 +31,7 @@ class Dashboard:
         self._site, self._alerting, self._health = site, alerting, health
         self._inspections = Inspections(site, store, workers, reassess)
         self._fleet = fleet
-        self._board: Board | None = None
+        self._site_view: SiteView | None = None
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -45,8 +45,8 @@ class Dashboard:
 
     def changed(self, asset: str) -> None:
         """Hear, on any thread, that an asset's assessment or alerts have been recorded."""
-        if self._board:
-            self._board.changed(asset)
+        if self._site_view:
+            self._site_view.changed(asset)
 
     def _start(self, stack: ExitStack) -> None:
         # Only an agent with a dashboard pays for its libraries.
@@ -54,11 +54,11 @@ class Dashboard:
         from betawatch_agent.web.serving import serving
 
         site = self._site
-        self._board = Board(
+        self._site_view = SiteView(
             site, stack.enter_context(Store(site.store.path)), self._health, self._fleet
         )
         try:
-            stack.enter_context(serving(self._board, self._alerting, self._inspections))
+            stack.enter_context(serving(self._site_view, self._alerting, self._inspections))
             log.info("The dashboard is at %s/", site.web.address)
         except WebError as error:
             # Several agents may share a machine, and only one can have the default port.

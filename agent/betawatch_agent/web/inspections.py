@@ -13,7 +13,7 @@ from betawatch_adapters.observations import Observation, format_time, quote
 from betawatch_adapters.wiring import AS_STORED
 from betawatch_agent.assessing.offline import Offline
 from betawatch_agent.ingest.corrections import retract
-from betawatch_agent.messages import Readings
+from betawatch_agent.ingest.message_schema import ReadingsMessage
 from betawatch_agent.site.settings import Site
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
@@ -30,7 +30,7 @@ class Inspections:
         self._site, self._store, self._workers, self._reassess = site, store, workers, reassess
         self._previewing = Lock()  # Each takes a gateway's core, and a copy of the grid.
 
-    def read(self, asset: str, message: Readings) -> Observation:
+    def read(self, asset: str, message: ReadingsMessage) -> Observation:
         """Return all of a message or refuse it: unlike a sensor, its sender can mend it.
 
         Its values are in the model's units, so a sensor's scale and offset do not apply.

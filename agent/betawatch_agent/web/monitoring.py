@@ -10,8 +10,9 @@ from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_late
 from prometheus_client.registry import Collector
 
 from betawatch_adapters.web.guard import OPEN
-from betawatch_agent.web.board import Board
-from betawatch_agent.web.situation import Situation
+from betawatch_agent.alerts import Alert
+from betawatch_agent.web.asset_summary import AssetSummary
+from betawatch_agent.web.site_view import SiteView
 
 # Each has the label "asset", and then these.
 _GAUGES = {
@@ -26,13 +27,13 @@ _GAUGES = {
 }
 
 
-def monitoring(board: Board) -> APIRouter:
+def monitoring(site_view: SiteView) -> APIRouter:
     router = APIRouter()
 
     @router.get(OPEN, responses={503: {}}, openapi_extra={"security": []})
     def health(response: Response) -> dict[Literal["status"], Literal["ok", "failing"]]:
         """Whether readings can be received and stored. It says nothing of the structures."""
-        failing = board.trouble is not None
+        failing = site_view.trouble is not None
         response.status_code = 503 if failing else 200
         return {"status": "failing" if failing else "ok"}
 
@@ -40,46 +41,62 @@ def monitoring(board: Board) -> APIRouter:
         "/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}}
     )
     def metrics() -> Response:
-        return Response(generate_latest(_Figures(board)), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+        return Response(generate_latest(_Metrics(site_view)), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     return router
 
 
-class _Figures(Collector):
-    def __init__(self, board: Board) -> None:
-        self._board = board
+class _Metrics(Collector):
+    def __init__(self, site_view: SiteView) -> None:
+        self._site_view = site_view
 
     def collect(self) -> Iterator[Metric]:
-        board = self._board
+        site_view = self._site_view
         text = "1 while readings can be received and stored."
-        yield GaugeMetricFamily("betawatch_healthy", text, board.trouble is None)
-        for name, count in board.health().items():
+        yield GaugeMetricFamily("betawatch_healthy", text, site_view.trouble is None)
+        for name, count in site_view.health().items():
             if type(count) is int:
                 text = f"The heartbeat's count of {name}, since the agent started."
                 yield CounterMetricFamily(f"betawatch_ingest_{name}", text, count)
         text = "The notifications that wait to be delivered."
         waiting = GaugeMetricFamily("betawatch_notifications_waiting", text, labels=["route"])
-        backlogs = board.store.notifications.backlogs()
-        for route in board.site.routes:
+        backlogs = site_view.store.notifications.backlogs()
+        for route in site_view.site.routes:
             waiting.add_metric([route], backlogs[route].messages if route in backlogs else 0)
         yield waiting
         families = {
             name: GaugeMetricFamily(f"betawatch_{name}", text, labels=["asset", *labels])
             for name, (text, *labels) in _GAUGES.items()
         }
-        for situation in map(board.situation, board.site.assets):
-            for name, labels, value in _samples(situation):
+        own_alerts = site_view.agent_alerts()
+        for name in ("alert_firing", "alert_unacknowledged"):
+            text, *keys = _GAUGES[name]
+            family = GaugeMetricFamily(f"betawatch_agent_{name}", text, labels=keys)
+            for alert in own_alerts:
+                family.add_metric([alert.alert, alert.severity], _alert_gauges(alert)[name])
+            yield family
+        for index, asset in enumerate(site_view.site.assets):
+            # As on MQTT, the agent's own are repeated under its first asset.
+            for name, labels, value in _samples(
+                site_view.summary(asset), [] if index else own_alerts
+            ):
                 if value is not None:  # A figure that is unknown is absent, never zero.
-                    families[name].add_metric([situation.asset, *labels], value)
+                    families[name].add_metric([asset, *labels], value)
         yield from families.values()
 
 
-def _samples(situation: Situation) -> Iterator[tuple[str, list[str], float | None]]:
-    for alert in situation.alerts:
-        labels = [alert.alert, alert.severity]
-        yield "alert_firing", labels, alert.firing
-        yield "alert_unacknowledged", labels, alert.status in ("unacknowledged", "returned")
-    if (assessment := situation.assessment) is None:
+def _alert_gauges(alert: Alert) -> dict[str, bool]:
+    awaits = alert.status in ("unacknowledged", "returned")
+    return {"alert_firing": alert.firing, "alert_unacknowledged": awaits}
+
+
+def _samples(
+    summary: AssetSummary, more_alerts: list[Alert]
+) -> Iterator[tuple[str, list[str], float | None]]:
+    for alert in (*summary.alerts, *more_alerts):
+        for name, value in _alert_gauges(alert).items():
+            yield name, [alert.alert, alert.severity], value
+    if (assessment := summary.assessment) is None:
         return
     yield from (("pf", [key], value) for key, value in assessment.pf)
     yield "beta", [], assessment.beta.predictive

@@ -7,14 +7,14 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.responses import HTMLResponse
 
 from betawatch_adapters.web.templating import render
-from betawatch_agent.messages import Readings
-from betawatch_agent.web import glance
+from betawatch_agent.ingest.message_schema import ReadingsMessage
 from betawatch_agent.web.api import RowId
+from betawatch_agent.web.asset_summary import AssetSummary, open_alerts
 from betawatch_agent.web.asset_view import AssetView
-from betawatch_agent.web.board import Board
 from betawatch_agent.web.fleet_view import FleetView
 from betawatch_agent.web.inspections import Inspections
-from betawatch_agent.web.situation import Situation
+from betawatch_agent.web.site_view import SiteView
+from betawatch_agent.web.sparklines import gauge, trend
 from betawatch_state.overview import Reading
 
 ROWS = 25
@@ -23,11 +23,11 @@ PERIODS = {"day": timedelta(1), "month": timedelta(30), "year": timedelta(365), 
 Page = Annotated[int, Query(ge=1)]
 
 
-def pages(board: Board, inspections: Inspections) -> APIRouter:
+def pages(site_view: SiteView, inspections: Inspections) -> APIRouter:
     def note_revision(request: Request, response: Response) -> None:
-        revision = board.revision
-        if board.fleet and request.scope["path"] == "/fleet":
-            revision = f'"{hash((revision, board.fleet.changes))}"'
+        revision = site_view.revision
+        if site_view.fleet and request.scope["path"] == "/fleet":
+            revision = f'"{hash((revision, site_view.fleet.changes))}"'
         request.state.revision = response.headers["ETag"] = revision
         if request.headers.get("if-none-match") == revision:
             raise HTTPException(304, headers={"ETag": revision})
@@ -35,9 +35,9 @@ def pages(board: Board, inspections: Inspections) -> APIRouter:
     def show(request: Request, template: str, **context: object) -> str:
         return render(
             template,
-            board.zone,
-            board=board,
-            dossier_of=dossier,
+            site_view.zone,
+            site_view=site_view,
+            view_of=view_of,
             visitor=request.user,
             revision=request.state.revision,
             # Links are relative, so that a proxy may put the dashboard under any path.
@@ -46,9 +46,11 @@ def pages(board: Board, inspections: Inspections) -> APIRouter:
             **context,
         )
 
-    def dossier(asset: str, period: Period = "all") -> AssetView:
+    def view_of(asset: str, period: Period = "all") -> AssetView:
         since = datetime.now(UTC) - length if (length := PERIODS[period]) else None
-        return AssetView(board.situation(asset), board.site.assets[asset], board.store, since)
+        return AssetView(
+            site_view.summary(asset), site_view.site.assets[asset], site_view.store, since
+        )
 
     router = APIRouter(
         include_in_schema=False,
@@ -58,22 +60,25 @@ def pages(board: Board, inspections: Inspections) -> APIRouter:
 
     @router.get("/")
     def overview(request: Request, find: str = "", page: Page = 1) -> str:
-        situations = board.situations()
-        found = [each for each in situations if find.strip().lower() in each.asset.lower()]
-        shown = [dossier(each.asset, "month") for each in found[ROWS * (page - 1) : ROWS * page]]
-        lines = [(d, glance.gauge(d.situation), glance.trend(d.points(40))) for d in shown]
+        summaries = site_view.summaries()
+        found = [each for each in summaries if find.strip().lower() in each.asset.lower()]
+        shown = [view_of(each.asset, "month") for each in found[ROWS * (page - 1) : ROWS * page]]
+        lines = [(x, gauge(x.summary), trend(x.points(40))) for x in shown]
         context = {"find": find, "page": page, "total": len(found)}
-        return show(request, "overview.html", situations=situations, lines=lines, **context)
+        own = open_alerts(site_view.agent_alerts())
+        return show(
+            request, "overview.html", summaries=summaries, lines=lines, agent_alerts=own, **context
+        )
 
     @router.get("/fleet")
     def fleet(request: Request, find: str = "", page: Page = 1) -> str:
-        if not board.fleet:
+        if not site_view.fleet:
             raise HTTPException(404, "This agent is not in a fleet. Run it with --shard.")
-        view = FleetView(board.site, board.fleet)
-        found = [each for each in view.entries if find.strip().lower() in each.names.lower()]
+        whole = FleetView(site_view.site, site_view.fleet)
+        found = [each for each in whole.rows if find.strip().lower() in each.names.lower()]
         context = {"find": find, "page": page, "total": len(found)}
-        entries = found[ROWS * (page - 1) : ROWS * page]
-        return show(request, "fleet.html", fleet=view, entries=entries, **context)
+        shown = found[ROWS * (page - 1) : ROWS * page]
+        return show(request, "fleet.html", fleet=whole, shown=shown, **context)
 
     @router.get("/alerts")
     def alerts(request: Request, page: Page = 1) -> str:
@@ -81,32 +86,30 @@ def pages(board: Board, inspections: Inspections) -> APIRouter:
 
     @router.get("/assets/{asset}")
     def one_asset(request: Request, asset: str, period: Period = "all") -> str:
-        it = dossier(asset, period)
-        return show(request, "asset.html", dossier=it, period=period, periods=PERIODS)
+        it = view_of(asset, period)
+        return show(request, "asset.html", view=it, period=period, periods=PERIODS)
 
     @router.get("/assets/{asset}/readings")
     def readings(
         request: Request, asset: str, channel: str = "", before: RowId | None = None
     ) -> str:
-        it, find = dossier(asset), board.store.overview.readings
+        it, find = view_of(asset), site_view.store.overview.readings
         found = find(asset, channel=channel or None, before=before, count=ROWS + 1)
-        return show(request, "readings.html", dossier=it, channel=channel, readings=found)
+        return show(request, "readings.html", view=it, channel=channel, readings=found)
 
     @router.get("/assets/{asset}/inspection")
     def inspection(request: Request, asset: str) -> str:
-        return show(request, "inspection.html", dossier=dossier(asset))
+        return show(request, "inspection.html", view=view_of(asset))
 
     @router.post("/assets/{asset}/inspection")
-    def preview(request: Request, asset: str, message: Readings) -> str:
-        it, observation = dossier(asset), inspections.read(asset, message)
+    def preview(request: Request, asset: str, message: ReadingsMessage) -> str:
+        it, observation = view_of(asset), inspections.read(asset, message)
         time = observation.time or datetime.now(UTC)
         entered = [Reading(0, name, time, x, False) for name, x in observation.values.items()]
         before, after = (
-            Situation(asset=asset, assessment=each, alerts=[], rules=it.asset.alerts)
+            AssetSummary(asset=asset, assessment=each, alerts=[], rules=it.asset.alerts)
             for each in inspections.preview(asset, observation)
         )
-        return show(
-            request, "preview.html", dossier=it, entered=entered, before=before, after=after
-        )
+        return show(request, "preview.html", view=it, entered=entered, before=before, after=after)
 
     return router

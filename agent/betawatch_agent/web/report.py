@@ -15,7 +15,7 @@ import tomli_w
 from betawatch.assessment.result import Assessment, Portrait
 from betawatch_adapters.reading_files import write_observations
 from betawatch_adapters.web.templating import render
-from betawatch_agent.alerts.recorder import current_alerts
+from betawatch_agent.alerts import current_alerts
 from betawatch_agent.assessing.offline import Offline
 from betawatch_agent.assessing.plot_data import Portraitist
 from betawatch_agent.ingest.exporting import stored_observations
@@ -23,12 +23,12 @@ from betawatch_agent.site.file import SiteFile
 from betawatch_agent.site.models import apply_models
 from betawatch_agent.site.settings import Site, load_site
 from betawatch_agent.site.tables import read_tables
+from betawatch_agent.web.asset_summary import AssetSummary
 from betawatch_agent.web.asset_view import AssetView
-from betawatch_agent.web.situation import Situation
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
 
-MOST_ATTACHED = 200_000  # Readings; about 10 MB.
+MOST_ATTACHED = 200_000  # ReadingsMessage; about 10 MB.
 
 
 class Attachment(NamedTuple):
@@ -64,17 +64,17 @@ def write_report(site_file: SiteFile, asset: str | None, output: Path | None) ->
         with store.overview.snapshot():
             assessment = offline.assess(datetime.now(UTC))
             alerts = list(current_alerts(store, name).values())
-            situation = Situation(
+            summary = AssetSummary(
                 asset=name, assessment=assessment, alerts=alerts, rules=model.alerts
             )
-            dossier = AssetView(situation, model, store)
-            dossier.portrait = offline.portrait(assessment)
+            view = AssetView(summary, model, store)
+            view.portrait = offline.portrait(assessment)
             tallies = store.overview.tallies(name)
             few = sum(each.readings for each in tallies.values()) <= MOST_ATTACHED
             html = render(
                 "report.html",
                 ZoneInfo(site.agent.timezone),
-                dossier=dossier,
+                view=view,
                 on_paper=True,
                 tallies=tallies,
                 retracted=store.overview.retracted(name),

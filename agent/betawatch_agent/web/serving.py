@@ -8,19 +8,23 @@ from fastapi.responses import JSONResponse
 from betawatch_adapters.web.application import application
 from betawatch_adapters.web.guard import Guard
 from betawatch_adapters.web.server import Server, listen
-from betawatch_agent.alerts.service import Alerting
+from betawatch_agent.alerts import Alerting
 from betawatch_agent.web.api import api
-from betawatch_agent.web.board import Board
 from betawatch_agent.web.inspections import Inspections
 from betawatch_agent.web.monitoring import monitoring
 from betawatch_agent.web.pages import pages
+from betawatch_agent.web.site_view import SiteView
 from betawatch_state.database import StoreError
 
 
 @contextmanager
-def serving(board: Board, alerting: Alerting, inspections: Inspections) -> Iterator[None]:
-    settings = board.site.web
-    routers = api(board, alerting, inspections), pages(board, inspections), monitoring(board)
+def serving(site_view: SiteView, alerting: Alerting, inspections: Inspections) -> Iterator[None]:
+    settings = site_view.site.web
+    routers = (
+        api(site_view, alerting, inspections),
+        pages(site_view, inspections),
+        monitoring(site_view),
+    )
     app = application(*routers, logins=bool(settings.users))
     app.add_exception_handler(
         StoreError, lambda _, error: JSONResponse({"detail": str(error)}, 503)

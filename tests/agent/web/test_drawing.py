@@ -11,8 +11,8 @@ from betawatch.assessment.result import Portrait, Spread
 from betawatch_adapters.observations import Observation
 from betawatch_adapters.web import wording
 from betawatch_agent.alerts import Rule
-from betawatch_agent.web import charts, glance
-from betawatch_agent.web.situation import Situation, limits
+from betawatch_agent.web import charts, sparklines
+from betawatch_agent.web.asset_summary import AssetSummary, limits
 from betawatch_state.overview import Point
 
 START = datetime(2020, 1, 1, tzinfo=UTC)
@@ -31,8 +31,8 @@ def assessment(mean, quality="ok"):
     )
 
 
-def situation(*figures):
-    return Situation(asset="bar", assessment=assessment(*figures), alerts=[], rules=RULES)
+def summary(*figures):
+    return AssetSummary(asset="bar", assessment=assessment(*figures), alerts=[], rules=RULES)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def situation(*figures):
     ],
 )
 def test_only_a_sound_figure_within_its_thresholds_is_normal(mean, quality, status):
-    assert situation(mean, quality).status == status
+    assert summary(mean, quality).status == status
 
 
 @pytest.mark.parametrize(
@@ -54,9 +54,9 @@ def test_only_a_sound_figure_within_its_thresholds_is_normal(mean, quality, stat
     [(1e-6, "watch", 1e-6 / norm.sf(4)), (4e-4, "watch", 4e-4 / norm.sf(4)), (1e-2, "close", 20)],
 )
 def test_the_gauge_is_against_the_highest_threshold_passed_or_else_the_nearest(mean, alert, share):
-    gauge = glance.gauge(situation(mean))
+    gauge = sparklines.gauge(summary(mean))
     assert (gauge.limit.alert, gauge.share) == (alert, pytest.approx(share))
-    assert (gauge.needle > glance.THRESHOLD) == (share > 1)
+    assert (gauge.needle > sparklines.THRESHOLD) == (share > 1)
 
 
 def test_unknown_figures_leave_a_gap_and_have_no_trend():
@@ -67,13 +67,15 @@ def test_unknown_figures_leave_a_gap_and_have_no_trend():
     traces = charts.history(points, limits(RULES), [])["traces"]
     assert [each["role"] for each in traces] == ["band", "band", "watched", "mean"]
     assert traces[-1]["y"] == [1e-6, 1e-6, None, None, 1e-4, 1e-4]
-    assert glance.trend(points).ratio == pytest.approx(100)
-    assert glance.trend(points[:2]) is None
+    assert sparklines.trend(points).ratio == pytest.approx(100)
+    assert sparklines.trend(points[:2]) is None
 
 
 def test_an_earlier_fall_hides_no_rise():
     means = [1e-3, 1e-9, 1e-9, 1e-7, 1e-5]
-    trend = glance.trend([Point(START + i * HOUR, "ok", {"mean": x}) for i, x in enumerate(means)])
+    trend = sparklines.trend(
+        [Point(START + i * HOUR, "ok", {"mean": x}) for i, x in enumerate(means)]
+    )
     assert (trend.ratio, trend.over) == (pytest.approx(1e4), 2 * HOUR)
 
 

@@ -21,12 +21,12 @@ def listen(site_file: SiteFile, topic: str | None, count: int | None) -> None:
     from betawatch_adapters.mqtt.filters import cover
     from betawatch_adapters.mqtt.link import Message
     from betawatch_adapters.observations import printable
+    from betawatch_agent.cli.broker_session import temporary_session
     from betawatch_agent.cli.terminal.intake import describe_message, excerpt
     from betawatch_agent.ingest.deliveries import site_router, wanted_topics
     from betawatch_agent.ingest.ingest import EMBEDDED_FILTERS
     from betawatch_agent.runtime.process import StopSignal, start_logging
     from betawatch_agent.site.settings import load_site
-    from betawatch_agent.visits import visit
     from betawatch_state.store import Store
 
     site = load_site(site_file)
@@ -40,7 +40,7 @@ def listen(site_file: SiteFile, topic: str | None, count: int | None) -> None:
     start_logging("WARNING")
     stop, shown = StopSignal(), 0
     messages: Queue[Message] = Queue(100)
-    with visit(site, filters, messages.put):
+    with temporary_session(site, filters, messages.put):
         click.echo(f"Listening to {', '.join(filters)}", err=True)
         while shown != count and not stop.wait(0):
             try:

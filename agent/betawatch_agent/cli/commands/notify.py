@@ -18,7 +18,7 @@ def notify(site_file: SiteFile, test: bool, route: str | None) -> None:
     """
     from betawatch.errors import BetawatchError, ModelError
     from betawatch.settings import suggest
-    from betawatch_agent.alerts.messages import compose_test
+    from betawatch_agent.alerts import compose_test
     from betawatch_agent.site.settings import load_site
 
     site = load_site(site_file)

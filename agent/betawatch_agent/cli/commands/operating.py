@@ -9,7 +9,7 @@ import click
 from betawatch_agent.cli.commands.options import asset_option, by_option, site_argument
 
 if TYPE_CHECKING:
-    from betawatch_agent.alerts.actions import Action
+    from betawatch_agent.alerts import Action
     from betawatch_agent.site.settings import Site
 
 
@@ -19,14 +19,14 @@ def alert_parameters(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def operate(site: "Site", asset: str | None, alert: str, action: "Action") -> None:
-    from betawatch_agent.alerts.recorder import Recorder
-    from betawatch_agent.cli.terminal.alerts import describe_event
+    from betawatch_agent.alerts import AGENT, Recorder
     from betawatch_state.claim import is_claimed
     from betawatch_state.store import Store
 
-    name, _ = site.one(asset)
+    config = site.alert_config()
+    name = AGENT if asset is None and alert in config.conditions[AGENT] else site.one(asset)[0]
     with Store.existing(site.store.path) as store:
-        for event in Recorder(site, store).act(name, alert, action, datetime.now(UTC)):
-            click.echo(f"{name}: {describe_event(event)}")
+        for event in Recorder(config, store).act(name, alert, action, datetime.now(UTC)):
+            click.echo(event.describe_event())
     if not is_claimed(site.store.path):
         click.echo("The agent is NOT RUNNING. It will pass this on when it starts.", err=True)

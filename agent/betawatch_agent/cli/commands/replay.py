@@ -29,12 +29,12 @@ def replay(
     """
     import math
 
+    from betawatch_agent.cli.broker_session import temporary_session
     from betawatch_agent.cli.terminal.intake import progress_bar
     from betawatch_agent.ingest.importing import stage
     from betawatch_agent.ingest.replay import publish
     from betawatch_agent.runtime.process import start_logging
     from betawatch_agent.site.settings import load_site
-    from betawatch_agent.visits import visit
 
     site = load_site(site_file)
     assets, policy = site.for_files(asset), file_policy(site, **options)
@@ -42,6 +42,6 @@ def replay(
     with progress_bar() as on_progress, stage(path, assets, policy, on_progress) as file:
         for note in file.notes:
             click.echo(note, err=True)
-        with visit(site) as link:
+        with temporary_session(site) as link:
             publish(file, assets, link, speed or math.inf, on_progress)
     click.echo(f"Published {sum(each.readings for each in file.tallies):,} reading(s).")

@@ -20,7 +20,7 @@ def shelve(
     site_file: SiteFile, alert: str, asset: str | None, by: str, note: str, until: str
 ) -> None:
     """Notify nobody of ALERT for a while. Its state is still recorded and published."""
-    from betawatch_agent.alerts.actions import Shelve
+    from betawatch_agent.alerts import Shelve
     from betawatch_agent.site.settings import load_site
 
     site = load_site(site_file)

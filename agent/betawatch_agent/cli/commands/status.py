@@ -1,4 +1,5 @@
 import json
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import click
@@ -9,7 +10,7 @@ from betawatch_agent.site.file import SiteFile
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from betawatch_agent.site.settings import Asset
+    from betawatch_agent.alerts import Rule
     from betawatch_state.store import Store
 
 
@@ -22,8 +23,9 @@ def status(site_file: SiteFile, asset: str | None, as_json: bool, history: bool)
     """Show each asset's latest stored assessment and its alerts, and any rejected messages.
 
     It computes nothing, and is safe beside a running agent. With --json, each assessment has
-    its alerts in a list under "alerts".
+    its alerts in a list under "alerts", and the agent's own under "agent_alerts".
     """
+    from betawatch_agent.alerts import AGENT
     from betawatch_agent.site.settings import load_site
     from betawatch_agent.terminal.display import console
     from betawatch_state.claim import is_claimed
@@ -39,16 +41,20 @@ def status(site_file: SiteFile, asset: str | None, as_json: bool, history: bool)
         if history:
             _show_history(store, asset, as_json)
             return
+        _show_alerts(out, store, AGENT, {})
         for name in assets:
             if not (texts := store.assessments.latest(name)):
                 out.print(f"{name}: not assessed yet.")
             elif as_json:
-                alerts = [json.loads(text) for text in store.alerts.current(name).values()]
-                click.echo(json.dumps(json.loads(texts[0]) | {"alerts": alerts}))
+                alerts = {
+                    key: [*map(json.loads, store.alerts.current(owner).values())]
+                    for key, owner in (("alerts", name), ("agent_alerts", AGENT))
+                }
+                click.echo(json.dumps(json.loads(texts[0]) | alerts))
             else:
                 _show_assessment(out, store, texts[0])
             if not as_json:
-                _show_alerts(out, store, name, assets[name])
+                _show_alerts(out, store, name, assets[name].alerts)
         _show_messages(out, store)
 
 
@@ -65,29 +71,27 @@ def _show_assessment(out: "Console", store: "Store", text: str) -> None:
         out.print(f"  Last reading received at {moment(received)}")
 
 
-def _show_alerts(out: "Console", store: "Store", asset_name: str, asset: "Asset") -> None:
-    from betawatch_agent.alerts.recorder import current_alerts
-    from betawatch_agent.cli.terminal.alerts import describe_alert
+def _show_alerts(out: "Console", store: "Store", asset: str, rules: Mapping[str, "Rule"]) -> None:
+    from betawatch_agent.alerts import current_alerts
 
-    alerts = current_alerts(store, asset_name)
+    alerts = current_alerts(store, asset)
     for name, alert in alerts.items():
-        if name in asset.alerts or alert.status != "normal":
-            out.print(f"  The {describe_alert(alert)}", style="bold red" if alert.firing else None)
+        if name in rules or alert.status != "normal":
+            out.print(f"  The {alert.describe()}", style="bold red" if alert.firing else None)
         if alert.firing and alert.instruction:
             out.print(f"    What to do: {alert.instruction}")
-    for name, rule in asset.alerts.items():
+    for name, rule in rules.items():
         if name not in alerts:
             awaited = f"{rule.channel} has a reading" if rule.channel else "an assessment is ok"
             out.print(f"  The alert {name} is undecided, until {awaited}.")
 
 
 def _show_history(store: "Store", asset: str | None, as_json: bool) -> None:
-    from betawatch_agent.alerts.recorder import alert_history
-    from betawatch_agent.cli.terminal.alerts import describe_event
+    from betawatch_agent.alerts import alert_history
     from betawatch_agent.terminal.display import moment
 
     for event in reversed(alert_history(store, asset)):
-        line = f"{moment(event.updated)}  {event.asset}: {describe_event(event)}"
+        line = f"{moment(event.updated)}  {event.describe_event()}"
         click.echo(event.model_dump_json() if as_json else line)
 
 

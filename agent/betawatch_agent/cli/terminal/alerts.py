@@ -6,32 +6,8 @@ from rich.console import Console
 
 from betawatch import Assessment
 from betawatch.durations import format_duration
-from betawatch_agent.alerts import Alert, Rule
-from betawatch_agent.alerts.notifier import verify_routes
-from betawatch_agent.alerts.recorder import site_watches
-from betawatch_agent.alerts.routing import Route
+from betawatch_agent.alerts import Route, Rule, verify_routes
 from betawatch_agent.site.settings import Site
-from betawatch_agent.terminal.display import moment
-
-
-def describe_alert(alert: Alert) -> str:
-    state = f"FIRING ({alert.severity})" if alert.firing else "clear"
-    status = {"normal": "", "returned": ", but unacknowledged"}.get(
-        alert.status, f", {alert.status}"
-    )
-    until = f" until {moment(alert.shelved_until)}" if alert.shelved_until else ""
-    return (
-        f"alert {alert.alert} is {state} since {moment(alert.time)}{status}{until}. {alert.summary}"
-    )
-
-
-def describe_event(alert: Alert) -> str:
-    if alert.event in ("armed", "fired", "cleared"):
-        return describe_alert(alert)
-    until = f" until {moment(alert.shelved_until)}" if alert.shelved_until else ""
-    details = f" by {alert.by}{until}" if alert.by else ""
-    note = f" ({alert.note})" if alert.note else ""
-    return f"alert {alert.alert} is {alert.event}{details}{note}. It is {alert.state}."
 
 
 def show_verdicts(out: Console, assessment: Assessment, rules: Mapping[str, Rule]) -> None:
@@ -56,10 +32,11 @@ def describe_routes(site: Site) -> Iterator[str]:
     for name, service in verify_routes(site.routes).items():
         yield f"Route:  {name} ({service}) {_describe_route(site.routes[name])}"
     unheard = [
-        each.name if each.kind == "agent" else f"{each.asset}/{each.name}"
-        for each in site_watches(site)
+        f"{each.asset}/{each.name}" if each.asset else each.name
+        for conditions in site.alert_config().conditions.values()
+        for each in conditions.values()
         if not any(
-            route.takes(each.asset, each.kind, each.terms.severity)
+            route.takes(each.asset, each.kind, each.options.severity)
             for route in site.routes.values()
         )
     ]

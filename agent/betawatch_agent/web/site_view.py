@@ -12,17 +12,16 @@ from starlette.exceptions import HTTPException
 from betawatch import Assessment
 from betawatch.settings import suggest
 from betawatch_adapters.observations import quote
-from betawatch_agent.alerts import Alert
-from betawatch_agent.alerts.recorder import current_alerts
+from betawatch_agent.alerts import AGENT, Alert, current_alerts
 from betawatch_agent.fleet.listener import Fleet
 from betawatch_agent.site.settings import Site
-from betawatch_agent.web.situation import Situation, alert_urgency
+from betawatch_agent.web.asset_summary import AssetSummary, open_alerts
 from betawatch_state.store import Store
 
-AGEING = 30  # Seconds after which a page's "3 minutes ago" is worth writing again.
+PAGE_LIFE = 30  # Seconds after which a page's "3 minutes ago" is worth writing again.
 
 
-class Board:
+class SiteView:
     """``store`` is a connection of its own, so that no page can keep a reading waiting."""
 
     def __init__(
@@ -35,7 +34,7 @@ class Board:
         self.fleet = fleet
         self.site, self.store, self.health = site, store, health
         self.zone = ZoneInfo(site.agent.timezone)
-        self._situations: dict[str, Situation] = {}
+        self._summaries: dict[str, AssetSummary] = {}
         self._stale: set[str] = set()
         self._changes = uuid4().int
         self._reading = Lock()
@@ -47,7 +46,7 @@ class Board:
     @property
     def revision(self) -> str:
         """An entity tag that changes whenever a page may have."""
-        marks = self._changes, self.store.outside_writes(), self.trouble, time.time() // AGEING
+        marks = self._changes, self.store.outside_writes(), self.trouble, time.time() // PAGE_LIFE
         return f'"{hash(marks)}"'
 
     @property
@@ -56,32 +55,36 @@ class Board:
         health = self.health()
         return health["trouble"] or (None if health["online"] else "The broker cannot be reached.")
 
-    def situation(self, asset: str) -> Situation:
+    def summary(self, asset: str) -> AssetSummary:
         if asset not in self.site.assets:
             hint = suggest(asset, self.site.assets)
             raise HTTPException(404, f"The site has no asset {quote(asset)}.{hint}")
         with self._reading:
             if asset in self._stale:
                 self._stale.remove(asset)  # First, in case it changes again meanwhile.
-                self._situations.pop(asset, None)
-            if asset not in self._situations:
-                self._situations[asset] = self._read(asset)
-            return self._situations[asset]
+                self._summaries.pop(asset, None)
+            if asset not in self._summaries:
+                self._summaries[asset] = self._read(asset)
+            return self._summaries[asset]
 
-    def situations(self) -> list[Situation]:
+    def summaries(self) -> list[AssetSummary]:
         """Return the most urgent first."""
-        return sorted(map(self.situation, self.site.assets), key=lambda each: each.urgency)
+        return sorted(map(self.summary, self.site.assets), key=lambda each: each.urgency)
+
+    def agent_alerts(self) -> list[Alert]:
+        """Return those of the agent's own alerts that have a state."""
+        return list(current_alerts(self.store, AGENT).values())
 
     def open_alerts(self) -> list[Alert]:
-        alerts = [alert for name in self.site.assets for alert in self.situation(name).open]
-        return sorted(alerts, key=alert_urgency)
+        alerts = [alert for name in self.site.assets for alert in self.summary(name).open]
+        return open_alerts([*alerts, *self.agent_alerts()])
 
     def events(self, count: int) -> list[Alert]:
         return [*map(Alert.model_validate_json, self.store.overview.events(None, count))]
 
-    def _read(self, asset: str) -> Situation:
+    def _read(self, asset: str) -> AssetSummary:
         latest = self.store.assessments.latest(asset)
-        return Situation(
+        return AssetSummary(
             asset=asset,
             assessment=Assessment.model_validate_json(latest[0]) if latest else None,
             alerts=list(current_alerts(self.store, asset).values()),

@@ -10,12 +10,12 @@ from betawatch import Assessment
 from betawatch.model.distributions import FAMILIES, Distribution
 from betawatch.model.noise import Noise
 from betawatch_agent.alerts import Alert
-from betawatch_agent.messages import Readings
+from betawatch_agent.ingest.message_schema import ReadingsMessage
 from betawatch_agent.site.settings import Site
 
 _SUBJECTS: dict[str, tuple[Any, JsonSchemaMode]] = {
     "site": (Site, "validation"),
-    "readings": (Readings | list[Readings], "validation"),
+    "readings": (ReadingsMessage | list[ReadingsMessage], "validation"),
     "assessment": (Assessment, "serialization"),
     "alert": (Alert, "serialization"),
 }

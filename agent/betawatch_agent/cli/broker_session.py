@@ -1,4 +1,4 @@
-"""A command's visit to the site's broker, which leaves the agent's session alone."""
+"""A command's own connection to the site's broker, which leaves the agent's session alone."""
 
 import secrets
 from collections.abc import Callable, Iterator, Sequence
@@ -10,11 +10,11 @@ from betawatch_adapters.mqtt.link import Link, Message, Subscription
 from betawatch_agent.site.settings import Site
 from betawatch_state.claim import is_claimed
 
-PATIENCE = 10  # Seconds.
+CONNECT_TIMEOUT = 10  # Seconds.
 
 
 @contextmanager
-def visit(
+def temporary_session(
     site: Site,
     filters: Sequence[str] = (),
     on_message: Callable[[Message], object] = lambda _: None,
@@ -26,6 +26,6 @@ def visit(
     mqtt, online = site.mqtt or site.broker.mqtt, Event()
     name = f"betawatchvisit{secrets.token_hex(4)}"
     with Link(mqtt, Subscription(name, None, filters, on_message, online.set)) as link:
-        if not online.wait(PATIENCE):
+        if not online.wait(CONNECT_TIMEOUT):
             raise BetawatchError(f"The broker at {mqtt.address} cannot be reached.")
         yield link

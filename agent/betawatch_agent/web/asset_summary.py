@@ -1,6 +1,6 @@
-"""How an asset stands: its assessment and alerts, summed up in one word."""
+"""An asset's assessment and alerts, and the one-word status that sums them up."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Literal, NamedTuple, get_args
 
@@ -46,12 +46,20 @@ def limits(rules: Mapping[str, Rule]) -> list[Limit]:
     return sorted((each for each in found if each.pf), key=lambda limit: limit.pf)
 
 
-def alert_urgency(alert: Alert) -> tuple[bool, bool, int, bool]:
-    shelved = alert.status == "shelved"
-    return shelved, not alert.firing, _URGENCY.index(alert.severity), alert.acknowledged
+def open_alerts(alerts: Iterable[Alert]) -> list[Alert]:
+    """Return those that are firing, unacknowledged or shelved, the most urgent first."""
+    return sorted(
+        (each for each in alerts if each.status != "normal"),
+        key=lambda x: (
+            x.status == "shelved",
+            not x.firing,
+            _URGENCY.index(x.severity),
+            x.acknowledged,
+        ),
+    )
 
 
-class Situation(BaseModel):
+class AssetSummary(BaseModel):
     """An asset's latest assessment, and each of its alerts that has a state."""
 
     model_config = ConfigDict(frozen=True)  # So what follows from it is worked out once.
@@ -80,8 +88,7 @@ class Situation(BaseModel):
 
     @cached_property
     def open(self) -> list[Alert]:
-        """The alerts that are not at rest, the most urgent first."""
-        return sorted((each for each in self.alerts if each.status != "normal"), key=alert_urgency)
+        return open_alerts(self.alerts)
 
     @cached_property
     def urgency(self) -> tuple[int, bool, float, float]:

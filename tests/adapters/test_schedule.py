@@ -3,7 +3,7 @@ from threading import Event
 
 import pytest
 
-from betawatch_agent.schedule import Schedule
+from betawatch_adapters.schedule import Schedule
 from betawatch_state.database import StoreError
 from tests.rig import wait_for
 

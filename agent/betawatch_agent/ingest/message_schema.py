@@ -1,4 +1,4 @@
-"""The form of a message of readings, for schemas. ``adapters.payloads`` reads one."""
+"""The form of a message of readings, for schemas. ``betawatch_adapters.payloads`` reads one."""
 
 from datetime import datetime
 
@@ -7,10 +7,10 @@ from pydantic import BaseModel, ConfigDict, SkipValidation
 from betawatch.model.values import Bound, DataSet
 
 
-class Readings(BaseModel):
+class ReadingsMessage(BaseModel):
     """Values, by channel, that were measured together. Sent again with one id, they count once."""
 
-    model_config = ConfigDict(extra="forbid")
+    model_config = ConfigDict(extra="forbid", title="Readings")
 
     id: str | int | None = None
     time: datetime | None = None

@@ -7,8 +7,14 @@ from datetime import UTC, datetime
 from betawatch import Assessment
 from betawatch.durations import parse_duration
 from betawatch_adapters.observations import Observation
-from betawatch_agent.alerts.actions import Acknowledge, Shelve, Unshelve
-from betawatch_agent.alerts.recorder import Recorder, alert_history, current_alerts
+from betawatch_agent.alerts import (
+    Acknowledge,
+    Recorder,
+    Shelve,
+    Unshelve,
+    alert_history,
+    current_alerts,
+)
 from betawatch_agent.site.settings import Site
 from tests.rig import BAR
 
@@ -24,7 +30,7 @@ def assessment(mean, quality="ok", **fields):
     return Assessment(**known | {"pf": {"mean": mean}, "quality": quality} | fields)
 
 
-class Desk:
+class AlertRig:
     def __init__(self, store, tables, model=BAR):
         self.store, self.now, self._model = store, START, model
         self.restart(tables)
@@ -32,7 +38,7 @@ class Desk:
     def restart(self, tables=None):
         if tables is not None:
             self.site = make_site(tables, self._model)
-        self._recorder = Recorder(self.site, self.store)
+        self._recorder = Recorder(self.site.alert_config(), self.store)
         self._recorder.start(self.now)
 
     def assess(self, mean, quality="ok", **fields):

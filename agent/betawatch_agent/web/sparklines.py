@@ -5,7 +5,7 @@ from datetime import timedelta
 from math import log10
 from typing import NamedTuple
 
-from betawatch_agent.web.situation import Limit, Situation
+from betawatch_agent.web.asset_summary import AssetSummary, Limit
 from betawatch_state.overview import Point
 
 DECADE, THRESHOLD = 15, 75  # So a gauge runs from 5 decades under the threshold to 1.7 over.
@@ -18,15 +18,15 @@ class Gauge(NamedTuple):
     marks: list[float]
 
 
-class Trend(NamedTuple):
+class Sparkline(NamedTuple):
     ratio: float
     over: timedelta
     line: str
 
 
-def gauge(situation: Situation) -> Gauge | None:
+def gauge(summary: AssetSummary) -> Gauge | None:
     """Set Pf against the highest threshold that it has passed, or else the nearest."""
-    if not (shares := situation.shares):
+    if not (shares := summary.shares):
         return None
     limit = min(shares, key=lambda each: (shares[each] <= 1, abs(_log(shares[each]))))
     share = shares[limit]
@@ -38,7 +38,7 @@ def gauge(situation: Situation) -> Gauge | None:
     return Gauge(limit, share, min(100, max(0, place(share))), [x for x in marks if 0 <= x <= 100])
 
 
-def trend(points: Sequence[Point]) -> Trend | None:
+def trend(points: Sequence[Point]) -> Sparkline | None:
     """Follow the mean Pf, on a scale of at least a decade so that noise looks flat.
 
     Once it has doubled it is measured from its lowest, so that an earlier fall hides no rise.
@@ -55,8 +55,8 @@ def trend(points: Sequence[Point]) -> Trend | None:
         for time, y in known
     )
     if last - low > log10(2):
-        return Trend(10 ** (last - low), end - max(t for t, y in known if y == low), line)
-    return Trend(10 ** (last - first), length, line)
+        return Sparkline(10 ** (last - low), end - max(t for t, y in known if y == low), line)
+    return Sparkline(10 ** (last - first), length, line)
 
 
 def _log(ratio: float) -> float:

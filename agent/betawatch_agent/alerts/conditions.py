@@ -1,0 +1,275 @@
+"""Each alert has a condition, which says what an assessment or a reading means for it."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from functools import cached_property
+from typing import ClassVar
+from urllib.parse import quote
+
+from betawatch import Assessment, Channel, Model
+from betawatch.model.values import Value
+from betawatch_agent.alerts.alert import AGENT, AlertState, Evaluation, Excursion, Kind
+from betawatch_agent.alerts.rules import AlertingSettings, AlertOptions, Rule
+from betawatch_agent.terminal.display import figure, moment
+
+_FAULTS = {
+    None: "is working",
+    "silent": "has fallen silent",
+    "frozen": "repeats one value, so its readings are not counted",
+    "invalid": "reads outside its valid range, so its readings are not counted",
+    "sentinel": "sends its error code in place of readings",
+}
+
+
+@dataclass(frozen=True)
+class Condition:
+    asset: str
+    name: str
+    options: AlertOptions
+    metric: str
+
+    kind: ClassVar[Kind] = "structural"
+    chatter_window: ClassVar = timedelta(minutes=10)  # To fire again within it is to chatter.
+
+    @property
+    def threshold(self) -> float | None:
+        return self.options.threshold if isinstance(self.options, Rule) else None
+
+    @property
+    def on_delay(self) -> timedelta:
+        """How long, by the clock, it must hold before the alert fires."""
+        return self.options.delay or timedelta(0)
+
+    @cached_property
+    def initial(self) -> AlertState:
+        return AlertState(rule=str(self.options) if isinstance(self.options, Rule) else "")
+
+    def adopt(self, state: AlertState) -> AlertState:
+        """Drop an evaluation that was made under another rule. The alert stays until the next."""
+        if state.rule == self.initial.rule:
+            return state
+        return replace(state, rule=self.initial.rule, evaluation=None, since=None, excursion=None)
+
+    def evaluate(self, assessment: Assessment, state: AlertState) -> Iterator[Evaluation]:
+        """Any assessment may find that it holds, but only an ``ok`` one that it does not."""
+        evaluation = self._evaluate(assessment, state)
+        if evaluation and (evaluation.holds or assessment.quality == "ok"):
+            yield evaluation
+        elif state.firing and state.evaluation:  # This cancels a pending all-clear.
+            yield state.evaluation._replace(holds=True)
+
+    def remember(self, assessment: Assessment, state: AlertState) -> AlertState:
+        """Return the state with what the next evaluation needs to know of this assessment."""
+        return state
+
+    def _evaluate(self, assessment: Assessment, state: AlertState) -> Evaluation | None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class MetricCondition(Condition):
+    options: Rule
+
+    def _evaluate(self, assessment: Assessment, state: AlertState) -> Evaluation | None:
+        rule = self.options
+        if (value := assessment.metric(rule.metric)) is None:
+            return None
+        is_mean = rule.metric in ("pf.mean", "beta.predictive")
+        noise = (not is_mean and assessment.error.quantiles) or assessment.error.sampling or 0
+        holds = rule.holds_at(value, noise) if state.firing else rule.fires_at(value)
+        subject = _metric_in_words(rule.metric)
+        return Evaluation(holds, value, f"{subject} is {figure(value)}, {rule.comparison(value)}.")
+
+
+@dataclass(frozen=True)
+class SensorCondition(Condition):
+    channel: str
+
+    kind = "sensor"
+    chatter_window = timedelta(days=1)
+
+    def evaluate(self, assessment: Assessment, state: AlertState) -> Iterator[Evaluation]:
+        """A fault that came and went between two assessments shows in the count of exclusions."""
+        sensor = assessment.channels.get(self.channel)
+        if sensor and not sensor.fault and (count := sensor.excluded - state.excluded) > 0:
+            what = f"{count:,} faulty reading{'s' * (count > 1)}, kept but not counted"
+            yield Evaluation(True, None, f"The sensor {self.channel} sent {what}.")
+        yield from super().evaluate(assessment, state)
+
+    def remember(self, assessment: Assessment, state: AlertState) -> AlertState:
+        sensor = assessment.channels.get(self.channel)
+        if sensor is None or sensor.excluded == state.excluded:
+            return state
+        # While history is read again the count starts low, and old faults must not pass for new.
+        is_partial = assessment.quality == "provisional" and sensor.excluded < state.excluded
+        return state if is_partial else replace(state, excluded=sensor.excluded)
+
+    def _evaluate(self, assessment: Assessment, state: AlertState) -> Evaluation | None:
+        if (sensor := assessment.channels.get(self.channel)) is None:
+            return None
+        summary = f"The sensor {self.channel} {_FAULTS[sensor.fault]}."
+        if sensor.fault == "silent" and sensor.last_time:
+            summary += f" Its last reading was at {moment(sensor.last_time)}."
+        return Evaluation(sensor.fault is not None, None, summary)
+
+
+@dataclass(frozen=True)
+class ChangeCondition(Condition):
+    channel: str
+
+    kind = "change"
+
+    def _evaluate(self, assessment: Assessment, state: AlertState) -> Evaluation | None:
+        if (sensor := assessment.channels.get(self.channel)) is None:
+            return None
+        if sensor.changed is None:
+            return Evaluation(False, None, f"The readings of {self.channel} fit the model.")
+        summary = f"The readings of {self.channel} no longer fit the earlier ones"
+        return Evaluation(True, None, f"{summary}, since {moment(sensor.changed)}.")
+
+
+@dataclass(frozen=True)
+class QualityCondition(Condition):
+    quality: str
+
+    kind = "assessment"
+
+    def _evaluate(self, assessment: Assessment, state: AlertState) -> Evaluation | None:
+        summary = " ".join([f"The assessment is {assessment.quality}.", *assessment.notes])
+        still = state.holds and assessment.quality != "ok"
+        return Evaluation(assessment.quality == self.quality or still, None, summary)
+
+
+@dataclass(frozen=True)
+class AgentCondition(Condition):
+    """Of the agent itself, whose self checks evaluate it."""
+
+    kind = "agent"
+
+    @property
+    def on_delay(self) -> timedelta:
+        return timedelta(0)  # ``Alerting.report`` counts "for", by the monotonic clock.
+
+
+@dataclass(frozen=True)
+class ChannelCondition(Condition):
+    """A rule on a raw channel. It needs no assessment, and goes by each reading's own time."""
+
+    options: Rule
+    channel: Channel
+
+    @property
+    def on_delay(self) -> timedelta:
+        return timedelta(0)  # ``read`` counts "for".
+
+    def evaluate(self, assessment: Assessment, state: AlertState) -> Iterator[Evaluation]:
+        return iter(())
+
+    def read(self, state: AlertState, value: Value, time: datetime, now: datetime) -> AlertState:
+        """Return the state after one reading. A late one may fire, but not clear."""
+        rule, span = self.options, state.excursion
+        if (ends := self._ends(value)) is None:
+            return state
+        best, worst = ends if rule.side == "above" else reversed(ends)
+        is_beyond = rule.holds_at if state.holds or state.firing else rule.fires_at
+        stamp, time = time, min(time, now)  # A date in 2099 must not hold the alert until then.
+        if span and span.last > now:  # The clock has been set back.
+            span = Excursion(time, time)
+        if is_beyond(best):
+            first, last = span or (time, time)
+            span = Excursion(min(first, time), max(last, time))
+            lasted = span.last - span.first >= (rule.delay or timedelta(0))
+            state, holds, decisive = replace(state, excursion=span), lasted or state.firing, best
+        elif is_beyond(worst) or (span and time < span.last):
+            return state
+        else:
+            state, holds, decisive = replace(state, excursion=None) if span else state, False, worst
+        if state.evaluation and holds == state.holds:
+            return state
+        summary = f"{rule.channel} read {_value_in_words(value)} at {moment(stamp)}, "
+        summary += f"{rule.comparison(decisive)}."
+        # Rounding undoes the step of one float that ``_ends`` gives a bound.
+        return state.observe(Evaluation(holds, float(f"{decisive:.15g}"), summary), now)
+
+    def read_again(
+        self, state: AlertState, latest: list[tuple[datetime, Value]], now: datetime
+    ) -> AlertState:
+        """Evaluate the first of these that counts: the rule is new, or a reading is retracted."""
+        state = replace(state, excursion=None)
+        for time, value in latest:
+            if self._ends(value):
+                return self.read(state, value, time, now)
+        summary = f"No reading of {self.options.channel} counts any more."
+        return state.observe(Evaluation(False, None, summary), now) if state.holds else state
+
+    def _ends(self, value: Value) -> tuple[float, float] | None:
+        """Return the least and the most that a reading can be, unless it does not count."""
+        if isinstance(value, int | float):
+            low, high = self.channel.valid or (value, value)
+            counts = low <= value <= high and value not in self.channel.sentinels
+            return (value, value) if counts else None
+        above, below = value.get("above"), value.get("below")
+        return (
+            -math.inf if above is None else math.nextafter(above, math.inf),
+            math.inf if below is None else math.nextafter(below, -math.inf),
+        )
+
+
+def asset_conditions(
+    asset: str, model: Model, rules: Mapping[str, Rule], settings: AlertingSettings
+) -> dict[str, Condition]:
+    """Return them by the alert's name. A built-in one has a colon, which a rule's cannot have."""
+    found: list[Condition] = [
+        MetricCondition(asset, name, rule, rule.metric)
+        if rule.metric
+        else ChannelCondition(
+            asset, name, rule, f"readings.{rule.channel}", model.channels[rule.channel]
+        )
+        for name, rule in rules.items()
+    ]
+    for x in model.channels:
+        found += [
+            SensorCondition(asset, f"sensor:{x}", settings.sensor, f"channels.{x}.fault", x),
+            ChangeCondition(asset, f"change:{x}", settings.change, f"channels.{x}.changed", x),
+        ]
+    for x in ("unreliable", "provisional"):
+        found.append(QualityCondition(asset, f"assessment:{x}", getattr(settings, x), "quality", x))
+    return {each.name: each for each in found}
+
+
+def agent_conditions(
+    settings: AlertingSettings, routes: Iterable[str], *, backups: bool
+) -> dict[str, Condition]:
+    """Return them by the alert's name, less ``agent:store``, which cannot be stored."""
+    parts = ("disk", "broker", *["backup"] * backups)
+    found = [AgentCondition(AGENT, f"agent:{x}", getattr(settings, x), f"agent.{x}") for x in parts]
+    found += [AgentCondition(AGENT, route_alert(x), settings.route, f"routes.{x}") for x in routes]
+    return {each.name: each for each in found}
+
+
+def route_alert(route: str) -> str:
+    """Unlike a route's name, an alert's must fit into a topic."""
+    return f"route:{quote(route, safe='')}"
+
+
+def _metric_in_words(metric: str) -> str:
+    match metric.split("."):
+        case ["pf", "mean"]:
+            return "The mean failure probability"
+        case ["pf", quantile]:
+            return f"The {quantile[1:].replace('_', '.')}% quantile of the failure probability"
+        case ["beta", "predictive" | "mean" as which]:
+            return f"The {which} reliability index"
+        case ["parameters", name, "mean"]:
+            return f"The estimate of {name}"
+        case ["forecast", "alerts", *name, "years"]:
+            return f"The number of years until {'.'.join(name)} is forecast to fire"
+    return f"The figure {metric}"
+
+
+def _value_in_words(value: Value) -> str:
+    if isinstance(value, int | float):
+        return f"{value:.10g}"
+    return " and ".join(f"{side} {end:.10g}" for side, end in value.items() if end is not None)
