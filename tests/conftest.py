@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from betawatch_agent.cli.main import main
 from betawatch_state.store import Store
 from tests.rig import COMMAND, ENVIRONMENT, AgentProcess, Client, Mosquitto
+from tests.wheel import Installation
 
 settings.register_profile(
     "seeded",
@@ -91,8 +92,9 @@ def connect():
 def start_agent(tmp_path):
     agents = []
 
-    def start(site, *, until="Connected to", **environment):
-        agents.append(AgentProcess(site, tmp_path / f"agent-{len(agents)}.log", environment))
+    def start(site, *, until="Connected to", command=COMMAND, **environment):
+        log = tmp_path / f"agent-{len(agents)}.log"
+        agents.append(AgentProcess(site, log, environment, command=command))
         agents[-1].wait_for_log(until)
         return agents[-1]
 
@@ -100,3 +102,8 @@ def start_agent(tmp_path):
     for agent in agents:
         agent.kill()
         print(agent.log)  # Shown if the test has failed.
+
+
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory):
+    return Installation(tmp_path_factory.mktemp("wheel"))

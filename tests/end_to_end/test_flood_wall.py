@@ -1,11 +1,13 @@
-"""The yearly highest water levels at The Battery, New York, against an imaginary wall."""
+"""The yearly highest water levels at The Battery, New York, against an imaginary wall.
+
+The agent is that of the wheel, installed outside the checkout.
+"""
 
 import csv
 import json
 import subprocess
 
-from betawatch_agent.cli.examples import examples
-from tests.rig import beta_gap, program, public_file
+from tests.rig import beta_gap, program, public_file, unused_port
 
 # Mean Pf and its 50, 75, 90 and 95% quantiles after so many years, by quadrature.
 EXACT = {
@@ -17,13 +19,17 @@ EXACT = {
 SANDY = 86
 
 
-def test_the_alert_is_clear_until_hurricane_sandy(mosquitto, connect, start_agent, write_site):
+def test_the_alert_is_clear_until_hurricane_sandy(
+    installed, mosquitto, connect, start_agent, tmp_path
+):
     _, *years = csv.reader(public_file("data/battery_sea_level.csv").read_text().splitlines())
     messages = [json.dumps({"time": time, "values": {"level": float(x)}}) for time, x in years]
     publish = [program("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(mosquitto.port), "-q", "1"]
     publish += ["-t", "betawatch/assets/wall/readings", "-l"]
-    model = examples()["flood-wall"].read_text()
-    start_agent(write_site(f'[mqtt]\nurl = "{mosquitto.url}"\n{model}'))
+    installed.run("init", site := tmp_path / "site.toml", "--example", "flood-wall")
+    tables = f'[mqtt]\nurl = "{mosquitto.url}"\n[web]\nlisten = "127.0.0.1:{unused_port()}"\n'
+    site.write_text(tables + site.read_text())
+    start_agent(site, command=installed.command, PYTHONPATH="")
     client = connect(mosquitto.port)
 
     for count, exact in EXACT.items():
