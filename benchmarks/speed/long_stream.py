@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from benchmarks.speed import loggers
 from benchmarks.speed.gateway import Gateway
-from benchmarks.speed.processes import with_workers
+from benchmarks.speed.processes import wait_until_idle, with_workers
 from benchmarks.speed.table import Row, power_of_ten
 
 
@@ -19,6 +19,7 @@ def rows(quick: bool) -> Iterator[Row]:
                 gateway.send(logger.asset, logger.messages(messages // 50))
                 gateway.settle(logger)
             gateway.fetch("", "assets/beam", "metrics")
+            wait_until_idle(agent)
             time.sleep(7)  # for an idle worker to end
             sizes.append(sum(each.memory_info().rss for each in with_workers(agent)) / 1e6)
         idle = agent.cpu_percent(idle_seconds) / 100
