@@ -16,7 +16,7 @@ from betawatch.surrogate.grid import Grid
 from betawatch_adapters.text_files import FileError, read_text
 
 _KIND = "betawatch grid"
-_FORMAT = 1
+_FORMAT = 2  # The first differs only in the version of its evidence.
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def read_grid(path: Path, model: CompiledModel) -> GridFile:
         content = json.loads(read_text(path))
         if content["kind"] != _KIND:
             raise ValueError
-        if content["format"] != _FORMAT:
+        if content["format"] not in range(1, _FORMAT + 1):
             raise ModelError("this grid was written by a newer betawatch.")
         grid = Grid.loads(model, json.dumps(content["grid"]))
         statistics = content["evidence"].get(Evidence(model).fingerprint)

@@ -1,0 +1,14 @@
+"""What readings say about the parameters: the likelihood, from summaries of bounded size.
+
+``columns`` checks readings and turns them into arrays. ``Evidence`` sorts them into terms, one for
+each channel (or group of correlated channels) and relation (a number, or a bound). A term is either
+``draws`` of a variable or ``responses`` of the structure. It keeps a ``Summary``: a few weighted
+rows whose log-likelihood is that of all its readings. The summary is exact for normal densities
+(``Moments``, ``Regression``), and a fine quadrature rule otherwise (``Condensed``, ``Cells``).
+Whole data sets go through a ``first_stage`` each, and then count as draws from a ``population``.
+
+The likelihood is evaluated on a ``ParameterBatch``, which remembers what it has been asked. On a
+batch that is kept, a new reading costs one matrix product, or the density of that one reading.
+
+Terms and summaries never change, so copies of the evidence share them.
+"""

@@ -1,13 +1,14 @@
 """A summary of readings that come with covariates, such as their age or a temperature."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from betawatch.arrays import Array, Indices
-from betawatch.likelihood.summaries import Summary
+from betawatch.likelihood.summaries import Summary, appended
 
-_MOST = 256
+_MOST = 256  # cells, beyond which they are merged
 
 
 class Cells(Summary):
@@ -22,30 +23,33 @@ class Cells(Summary):
         self, covariates: int, in_logs: Sequence[bool], *, bin_values: bool, relative: bool = False
     ) -> None:
         """With ``relative`` noise, the values in a bin are also of one size, to within a tenth."""
-        super().__init__()
         self._relative = relative
         self._in_logs = [False] * covariates + list(in_logs)
         self._binned = len(self._in_logs) if bin_values else covariates
         self._cells, self._masses = self.rows, self.weights
 
-    def take(self, readings: Array, weights: Array) -> None:
+    def take(self, readings: Array, weights: Array) -> Self:
         x = np.log(readings, out=readings.copy(), where=self._in_logs)
-        self.add(np.hstack([x, x, x, np.zeros((len(x), x.shape[1] ** 2))]), weights)
+        return self.add(np.hstack([x, x, x, np.zeros((len(x), x.shape[1] ** 2))]), weights)
 
-    def contents(self) -> tuple[Array, Array]:
+    def dump(self) -> tuple[Array, Array]:
         return self._cells, self._masses
 
-    def add(self, rows: Array, weights: Array) -> None:
-        width = len(self._in_logs)
-        if len(self._masses):
-            rows, weights = np.vstack([self._cells, rows]), np.concatenate([self._masses, weights])
-        sizes = _sizes(rows[:, width - 1]) if self._relative else np.zeros(len(rows), np.intp)
-        if len(weights) > (most := _MOST + 4 * int(sizes.max(initial=0))):
-            bins = _bins(rows[:, : self._binned], sizes, most * 3 // 4)
-            rows, weights = _merged(rows, weights, bins, width)
-        self._cells, self._masses = rows, weights
-        points, self.weights = _points(rows, weights, width)
-        self.rows = np.exp(points, out=points, where=self._in_logs)
+    def add(self, rows: Array, weights: Array) -> Self:
+        width, earlier = len(self._in_logs), len(self.weights)
+        cells, masses = appended(self._cells, rows), appended(self._masses, weights)
+        sizes = _sizes(cells[:, width - 1]) if self._relative else np.zeros(len(cells), np.intp)
+        if len(masses) > (most := _MOST + 4 * int(sizes.max(initial=0))):
+            bins = _bins(cells[:, : self._binned], sizes, most * 3 // 4)
+            rows, weights = cells, masses = _merged(cells, masses, bins, width)
+            earlier = 0
+        points, shares = _points(rows, weights, width)
+        return self.copy(
+            _cells=cells,
+            _masses=masses,
+            rows=appended(self.rows[:earlier], np.exp(points, out=points, where=self._in_logs)),
+            weights=appended(self.weights[:earlier], shares),
+        )
 
 
 def _sizes(values: Array) -> Indices:
@@ -57,6 +61,7 @@ def _sizes(values: Array) -> Indices:
 
 def _bins(x: Array, found: Indices, most: int) -> Indices:
     """Halve every column's bins for as long as few enough are occupied."""
+    x = x[:, np.ptp(x, axis=0) > 0]  # no halving parts a constant column
     exponents = np.frexp(np.ptp(x, axis=0))[1]
     for level in range(40):
         for column, exponent in zip(x.T, exponents, strict=True):
@@ -83,11 +88,13 @@ def _merged(cells: Array, masses: Array, bins: Indices, width: int) -> tuple[Arr
 
 
 def _points(cells: Array, masses: Array, width: int) -> tuple[Array, Array]:
-    """Return weighted points with each cell's moments.
+    """Return weighted points with each cell's moments, in the order of the cells.
 
     They stay within the range of the first column, since an age below zero may have no meaning.
     """
     wide = cells[:, 3 * width :].any(axis=1)
+    if not wide.any():
+        return cells[:, :width].copy(), masses
     means, lows, highs, covariances = np.split(cells[wide], [width, 2 * width, 3 * width], axis=1)
     rest, steps = covariances.reshape(-1, width, width), []
     for i in range(width):  # Cholesky's method, for matrices that may be singular
@@ -105,7 +112,8 @@ def _points(cells: Array, masses: Array, width: int) -> tuple[Array, Array]:
         for side in (1, -1)
     ]
     shares = np.repeat([1 / (1 + up**2), 1 / (1 + up**-2.0)], 2 * (width - 1), axis=0)
-    return (
-        np.vstack([cells[~wide, :width], *points]),
-        np.concatenate([masses[~wide], (shares * masses[wide]).ravel() / (2 * (width - 1))]),
-    )
+    rows = np.vstack([cells[~wide, :width], *points])
+    weights = np.concatenate([masses[~wide], (shares * masses[wide]).ravel() / (2 * (width - 1))])
+    owners = np.concatenate([np.flatnonzero(~wide), np.tile(np.flatnonzero(wide), len(points))])
+    order = np.argsort(owners, kind="stable")
+    return rows[order], weights[order]

@@ -20,42 +20,50 @@ Readings: TypeAlias = Mapping[str, ArrayLike | Value | Sequence[Value | None]]
 Times: TypeAlias = datetime | Sequence[datetime] | ArrayLike
 
 
-class Column(NamedTuple):
-    """The ends are equal for a number, and NaN where a row has no number or bound."""
+class ReadingColumns(NamedTuple):
+    """The ends of each reading, shape (channels, rows), in the order of the model's channels.
 
+    They are equal for a number, and NaN where a row has no number or bound.
+    """
+
+    names: tuple[str, ...]
     low: Array
     high: Array
-    data_sets: Mapping[int, DataSet] = MappingProxyType({})  # by row
+    data_sets: Mapping[str, Mapping[int, DataSet]] = MappingProxyType({})  # by channel and row
 
 
-def read_columns(model: CompiledModel, readings: Readings) -> dict[str, Column]:
-    """Return the columns in the order of the model's channels, or raise ``ReadingError``."""
-    columns = {}
+def read_columns(model: CompiledModel, readings: Readings) -> ReadingColumns:
+    """Check the readings, or raise ``ReadingError``."""
+    lows, highs, data_sets = {}, {}, {}
     for name, given in readings.items():
         if name not in model.channels:
             raise ReadingError(f'"{name}" is not a channel.{suggest(str(name), model.channels)}')
         try:
-            columns[name] = _column(model.channels[name], given)
+            lows[name], highs[name], found = _column(model.channels[name], given)
         except ReadingError as error:
             raise ReadingError(f"{name}: {error}") from None
-    if len({len(column.low) for column in columns.values()}) > 1:
+        if found:
+            data_sets[name] = found
+    if len(set(map(len, lows.values()))) > 1:
         raise ReadingError(
             "the channels have different numbers of readings. A row is one observation: "
             "fill its gaps with None, or add the channels separately."
         )
-    return {name: columns[name] for name in model.channels if name in columns}
+    names = tuple(filter(lows.__contains__, model.channels))
+    low, high = [lows[name] for name in names], [highs[name] for name in names]
+    return ReadingColumns(names, np.array(low, float), np.array(high, float), data_sets)
 
 
-def _column(channel: Channel, given: Any) -> Column:
+def _column(channel: Channel, given: Any) -> tuple[Array, Array, dict[int, DataSet]]:
     try:
         values = np.array(given, ndmin=1)
     except ValueError:
         values = np.zeros((0, 0))
     if values.ndim != 1:
         raise ReadingError("should be a flat list of readings.")
-    is_plain = not (channel.takes_data_sets or channel.detects)
-    if is_plain and values.dtype.kind in "fiu" and not np.isinf(values).any():
-        return Column(values.astype(float), values.astype(float))
+    are_numbers = values.dtype.kind in "fiu" and not np.count_nonzero(np.isinf(values))
+    if are_numbers and channel.takes_numbers:
+        return values, values, {}
     ends, data_sets = np.full((len(values), 2), np.nan), {}
     for row, value in enumerate(values.tolist()):
         if value is not None and value == value:  # None and NaN are gaps
@@ -63,24 +71,17 @@ def _column(channel: Channel, given: Any) -> Column:
                 data_sets[row] = read
             else:
                 ends[row] = read.ends if isinstance(read, Bound) else read
-    return Column(ends[:, 0], ends[:, 1], data_sets)
+    return ends[:, 0], ends[:, 1], data_sets
 
 
-def read_times(
-    model: CompiledModel, times: Times | None, columns: Mapping[str, Column], now: float
-) -> Array:
+def needs_times(model: CompiledModel, name: str) -> bool:
+    channel = model.channels[name]
+    has_duration = timedelta in (type(channel.memory), type(channel.correlation_time))
+    return bool(channel.block or AGE in model.covariates[name] or has_duration)
+
+
+def read_times(times: Times, rows: int) -> Array:
     """Return seconds since 1970 for each row. A time that names no zone is in UTC."""
-    rows = len(next(iter(columns.values())).low)
-    if times is None:
-        for name in columns:
-            channel = model.channels[name]
-            if (
-                channel.block
-                or AGE in model.covariates[name]
-                or {type(channel.memory), type(channel.correlation_time)} & {timedelta}
-            ):
-                raise ReadingError(f'{name}: this channel needs the "times" of its readings.')
-        return np.full(rows, now)
     given = np.array(times, ndmin=1)
     if given.dtype.kind == "M":
         given = (given - np.datetime64(0, "s")) / np.timedelta64(1, "s")
@@ -91,7 +92,7 @@ def read_times(
     if (
         given.dtype.kind not in "fiu"
         or given.shape not in ((rows,), (1,))
-        or not ((given > -6e10) & (given < 2.5e11)).all()
+        or np.count_nonzero((given > -6e10) & (given < 2.5e11)) < len(given)
     ):
         raise ReadingError("times: should be a datetime, or seconds since 1970, for each row.")
-    return np.broadcast_to(given.astype(float), rows)
+    return np.full(rows, given, float)

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from functools import reduce
+from typing import cast
 
 import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.likelihood.cells import Cells
+from betawatch.likelihood.natural import NaturalParameters
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.summaries import Condensed, Moments, Summary
 from betawatch.likelihood.term import Term
@@ -53,7 +55,18 @@ class Draws(Term):
         return Summary() if bounds_move else Condensed(first.support)
 
     def log_likelihood(self, at: ParameterBatch) -> Array:
-        return super().log_likelihood(at) if self._informs else np.zeros(at.count)
+        if not self._informs:
+            return np.zeros(at.count)
+        if not isinstance(self.empty, Moments):
+            return super().log_likelihood(at)
+        pieces = cast(tuple[tuple[float, Moments], ...], self.pieces)
+        if self.key not in at.cache:
+            joint, summary = at.joint(self.variables), pieces[0][1]
+            centre = np.average(summary.normal_rows, axis=0, weights=summary.weights)
+            joint = self._blurred(joint, at) if any(self.noises) else joint
+            at.cache[self.key] = NaturalParameters(joint, centre, at.count)
+        table: NaturalParameters = at.cache[self.key]
+        return table.log_likelihood(pieces)
 
     def _log_densities(self, at: ParameterBatch, columns: Array) -> Array:
         joint = at.joint(self.variables)
@@ -69,7 +82,7 @@ class Draws(Term):
         return reduce(np.logaddexp, parts)
 
     def _blurred(self, joint: Joint, at: ParameterBatch) -> Joint:
-        """Return the distribution of correlated normal variables with normal noise added."""
+        """Return the distribution of normal variables with normal noise added."""
         blurred, kept = {}, {}
         for (name, marginal), noise in zip(joint.marginals.items(), self.noises, strict=True):
             assert isinstance(marginal, NormalMarginal)

@@ -1,7 +1,8 @@
 """The points at which a likelihood is wanted."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ class ParameterBatch:
     """Values of the parameters, with what follows from them, worked out when first needed.
 
     A simulation adds the normal ``scores`` of this structure's variables; a vector's entries are
-    on the first axis. ``given`` are the age and covariates.
+    on the first axis. ``given`` are the age and covariates. Terms keep in ``cache`` what they
+    have worked out for these points, which is a few values a point for each.
     """
 
     def __init__(
@@ -28,6 +30,7 @@ class ParameterBatch:
         self.model, self.theta, self.count = model, theta, theta.shape[-2]
         self.scores, self._given = scores or {}, given or {}
         self.responses: dict[str, Array] = {}
+        self.cache: dict[Hashable, Any] = {}
         self._joints: dict[tuple[str, ...], Joint] = {}
 
     @cached_property
@@ -43,7 +46,7 @@ class ParameterBatch:
         return scope
 
     def given(self, values: Mapping[str, Array]) -> "ParameterBatch":
-        """Return them for readings with these ages and covariates, each of shape (rows, 1)."""
+        """Return the batch for readings with these ages and covariates, each of shape (rows, 1)."""
         if not values:
             return self
         scores = {name: score[..., None, :] for name, score in self.scores.items()}

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from operator import is_not
 
 import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.likelihood.first_stage import Stage
+from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.joint import Joint
 from betawatch.model.marginals import LOG_ROOT_TWO_PI, Marginal, NormalMarginal
 from betawatch.sampling.weights import log_sum
@@ -31,7 +33,18 @@ class Population:
             np.moveaxis(covariances, 0, 2)[..., None],
         )
 
-    def log_likelihood(self, joint: Joint, points: int) -> Array:
+    def log_likelihood(self, at: ParameterBatch, channel: str) -> Array:
+        """Evaluate only the data sets that follow those which the batch has seen."""
+        known, total = at.cache.get((channel,), ((), 0.0))
+        if len(known) > len(self.stages) or any(map(is_not, known, self.stages)):
+            known, total = (), 0.0
+        if rest := self.stages[len(known) :]:
+            joint = at.joint(at.model.channels[channel].sampled)
+            total = total + (Population(rest) if known else self)._integrate(joint, at.count)
+        at.cache[channel,] = self.stages, total
+        return np.array(total)
+
+    def _integrate(self, joint: Joint, points: int) -> Array:
         """Integrate each data set's own draw out (Jia, Hou and Papadimitriou, eqs. 12 and 21)."""
         log_shares, means, covariances = self._components
         centre, spread = _moments(joint, points)
@@ -121,7 +134,10 @@ def _log_convolved(marginal: Marginal, estimate: Array, std: Array) -> Array:
 def _by_sigma_points(
     log_density: Callable[[Array], Array], centre: Array, spread: Array, gap: Array, own: Array
 ) -> Array:
-    """Weight the normal answer by the population over its likeness, where the draw may be."""
+    """Correct the normal answer by the mean ratio of the population's density to the normal one.
+
+    The mean is over where the data set's own draw may be.
+    """
     size = len(gap)
     usable = np.isfinite(spread).all(axis=(0, 1))
     safe = np.where(usable, spread, np.eye(size)[..., None, None])

@@ -1,12 +1,16 @@
 """The likelihood of readings that measure a quantity, or that detect something or fail to."""
 
+from collections.abc import Iterator
+from copy import copy
+
 import numpy as np
 from scipy.special import xlog1py, xlogy
 
 from betawatch.arrays import Array
 from betawatch.likelihood.cells import Cells
+from betawatch.likelihood.linear import LinearForm
 from betawatch.likelihood.parameter_batch import ParameterBatch
-from betawatch.likelihood.summaries import Condensed, Moments, Summary
+from betawatch.likelihood.summaries import Condensed, Moments, Regression, Summary
 from betawatch.likelihood.term import Term
 from betawatch.model.compiled import CompiledModel
 
@@ -23,6 +27,10 @@ class Responses(Term):
             return Summary()
         is_parabola = self.relation == "equal" and noise is not None and not noise.freedom
         if self.covariates:
+            if noise and is_parabola and not noise.relative:
+                is_steady = not model.reach([noise.std]) & {*self.covariates}
+                if is_steady and (form := LinearForm(model, self.channels[0])):
+                    return Regression(form)
             relative = bool(noise and noise.relative and self.relation == "equal")
             return Cells(
                 len(self.covariates), [False], bin_values=not is_parabola, relative=relative
@@ -30,6 +38,19 @@ class Responses(Term):
         if is_parabola:
             return Moments([False])
         return Condensed(bins=256 if noise else 4)
+
+    def _parts(
+        self, at: ParameterBatch, summary: Summary, first: int = 0
+    ) -> Iterator[tuple[ParameterBatch, Array, Array]]:
+        if not isinstance(summary, Regression):
+            yield from super()._parts(at, summary, first)
+            return
+        if (key := self.channel.measures) not in at.cache:
+            at.cache[key] = summary.form.coefficients(at.scope, at.count)
+        for columns, weights in summary.parts(at.count, first):
+            here = copy(at)
+            here.responses = {self.channels[0]: columns[:-1, :, 0].T @ at.cache[key]}
+            yield here, columns[-1:], weights
 
     def _log_densities(self, at: ParameterBatch, columns: Array) -> Array:
         if self.channel.detects:
@@ -43,7 +64,7 @@ class Responses(Term):
     def violation(self, at: ParameterBatch) -> Array:
         """Return how far each point is from meeting sharp bounds, which shows a search the way."""
         worst = np.zeros(at.count)
-        for here, columns, _ in self._parts(at):
+        for here, columns, _ in self._parts(at, self.summary):
             worst = np.maximum(worst, self._excess(here, columns).max(axis=0))
         return np.asarray(worst / (np.abs(self.summary.rows[:, -1]).max() or 1))
 
@@ -55,7 +76,7 @@ class Responses(Term):
         noise = self.channel.noise
         assert noise is not None
         parts = (
-            self._parts(at)
+            self._parts(at, self.summary)
             if self.covariates
             else [(at, self._centre, self.summary.weights.sum(keepdims=True))]
         )

@@ -2,31 +2,41 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Literal
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import Summary
 from betawatch.model.compiled import CompiledModel
 
 Relation = Literal["equal", "above", "below", "between"]
+Pieces = tuple[tuple[float, Summary], ...]
 
 
-def covariates_of(model: CompiledModel, channels: tuple[str, ...]) -> list[str]:
-    return list(dict.fromkeys(name for each in channels for name in model.covariates[each]))
+class _Evaluated(NamedTuple):
+    summary: Summary
+    log_likelihood: Array
 
 
-class Term(ABC):
-    """Its rows have the covariates, then each channel's value or the two ends of "between"."""
+class Term(Stored, ABC):
+    """Its readings have the covariates, then each channel's value or the two ends of "between".
+
+    They are kept in ``pieces``: summaries with a weight each. A change of one piece, or of a
+    weight, leaves what a batch knows of the others valid.
+    """
+
+    pieces: Pieces = ()
+    _summary: Summary | None = None
 
     def __init__(self, model: CompiledModel, relation: Relation, channels: tuple[str, ...]) -> None:
-        self.relation, self.channels = relation, channels
+        self.relation, self.channels, self.key = relation, channels, (relation, channels)
         self.channel = model.channels[channels[0]]
         self.on_structure = channels[0] in model.structure_channels
-        self.covariates = covariates_of(model, channels)
-        self.summary = self._new_summary(model)
+        self.covariates = list(dict.fromkeys(k for c in channels for k in model.covariates[c]))
+        self.empty = self._new_summary(model)
 
     @abstractmethod
     def _new_summary(self, model: CompiledModel) -> Summary: ...
@@ -35,15 +45,59 @@ class Term(ABC):
     def _log_densities(self, at: ParameterBatch, columns: Array) -> Array:
         """Take columns of shape (columns, rows, 1); return what broadcasts to (rows, points)."""
 
+    def of(self, pieces: Pieces) -> Self:
+        return self.copy(pieces=pieces, _summary=None)
+
+    def take(self, readings: Array) -> Self:
+        return self.of(((1.0, self.merged().take(readings, np.ones(len(readings)))),))
+
+    def merged(self) -> Summary:
+        if len(self.pieces) == 1 and self.pieces[0][0] == 1:
+            return self.pieces[0][1]
+        if not self.pieces:
+            return self.empty
+        contents = [(weight, *summary.dump()) for weight, summary in self.pieces]
+        return self.empty.add(
+            np.concatenate([rows for _, rows, _ in contents]),
+            np.concatenate([weight * weights for weight, _, weights in contents]),
+        )
+
+    @property
+    def summary(self) -> Summary:
+        """All of its pieces as one, in few rows."""
+        if self._summary is None:
+            self._summary = self.merged().shortest()
+        return self._summary
+
     def log_likelihood(self, at: ParameterBatch) -> Array:
-        total = np.zeros(at.count)
-        for here, columns, weights in self._parts(at):
-            total += weights @ self._log_densities(here, columns)
+        # Most batches are used once, and the merged summary is the shorter.
+        known: list[_Evaluated] = at.cache.get(self.key, [])
+        pieces = self.pieces if known else ((1.0, self.summary),)
+        at.cache[self.key] = found = [self._evaluate(at, each, known) for _, each in pieces]
+        total = pieces[0][0] * found[0].log_likelihood
+        for (weight, _), each in zip(pieces[1:], found[1:], strict=True):
+            total += weight * each.log_likelihood
         return total
 
-    def _parts(self, at: ParameterBatch) -> Iterator[tuple[ParameterBatch, Array, Array]]:
-        """Yield the readings' columns and weights, with the hypotheses at their covariates."""
-        for columns, weights in self.summary.parts(at.count):
+    def _evaluate(
+        self, at: ParameterBatch, summary: Summary, known: list[_Evaluated]
+    ) -> _Evaluated:
+        """Evaluate only the rows that follow those of a summary which the batch has seen."""
+        for each in known:
+            if each.summary is summary:
+                return each
+        start = next((each for each in known if summary.extends(each.summary)), None)
+        total = start.log_likelihood if start else np.zeros(at.count)
+        first = len(start.summary.weights) if start else 0
+        for here, columns, weights in self._parts(at, summary, first):
+            total = total + weights @ self._log_densities(here, columns)
+        return _Evaluated(summary, total)
+
+    def _parts(
+        self, at: ParameterBatch, summary: Summary, first: int = 0
+    ) -> Iterator[tuple[ParameterBatch, Array, Array]]:
+        """Yield the batch at some rows' covariates, with their other columns and their weights."""
+        for columns, weights in summary.parts(at.count, first):
             given = dict(zip(self.covariates, columns, strict=False))
             yield at.given(given), columns[len(given) :], weights
 

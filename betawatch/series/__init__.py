@@ -1,0 +1,15 @@
+"""Readings in time: from what each sensor sent to the evidence, and to the sensor's health.
+
+``RunningStatistics`` takes an asset's readings in any order. Where their order does not matter,
+they go straight into the evidence. Each channel's readings also pass through a ``reordering``
+buffer, which sorts late ones in, and then through its ``Series``:
+
+    readings → freezing → blocks → change test (on the residuals of a trend)
+                                 → weighting (for correlation and memory) → evidence
+
+Every stage works on arrays, and gives the same result however the readings are batched. A pass
+costs about as much for one reading as for a hundred, so readings stay in the buffer for as long as
+every stage can tell that they change nothing (``can_wait``).
+
+``storage`` turns all of this into the bytes of a checkpoint, and back.
+"""

@@ -7,143 +7,173 @@ standard deviation, that it has fallen by one, and that the scatter has doubled.
 The reference is renewed at fixed counts of observations, so that batching makes no difference.
 """
 
-from copy import copy
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtri
 
 from betawatch.arrays import Array
-from betawatch.likelihood.summaries import Condensed
-from betawatch.series.correlation import Correlation, Fit, worth
-from betawatch.series.rows import GIVEN, LOW, TIME, joined
-from betawatch.series.trend import Shapes, Trend
+from betawatch.likelihood.stored import Stored
+from betawatch.likelihood.summaries import Condensed, appended
+from betawatch.series.correlation import Autocorrelation, PairSums, independent_share
+from betawatch.series.rows import GIVEN, LOW, NO_ROWS, TIME
+from betawatch.series.trend import LeastSquares, Regressors
 
 _LIMITS = np.array([[11.5], [11.5], [16.0]])  # log odds at which each sum gives the alarm
-_FIRST = 8  # observations that only serve as the reference
-_CLIP = 3.5  # no single reading can give the alarm
-_LARGEST_STEPS = np.array([[_CLIP - 0.5], [_CLIP - 0.5], [3 / 8 * _CLIP**2 - np.log(2)]])
+_CLIP = 3.5  # on an innovation, so that no single reading can give the alarm
+# The reference is renewed when it can grow by a sixteenth, but within these counts.
+_FEWEST_FRESH, _MOST_FRESH = 8, 1024
 
 
-class ChangeDetector:
-    def __init__(self, *, tests: bool) -> None:
-        self._tests = tests
-        self._trend, self._reference, self._correlation = (
-            Trend(),
-            Condensed(bins=128),
-            Correlation(),
-        )
+def _steps(innovations: Array, rho: Array) -> Array:
+    """Return what each observation adds to the three sums, shape (3, observations)."""
+    shift = np.sqrt(independent_share(rho))
+    rise, cost = shift * innovations, shift * shift / 2
+    wider = (1 - rho) * (3 / 8 * innovations * innovations - np.log(2))
+    return np.array([rise - cost, -rise - cost, wider])
+
+
+_LARGEST_STEPS = _steps(np.array([-_CLIP, _CLIP]), np.zeros(2)).max(axis=1, keepdims=True)
+
+
+class ChangeDetector(Stored):
+    stored = (
+        *("_trend", "_reference", "_pairs", "_known", "_origin", "_fresh", "_last"),
+        *("_sums", "_starts", "_lengths", "_alarmed", "changed", "correlation", "neighbours"),
+    )
+
+    def __init__(self, regressors: Regressors | None, *, tests: bool) -> None:
+        """Without ``tests``, it only estimates the correlation."""
+        self._regressors, self._tests = regressors, tests
+        self._trend, self._reference, self._pairs = LeastSquares(), Condensed(bins=128), PairSums()
         self._ranks: tuple[Array, Array] | None = None
-        self._fresh: Array | None = None  # observations that are not in the reference yet
-        self._last: Array | None = None
-        self._sums, self._starts = np.zeros((3, 1)), np.full(3, np.nan)
-        self._lengths = np.zeros(3, dtype=int)
-        self._known = self._alarmed = 0
+        self._known = 0  # observations in the reference
         self._origin = np.nan  # subtracted from residuals, to keep their digits
-        self.fit = Fit(0.0, 0.0)
-        self.neighbours = 0.0  # the mean correlation of an observation with the one before
+        self._fresh = self._last = NO_ROWS  # those not in the reference yet, and the latest
+        self._sums: Array = np.zeros((3, 1))
+        # For each sum, the time and the number of the observations since it was last at zero.
+        self._starts, self._lengths = np.full(3, np.nan), np.zeros(3)
+        self._alarmed = 0  # the sum that gave the alarm
+        self._headroom: float | None = None  # see can_wait
         self.changed: float | None = None  # the time of the first observation that did not fit
+        self.correlation = Autocorrelation()
+        self.neighbours = 0.0  # the mean correlation of an observation with the one before
+
+    def load(self, contents: Any) -> Self:
+        detector = super().load(contents)
+        detector.correlation = Autocorrelation(*detector.correlation)
+        detector._ranks = _ranks(detector._reference)
+        return detector
 
     @property
     def is_correlated(self) -> bool:
         """Whether ``neighbours`` is too large to ignore, or to be chance."""
-        pairs = self._correlation.pairs
-        return pairs >= 20 and self.neighbours > max(0.2, 3.7 / pairs**0.5)
-
-    @property
-    def slack(self) -> int:
-        """How many more observations cannot give the alarm, whatever they are."""
-        if self.changed is not None:
-            return 0
-        return int(((_LIMITS - self._sums) / _LARGEST_STEPS).min())
+        if self.neighbours <= 0.2:
+            return False
+        return self._pairs.count >= 20 and self.neighbours > 3.7 / self._pairs.count**0.5
 
     @property
     def since_change(self) -> int:
         """How many observations it took to give the alarm."""
         return int(self._lengths[self._alarmed])
 
-    def push(self, rows: Array, shapes: Shapes) -> int:
-        """Take exact observations up to the first that gives or ends an alarm; return how many."""
-        if self.changed is None:
-            due = max(_FIRST, self._known // 16) - (0 if self._fresh is None else len(self._fresh))
-            rows = rows[:due]
-        was_changed = self.changed is not None
-        if self._ranks and self._tests:
-            rows = rows[: self._test(rows, shapes)]
-        if self.changed is not None:  # the reference stays that of the time before
-            self._fresh = None
-        elif not was_changed:
-            self._fresh = joined(self._fresh, rows)
-            if len(rows) == due:
-                self._renew(self._fresh, shapes)
-        self._last = rows[-1:]
-        return len(rows)
+    def can_wait(self, rows: Array) -> bool:
+        """Whether these observations can neither start or end an alarm, nor renew the reference."""
+        if self.changed is not None or len(rows) >= self._until_renewal:
+            return False
+        if not (self._ranks and self._tests):
+            return True
+        if self._regressors:
+            return bool((self._sums + len(rows) * _LARGEST_STEPS < _LIMITS).all())
+        # At any correlation, no step exceeds x²/2 + x₀²/4 + 1/2 for the level, or 3/8 (x² + x₀²)
+        # for the scatter, where x is the normal score and x₀ the one before.
+        if self._headroom is None:
+            before = np.interp(self._last[0, LOW], *self._ranks)
+            self._headroom = float((_LIMITS - self._sums).min() - 3 / 8 * before**2)
+        scores = np.interp(rows[:, LOW], *self._ranks)
+        return 3 / 4 * float(scores.dot(scores)) + len(rows) / 2 < self._headroom
 
-    def _renew(self, rows: Array, shapes: Shapes) -> None:
-        regressors, values = shapes(rows[:, GIVEN:]), rows[:, LOW]
-        self._trend, self._reference = copy(self._trend), copy(self._reference)
-        self._correlation = copy(self._correlation)
-        if regressors.shape[1] == 1:
-            residuals, usable = values, np.ones(len(rows), dtype=bool)
-        elif self._known:
-            residuals, leverage = self._trend.residuals(regressors, values)
-            usable = leverage < 0.5
-        else:
-            residuals, usable = values, np.zeros(len(rows), dtype=bool)
-        tamed = residuals
+    def push(self, rows: Array) -> int:
+        """Take exact observations up to the first that starts or ends an alarm; return how many."""
+        taken, was_calm, self._headroom = 0, self.changed is None, None
+        while taken < len(rows) and (self.changed is None) == was_calm:
+            part = rows[taken : taken + (self._until_renewal if was_calm else _MOST_FRESH)]
+            if self._ranks and self._tests:
+                part = part[: self._test(part)]
+            if self.changed is not None:  # the reference stays that of the time before
+                self._fresh = NO_ROWS
+            elif was_calm:
+                self._fresh = appended(self._fresh, part.copy())
+                if not self._until_renewal:
+                    self._renew(self._fresh)
+            self._last, taken = part[-1:].copy(), taken + len(part)
+        return taken
+
+    @property
+    def _until_renewal(self) -> int:
+        return min(max(_FEWEST_FRESH, self._known // 16), _MOST_FRESH) - len(self._fresh)
+
+    def _renew(self, rows: Array) -> None:
+        residuals = values = rows[:, LOW]
+        usable = np.full(len(rows), not self._regressors)
+        if self._regressors:
+            regressors = self._regressors(rows[:, GIVEN:])
+            if self._known:
+                residuals, leverage = self._trend.residuals(regressors, values)
+                usable = leverage < 0.5
+        clipped = residuals
         if self._ranks:  # one wild reading must not set the trend or hide the correlation
             low, high = np.interp([-1.3, 1.3], self._ranks[1], self._ranks[0])
             reach = 5 * (high - low) if high > low and self._known > 30 else np.inf
-            tamed = np.where(usable, np.clip(residuals, low - reach, high + reach), residuals)
-        self._trend.add(regressors, values - residuals + tamed)
-        pairs = usable[1:] & usable[:-1]
+            clipped = np.where(usable, np.clip(residuals, low - reach, high + reach), residuals)
+        if self._regressors:
+            self._trend = self._trend.add(regressors, values - residuals + clipped)
         if usable.any():
-            self._reference.add(residuals[usable, None], np.ones(usable.sum()))
+            self._reference = self._reference.add(residuals[usable, None], np.ones(usable.sum()))
             self._ranks = _ranks(self._reference)
-            origin = self._origin = residuals[usable][0] if np.isnan(self._origin) else self._origin
-            self._correlation.add(
-                np.diff(rows[:, TIME])[pairs], tamed[:-1][pairs] - origin, tamed[1:][pairs] - origin
-            )
-            self.fit = self._correlation.fit()
-            self.neighbours = self._correlation.mean(self.fit)
-        self._known, self._fresh = self._known + len(rows), None
+            if np.isnan(self._origin):
+                self._origin = float(residuals[usable][0])
+            pairs, centred = usable[1:] & usable[:-1], clipped - self._origin
+            gaps = np.diff(rows[:, TIME])[pairs]
+            self._pairs = self._pairs.add(gaps, centred[:-1][pairs], centred[1:][pairs])
+            self.correlation = self._pairs.fit()
+            self.neighbours = self._pairs.mean(self.correlation)
+        self._known, self._fresh = self._known + len(rows), NO_ROWS
 
-    def _test(self, rows: Array, shapes: Shapes) -> int:
+    def _test(self, rows: Array) -> int:
         assert self._ranks is not None
-        both = joined(self._last, rows)
-        regressors, residuals = shapes(both[:, GIVEN:]), both[:, LOW]
+        both = np.concatenate((self._last, rows))
+        residuals, times = both[:, LOW], both[:, TIME]
         leverage: Array | float = 1 / self._known
-        if regressors.shape[1] > 1:
-            residuals, leverage = self._trend.residuals(regressors, residuals)
+        if self._regressors:
+            residuals, leverage = self._trend.residuals(
+                self._regressors(both[:, GIVEN:]), residuals
+            )
             leverage = leverage[1:]
         scores = np.interp(residuals, *self._ranks)
-        rho = np.minimum(self.fit.rho(np.diff(both[:, TIME])), 0.9999)
-        news = np.clip((scores[1:] - rho * scores[:-1]) / np.sqrt(1 - rho**2), -_CLIP, _CLIP)
+        rho = np.minimum(self.correlation.rho(times[1:] - times[:-1]), 0.9999)
+        innovations = ((scores[1:] - rho * scores[:-1]) / np.sqrt(1 - rho**2)).clip(-_CLIP, _CLIP)
         # The reference has errors of its own, which would otherwise add up like a change.
-        news /= np.sqrt(1 + 30 * leverage / worth(rho))
-        shift = np.sqrt(worth(rho))
-        wider = 3 / 8 * (1 - rho) * news**2 - np.log(2) * (1 - rho)
-        steps = np.array([shift * (news - shift / 2), -shift * (news + shift / 2), wider])
+        steps = _steps(innovations / np.sqrt(1 + 30 * leverage / independent_share(rho)), rho)
         if self.changed is not None:
             return self._recover(steps)
-        totals = self._sums + steps.cumsum(axis=1)
-        sums = totals - np.minimum.accumulate(np.minimum(totals, 0), axis=1)
-        alarms = (sums > _LIMITS).any(axis=0)
-        count = int(alarms.argmax()) + 1 if alarms.any() else len(rows)
+        sums = _cusum(self._sums, steps)
+        alarms = np.nonzero((sums > _LIMITS).any(axis=0))[0]
+        count = int(alarms[0]) + 1 if len(alarms) else len(rows)
         # Each sum's change would have begun with the first observation after it was last at zero.
-        begins = np.hstack([self._sums, sums[:, : count - 1]]) <= 0
-        latest = count - 1 - begins[:, ::-1].argmax(axis=1)
-        self._starts = np.where(begins.any(axis=1), rows[latest, TIME], self._starts)
-        self._lengths = np.where(begins.any(axis=1), count - latest, self._lengths + count)
-        self._sums = sums[:, count - 1 : count]
-        if alarms.any():
+        begins = np.concatenate((self._sums, sums[:, : count - 1]), axis=1) <= 0
+        latest, has_begun = count - 1 - begins[:, ::-1].argmax(axis=1), begins.any(axis=1)
+        self._starts = np.where(has_begun, rows[latest, TIME], self._starts)
+        self._lengths = np.where(has_begun, count - latest, self._lengths + count)
+        self._sums = sums[:, count - 1 : count].copy()
+        if len(alarms):
             self._alarmed = int((self._sums / _LIMITS).argmax())
             self.changed, self._sums = float(self._starts[self._alarmed]), np.zeros((3, 1))
         return count
 
     def _recover(self, steps: Array) -> int:
         """Gather the odds that the change is over, as those of the change were gathered."""
-        totals = self._sums[0] - steps[self._alarmed].cumsum()
-        sums = totals - np.minimum.accumulate(np.minimum(totals, 0))
+        sums = _cusum(self._sums[0], -steps[self._alarmed])
         if not (over := sums > _LIMITS[0]).any():
             self._sums = np.full((3, 1), sums[-1])
             return len(sums)
@@ -151,12 +181,19 @@ class ChangeDetector:
         return int(over.argmax()) + 1
 
 
-def _ranks(reference: Condensed) -> tuple[Array, Array]:
+def _cusum(start: Array, steps: Array) -> Array:
+    """Return the running sums along the last axis, each put back to zero when it falls below."""
+    totals = start + steps.cumsum(axis=-1)
+    return np.asarray(totals - np.minimum.accumulate(np.minimum(totals, 0), axis=-1))
+
+
+def _ranks(reference: Condensed) -> tuple[Array, Array] | None:
     """Return values and their normal scores, which go on rising beyond the extremes."""
+    if not len(reference.weights):
+        return None
     values, index = np.unique(reference.rows[reference.weights > 0, 0], return_inverse=True)
     weights = np.bincount(index, reference.weights[reference.weights > 0])
     scores = ndtri((weights.cumsum() - weights / 2 + 0.5) / (weights.sum() + 1))
     reach = 2 * max(values[-1] - values[0], abs(values[0]) * 1e-3, 1e-300)
-    return np.array([values[0] - reach, *values, values[-1] + reach]), np.array(
-        [-12.0, *scores, 12.0]
-    )
+    values = np.concatenate(([values[0] - reach], values, [values[-1] + reach]))
+    return values, np.concatenate(([-12.0], scores, [12.0]))

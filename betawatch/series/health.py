@@ -1,18 +1,15 @@
 """What each sensor has sent, and what must be said about it."""
 
-from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
-from typing import Literal, Self
+from datetime import datetime
+from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from betawatch.arrays import Array
-from betawatch.likelihood.columns import Column
+from betawatch.arrays import Array, Mask
 from betawatch.model.channel import Channel
+from betawatch.series.rows import LOW, moment
 from betawatch.series.series import Series
-
-Fault = Literal["invalid", "sentinel"]
 
 
 class Sensor(BaseModel):
@@ -22,68 +19,51 @@ class Sensor(BaseModel):
 
     readings: int = 0
     excluded: int = 0
-    effective: float | None = None  # how many independent observations its readings are worth
+    effective: float | None = None  # how many independent observations its readings amount to
     last_time: datetime | None = None
     last_value: float | None = None
     fault: Literal["silent", "frozen", "invalid", "sentinel"] | None = None
     changed: datetime | None = None  # since when its readings have not fitted the earlier ones
 
 
-def moment(seconds: float) -> datetime:
-    return datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds)
+def accepted(channel: Channel, low: Array, high: Array) -> Mask:
+    """Return which readings pass "valid" and "sentinels". The open end of a bound always does."""
+    return (channel.accepts(low) | np.isinf(low)) & (channel.accepts(high) | np.isinf(high))
 
 
-@dataclass(frozen=True)
-class Health:
+class Health(NamedTuple):
     accepted: int = 0
     refused: int = 0
-    last_time: float = -np.inf
+    last_time: float | None = None
     last_value: float | None = None
-    last_fault: Fault | None = None
+    last_fault: Literal["invalid", "sentinel"] | None = None
 
-    def after(self, channel: Channel, sent: Column, screened: Column, times: Array) -> Self:
-        is_number = ~np.isnan(sent.low)
-        present = np.array(list(sent.data_sets)) if sent.data_sets else is_number.nonzero()[0]
-        if not len(present):
-            return self
-        refused = 0 if screened is sent else int((np.isnan(screened.low) & is_number).sum())
-        counts = self.accepted + len(present) - refused, self.refused + refused
-        last = present[-1 - times[present][::-1].argmax()]
-        if times[last] < self.last_time:
-            return replace(self, accepted=counts[0], refused=counts[1])
-        low = float(sent.low[last])
-        fault: Fault | None = None
-        if refused and np.isnan(screened.low[last]):
+    def after(self, channel: Channel, sent: Array, refused: int) -> "Health":
+        """Take rows in time order, of which so many were refused. A data set's ends are NaN."""
+        counts = self.accepted + len(sent) - refused, self.refused + refused
+        time, low, high = sent[-1].tolist()
+        if self.last_time is not None and time < self.last_time:
+            return Health(*counts, self.last_time, self.last_value, self.last_fault)
+        fault: Literal["invalid", "sentinel"] | None = None
+        if refused and not accepted(channel, *sent[-1, LOW:]):
             fault = "sentinel" if low in channel.sentinels else "invalid"
-        value = low if low == sent.high[last] else None
-        return type(self)(*counts, float(times[last]), value, fault)
+        return Health(*counts, time, low if low == high else None, fault)
 
-    def heard(self, listening_since: float) -> float:
-        """Return when the sensor's silence began."""
-        return self.last_time if self.last_time > -np.inf else listening_since
+    def falls_silent(self, channel: Channel, listening_since: float) -> float:
+        """Return when the sensor is silent, if nothing more comes."""
+        heard = listening_since if self.last_time is None else self.last_time
+        return heard + channel.silent.total_seconds() if channel.silent else np.inf
 
-    def sensor(
-        self,
-        channel: Channel,
-        series: Series | None,
-        effective: float | None,
-        listening_since: float,
-        now: float,
-    ) -> Sensor:
-        frozen = series.freezing if series else None
-        left_out = (frozen.dropped if frozen else 0) + (series.unmatched if series else 0)
-        is_silent = (
-            channel.silent and now - self.heard(listening_since) > channel.silent.total_seconds()
-        )
-        changed = series.changed if series else None
+    def sensor(self, series: Series | None, *, is_silent: bool) -> Sensor:
+        freezing, changed = (series.freezing, series.changed) if series else (None, None)
+        dropped, evidence = freezing.dropped if freezing else 0, series and series.evidence()
+        fault = self.last_fault or ("frozen" if freezing and freezing.is_frozen else None)
         return Sensor(
-            readings=self.accepted - left_out,
-            excluded=self.refused + (frozen.dropped if frozen else 0),
-            effective=None if effective is None else round(effective, 1),
-            last_time=moment(self.last_time) if self.last_time > -np.inf else None,
+            readings=self.accepted - dropped - (series.unmatched if series else 0),
+            excluded=self.refused + dropped,
+            effective=round(evidence[1], 1) if evidence else None,
+            last_time=None if self.last_time is None else moment(self.last_time),
             last_value=self.last_value,
-            fault="silent"
-            if is_silent
-            else self.last_fault or ("frozen" if frozen and frozen.is_frozen else None),
+            fault="silent" if is_silent else fault,
             changed=None if changed is None else moment(changed),
         )

@@ -4,11 +4,10 @@ from collections.abc import Iterator
 
 from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
-from betawatch.series.health import moment
-from betawatch.series.series import Series
-from betawatch.series.statistics import State
+from betawatch.series.rows import moment
+from betawatch.series.series import STUCK, Series
+from betawatch.series.statistics import Snapshot
 
-_STUCK = 50  # equal readings
 _IMPOSSIBLE = (
     '{} reading(s) on "{}" are impossible for the distribution of "{}", and were left out. If the '
     'sensor is at fault, give the channel a "valid" range; otherwise change the distribution.'
@@ -19,7 +18,7 @@ _DISTRUSTED = (
 _NEEDS_NOISE = '{} reading(s) on "{}" were left out: to take numbers, the channel needs "noise".'
 
 
-def reading_notes(model: CompiledModel, state: State) -> Iterator[Note]:
+def reading_notes(model: CompiledModel, state: Snapshot) -> Iterator[Note]:
     for name, count in state.evidence.impossible.items():
         variable = model.channels[name].samples
         yield (
@@ -30,7 +29,8 @@ def reading_notes(model: CompiledModel, state: State) -> Iterator[Note]:
         if troubles := [stage.trouble for stage in population.stages if stage.trouble]:
             yield "unreliable", _DISTRUSTED.format(len(troubles), name, troubles[0])
     for name, series in state.series.items():
-        yield from (("ok", note) for note in _notes(model, name, series))
+        for note in _notes(model, name, series):
+            yield "ok", note
 
 
 def _notes(model: CompiledModel, name: str, series: Series) -> Iterator[str]:
@@ -43,12 +43,12 @@ def _notes(model: CompiledModel, name: str, series: Series) -> Iterator[str]:
             f'Since {_shown(series.changed)}, the readings on "{name}" have not fitted the earlier '
             f"ones. The figures still count both, and may lag behind the change.{advice}"
         )
-    elif (watch := series.watch) and not channel.correlation_time and watch.is_correlated:
+    elif (detector := series.detector) and not channel.correlation_time and detector.is_correlated:
         yield (
-            f'Neighbouring readings on "{name}" are correlated ({watch.neighbours:.2f}), '
+            f'Neighbouring readings on "{name}" are correlated ({detector.neighbours:.2f}), '
             'so the figures look surer than they are. Set correlation_time = "auto".'
         )
-    if not channel.frozen and channel.takes_numbers and _STUCK <= series.repeats < series.readings:
+    if STUCK <= series.repeats < series.readings and channel.takes_numbers and not channel.frozen:
         yield (
             f'The last {series.repeats:,} readings on "{name}" are equal, and all count. '
             'If the sensor is stuck, set "frozen".'

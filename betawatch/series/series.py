@@ -1,26 +1,25 @@
-"""One channel's readings on their way, in time order, from the sensor to the evidence.
+"""One channel's readings on their way, in time order, from the sensor to the evidence."""
 
-readings → freezing → blocks → change test
-                             → ledger
-"""
-
-from copy import copy
 from datetime import timedelta
 from typing import Self
 
 import numpy as np
 
 from betawatch.arrays import Array
+from betawatch.likelihood.evidence import Evidence
+from betawatch.likelihood.stored import Stored
+from betawatch.likelihood.summaries import appended
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
 from betawatch.series.blocks import Blocks
 from betawatch.series.change import ChangeDetector
-from betawatch.series.correlation import Fit
+from betawatch.series.correlation import Autocorrelation
 from betawatch.series.freezing import Freezing
-from betawatch.series.ledger import Ledger
-from betawatch.series.rows import GIVEN, HIGH, LOW, TIME, joined, run_starts
-from betawatch.series.trend import Shapes
+from betawatch.series.rows import GIVEN, HIGH, LOW, NO_ROWS, TIME, run_starts
+from betawatch.series.trend import Regressors
+from betawatch.series.weighting import WeightedEvidence
 
+STUCK = 50  # equal readings, which get a note on a channel that has no "frozen"
 _RECENT = 2000  # observations, which a restart at a change can go back over
 _ANNOUNCED = 100  # observations for which a change is reported after such a restart
 
@@ -28,131 +27,151 @@ _ANNOUNCED = 100  # observations for which a change is reported after such a res
 def is_timed(model: CompiledModel, name: str) -> bool:
     """Whether the channel's evidence depends on the order of its readings."""
     channel = model.channels[name]
-    uses_channels = set(model.covariates[name]) - {AGE}
-    return bool(
-        channel.block
-        or channel.memory
-        or channel.correlation_time
-        or channel.frozen
-        or uses_channels
+    keys = channel.block, channel.memory, channel.correlation_time, channel.frozen
+    return any(keys) or bool(set(model.covariates[name]) - {AGE})
+
+
+class Series(Stored):
+    """Its public methods leave it as it is."""
+
+    stored = (
+        *("freezing", "blocks", "detector", "_weighted", "unmatched", "readings", "repeats"),
+        *("_value", "_recent", "restarted", "_since_restart", "_earlier_correlation"),
     )
 
-
-class Series:
     def __init__(self, model: CompiledModel, name: str) -> None:
-        self._model, self._name, channel = model, name, model.channels[name]
-        self._shapes = Shapes(model, name)
+        self._channel = channel = model.channels[name]
+        regressors = Regressors(model, name) if model.covariates[name] else None
+        self._new_detector = ChangeDetector(regressors, tests=channel.change_test)
+        self._new_weighted = WeightedEvidence(model, name)
+        is_evidence = is_timed(model, name) and not channel.covariate
         self.freezing = Freezing(channel.frozen) if channel.frozen else None
         self.blocks = Blocks(channel.block, model.timezone) if channel.block else None
+        self.detector = self._new_detector if channel.is_signal else None
+        self._weighted = self._new_weighted if is_evidence else None
         self.unmatched = 0  # readings for which a covariate has no value
         self.readings = self.repeats = 0  # all of them, and the equal ones at their end
-        self._value = np.nan
-        self._recent: Array | None = None
-        self._restarted: tuple[float, int] | None = None  # the time, and the observations since
-        self._earlier_fit = Fit(0.0, 0.0)
-        self._start()
+        self._value = np.nan  # the latest
+        # With memory = "auto", the series starts again at each change.
+        self._recent = NO_ROWS
+        self.restarted: float | None = None
+        self._since_restart = _ANNOUNCED
+        self._earlier_correlation = Autocorrelation()
+        self.is_open = False  # whether its last block was counted as still open
+        self._as_at: dict[bool | None, Self] = {}
+        self._evidence: tuple[Evidence, float] | None = None
 
-    def _start(self) -> None:
-        channel = self._model.channels[self._name]
-        self.watch = ChangeDetector(tests=channel.change_test) if channel.is_signal else None
-        is_evidence = is_timed(self._model, self._name) and not channel.covariate
-        self.ledger = Ledger(self._model, self._name) if is_evidence else None
+    def copy(self, **changes: object) -> Self:
+        stages = {
+            name: stage.copy()
+            for name in ("freezing", "blocks", "detector", "_weighted")
+            if (stage := getattr(self, name))
+        }
+        return super().copy(_as_at={}, _evidence=None, **stages | changes)
 
     def after(self, rows: Array) -> Self:
         """Return the series as it is after these later readings."""
-        series = self._snapshot()
+        series = self.copy()
         series._count_repeats(rows[:, LOW])
         series._pass(series.freezing.push(rows) if series.freezing else rows)
         return series
+
+    def can_wait(self, rows: Array, now: float) -> bool:
+        """Whether these later readings are sure to change no evidence, note or fault."""
+        if rows.shape[1] > GIVEN and np.isnan(rows[:, GIVEN:]).any():
+            return False
+        if not (
+            self.freezing.can_wait(rows) if self.freezing else self.repeats + len(rows) < STUCK
+        ):
+            return False
+        if self.blocks:
+            return self.blocks.can_wait(rows, now)
+        return not self._weighted and (not self.detector or self.detector.can_wait(rows))
 
     def as_at(self, now: float) -> Self:
         """Return it with all that is being held back counted as it stands."""
         if not (self.freezing or self.blocks):
             return self
-        series = self._snapshot()
-        if series.freezing and (held := series.freezing.held) is not None:
-            series._pass(held)
-        if series.blocks and (rows := series.blocks.flush(now)) is not None:
-            series._observe(rows)
-        return series
+        if None not in self._as_at:
+            self._as_at[None] = released = self.copy()
+            released._pass(self.freezing.held if self.freezing else NO_ROWS)
+        if not (blocks := self._as_at[None].blocks):
+            return self._as_at[None]
+        if (is_open := blocks.is_open(now)) not in self._as_at:
+            self._as_at[is_open] = flushed = self._as_at[None].copy(is_open=is_open)
+            assert flushed.blocks
+            flushed._observe(flushed.blocks.flush(is_open=is_open))
+        return self._as_at[is_open]
+
+    def evidence(self) -> tuple[Evidence, float] | None:
+        """Return that of a timed channel, and how many independent observations it amounts to."""
+        if self._weighted and not self._evidence:
+            self._evidence = self._weighted.total(self._correlation)
+        return self._evidence
 
     @property
     def changed(self) -> float | None:
-        if self._restarted and self._restarted[1] < _ANNOUNCED:
-            return self._restarted[0]
-        return self.watch.changed if self.watch else None
+        if self._since_restart < _ANNOUNCED:
+            return self.restarted
+        return self.detector.changed if self.detector else None
 
     @property
-    def slack(self) -> int:
-        """How many more readings can wait to be taken together, since they can decide nothing."""
-        return 0 if self.ledger or self.freezing or not self.watch else self.watch.slack
-
-    @property
-    def restarted(self) -> float | None:
-        return self._restarted[0] if self._restarted else None
-
-    @property
-    def fit(self) -> Fit:
-        """The correlation that the evidence is weighted for."""
-        given = self._model.channels[self._name].correlation_time
-        if isinstance(given, timedelta):
-            return Fit(given.total_seconds(), 1.0)
-        if not (given and self.watch):
-            return Fit(0.0, 0.0)
-        # After a restart, the first few readings are too few to show their correlation.
-        is_young = self._restarted and self._restarted[1] < _ANNOUNCED
-        return max(self.watch.fit, self._earlier_fit) if is_young else self.watch.fit
-
-    def _snapshot(self) -> Self:
-        series = copy(self)
-        series.freezing, series.blocks = copy(self.freezing), copy(self.blocks)
-        series.watch, series.ledger = copy(self.watch), copy(self.ledger)
-        return series
+    def _correlation(self) -> Autocorrelation:
+        """That which the evidence is weighted for."""
+        if isinstance(given := self._channel.correlation_time, timedelta):
+            return Autocorrelation(given.total_seconds(), 1.0)
+        if not (given and self.detector):
+            return Autocorrelation()
+        if self._since_restart < _ANNOUNCED:  # too few to show their correlation
+            return max(self.detector.correlation, Autocorrelation(*self._earlier_correlation))
+        return self.detector.correlation
 
     def _count_repeats(self, values: Array) -> None:
         if len(values):
             run = len(values) - int(run_starts(values)[-1])
             goes_on = run == len(values) and values[0] == self._value
-            self.repeats, self._value = run + goes_on * self.repeats, values[-1]
+            self.repeats, self._value = run + (self.repeats if goes_on else 0), float(values[-1])
             self.readings += len(values)
 
     def _pass(self, rows: Array) -> None:
-        matched = ~np.isnan(rows[:, GIVEN:]).any(axis=1)
-        self.unmatched += len(rows) - int(matched.sum())
-        self._observe(self.blocks.push(rows[matched]) if self.blocks else rows[matched])
+        if np.count_nonzero(missing := np.isnan(rows[:, GIVEN:])):
+            rows = rows[~missing.any(axis=1)]
+            self.unmatched += len(missing) - len(rows)
+        self._observe(self.blocks.push(rows) if self.blocks else rows)
 
     def _observe(self, rows: Array) -> None:
-        memory = self._model.channels[self._name].memory
         while len(rows):
-            count, forgets = len(rows), None
-            if self.watch:
-                if isinstance(memory, timedelta) and self.watch.changed is not None:
-                    # Once all before it is forgotten, a change has nothing to differ from.
-                    forgets = int(
-                        np.searchsorted(rows[:, TIME], self.watch.changed + memory.total_seconds())
-                    )
-                    if not forgets:
-                        self.watch = ChangeDetector(tests=True)
-                exact = np.flatnonzero(
-                    rows[: forgets or None, LOW] == rows[: forgets or None, HIGH]
-                )
-                count = forgets or count
-                if len(exact) and (taken := self.watch.push(rows[exact], self._shapes)) < len(
-                    exact
-                ):
-                    count = int(exact[taken])
-            if self.ledger:
-                self.ledger.push(rows[:count])
-            if memory == "auto":
-                self._follow_change(rows[:count])
+            count = self._test(rows)
+            if self._weighted:
+                self._weighted.push(rows[:count])
+            if self._channel.memory == "auto":
+                self._restart_at_change(rows[:count])
             rows = rows[count:]
 
-    def _follow_change(self, rows: Array) -> None:
-        self._recent = recent = joined(self._recent, rows)[-_RECENT:]
-        if self._restarted:
-            self._restarted = self._restarted[0], self._restarted[1] + len(rows)
-        if self.watch and (since := self.watch.changed) is not None:
-            kept, self._earlier_fit = recent[-self.watch.since_change :], self.fit
-            self._start()
-            self._recent, self._restarted = None, (since, 0)
+    def _test(self, rows: Array) -> int:
+        """Test observations until an alarm starts or ends, and return how many that was."""
+        if not self.detector:
+            return len(rows)
+        memory, changed = self._channel.memory, self.detector.changed
+        if isinstance(memory, timedelta) and changed is not None:
+            if count := rows[:, TIME].searchsorted(changed + memory.total_seconds()):
+                rows = rows[:count]
+            else:  # once all before it is forgotten, a change has nothing to differ from
+                self.detector = self._new_detector.copy()
+        exact = (rows[:, LOW] == rows[:, HIGH]).nonzero()[0]
+        taken = self.detector.push(rows if len(exact) == len(rows) else rows[exact])
+        return (
+            len(rows)
+            if self.detector.changed == changed or not taken
+            else int(exact[taken - 1]) + 1
+        )
+
+    def _restart_at_change(self, rows: Array) -> None:
+        self._recent = appended(self._recent, rows)[-_RECENT:].copy()
+        self._since_restart += len(rows)
+        if self.detector and self.detector.changed is not None:
+            kept = self._recent[-self.detector.since_change :]
+            self._earlier_correlation, self.restarted = self._correlation, self.detector.changed
+            self.detector, self._weighted = self._new_detector.copy(), self._new_weighted.copy()
+            self._recent, self._since_restart = NO_ROWS, 0
             self._observe(kept)

@@ -1,227 +1,263 @@
 """All that an asset's readings have said: the evidence, and the state of each sensor."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.errors import ReadingError
-from betawatch.likelihood.columns import Column, Readings, Times, read_columns, read_times
+from betawatch.likelihood.columns import (
+    ReadingColumns,
+    Readings,
+    Times,
+    needs_times,
+    read_columns,
+    read_times,
+)
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.first_stage import FirstStage, Stage
 from betawatch.model.ageing import AGE, age_at
 from betawatch.model.compiled import CompiledModel
-from betawatch.series.freezing import stuck
-from betawatch.series.health import Health, Sensor
+from betawatch.series.covariates import look_up, uses_every_reading
+from betawatch.series.health import Health, Sensor, accepted
+from betawatch.series.reordering import DEPTH, ReorderBuffer
 from betawatch.series.rows import GIVEN, HIGH, LOW, TIME
 from betawatch.series.series import Series, is_timed
-from betawatch.series.track import TAIL, Track
 
 
 class TooLate(ReadingError):
-    """Readings are older than the record can go back. It must be rebuilt in time order."""
+    """Readings are too old to be sorted in. The statistics must be rebuilt in time order."""
 
 
-@dataclass(frozen=True)
-class State:
-    """The record at one moment. Its evidence is shared, and grows with the record."""
+class Snapshot(NamedTuple):
+    """The statistics at one moment. Later readings leave it as it is."""
 
     evidence: Evidence
-    revision: tuple[object, ...]
+    revision: tuple[object, ...]  # the same for as long as the evidence and the notes are
     series: dict[str, Series]
-    effective: dict[str, float]
 
 
 class RunningStatistics:
     def __init__(self, model: CompiledModel) -> None:
-        self.model = model
-        self.plain = Evidence(model)  # of the channels whose order does not matter
-        self.health = dict.fromkeys(model.channels, Health())
-        self.revision = 0
-        self._listening_since = np.inf
-        self._untimed = datetime.now(UTC).timestamp()  # the time of readings that are given none
+        self.model, channels = model, model.channels
+        self._plain, self._health = Evidence(model), dict.fromkeys(channels, Health())
+        self._revision = 0
         self._untested = 0  # readings that came too late for the change test
-        self._timed = [name for name in model.channels if is_timed(model, name)]
-        self._sources = {
-            name: [k for k in used if k in model.channels]
-            for name, used in model.covariates.items()
-        }
-        self._tracks = {
-            name: Track(Series(model, name), GIVEN + len(model.covariates[name]))
-            for name, channel in model.channels.items()
+        self._timed = [name for name in channels if is_timed(model, name)]
+        self._buffers = {
+            name: ReorderBuffer(Series(model, name), len(model.covariates[name]))
+            for name, channel in channels.items()
             if channel.takes_numbers or name in self._timed
         }
-        self._state: State | None = None
+        self._fills = {name: partial(self._filled, name) for name in self._buffers}
+        self._covariates = {name for used in model.covariates.values() for name in used}
+        self._sources = {  # of each channel that has other channels for covariates
+            name: sources
+            for name, used in model.covariates.items()
+            if (sources := [each for each in used if each in channels])
+        }
+        self._not_plain = {*self._timed, *(k for k, each in channels.items() if each.covariate)}
+        self._screened = {k for k, each in channels.items() if each.valid or each.sentinels}
+        self._dated = {name for name in channels if needs_times(model, name)}
+        self._listening_since = np.inf
+        self._untimed = datetime.now(UTC).timestamp()  # the time of readings that are given none
+        self._snapshot: tuple[int, float, Snapshot] | None = None
+
+    @property
+    def plain(self) -> Evidence:
+        """The evidence of the channels whose order does not matter."""
+        return self._plain
+
+    @plain.setter
+    def plain(self, evidence: Evidence) -> None:
+        self._plain, self._revision = evidence, self._revision + 1
+
+    @property
+    def has_missed_much(self) -> bool:
+        """Whether so many readings came too late for the change test that a rebuild pays."""
+        return 10 * self._untested > sum(each.accepted for each in self._health.values())
 
     def add(self, readings: Readings, times: Times | None = None) -> None:
         """Take readings as ``Monitor.add`` does. If this raises, nothing was added."""
-        if columns := read_columns(self.model, readings):
-            self._add(columns, read_times(self.model, times, columns, self._untimed))
+        sent = read_columns(self.model, readings)
+        if not sent.names:
+            return
+        count = sent.low.shape[1]
+        if times is None and not self._dated.isdisjoint(sent.names):
+            name = next(name for name in sent.names if name in self._dated)
+            raise ReadingError(f'{name}: this channel needs the "times" of its readings.')
+        table = np.empty((len(sent.names), count, GIVEN))
+        table[..., TIME] = self._untimed if times is None else read_times(times, count)
+        table[..., LOW], table[..., HIGH] = sent.low, sent.high
+        if count:
+            self._add(self._screen(sent), table)
+
+    def add_stage(self, job: FirstStage, stage: Stage) -> None:
+        if job in self._plain.waiting:
+            self.plain = self._plain.copy(waiting=[j for j in self._plain.waiting if j is not job])
+            self._plain.add_stages(job.channel, stage)
+
+    def state(self, now: float) -> Snapshot:
+        if self._snapshot and self._snapshot[:2] == (self._revision, now):
+            return self._snapshot[2]
+        series = {name: each.series(self._fills[name], now) for name, each in self._buffers.items()}
+        evidence, revision = self._plain.copy(), [self._revision]
+        for name in self._timed:
+            revision.append(series[name].is_open)
+            if found := series[name].evidence():
+                evidence.absorb(found[0])
+        self._snapshot = self._revision, now, Snapshot(evidence, tuple(revision), series)
+        return self._snapshot[2]
 
     def sensors(self, now: float) -> dict[str, Sensor]:
-        self._listening_since, state = min(self._listening_since, now), self.state(now)
+        self._listening_since = since = min(self._listening_since, now)
+        series, channels = self.state(now).series, self.model.channels
         return {
-            name: health.sensor(
-                self.model.channels[name],
-                state.series.get(name),
-                state.effective.get(name),
-                self._listening_since,
-                now,
+            name: each.sensor(
+                series.get(name), is_silent=now > each.falls_silent(channels[name], since)
             )
-            for name, health in self.health.items()
+            for name, each in self._health.items()
         }
 
     def next_change(self, now: float) -> float:
         """Return the seconds until a block may close, or a sensor fall silent."""
         waits = []
         for name, channel in self.model.channels.items():
+            waits.append(self._health[name].falls_silent(channel, self._listening_since) - now)
             if channel.block:
                 waits.append(min(channel.block.every.total_seconds(), 60))
-            if channel.silent:
-                heard = self.health[name].heard(self._listening_since)
-                waits.append(heard + channel.silent.total_seconds() - now)
         return min((wait for wait in waits if wait >= 0), default=np.inf)
 
-    def _add(self, columns: Mapping[str, Column], times: Array) -> None:
-        model = self.model
-        screened = {name: self._screen(name, column) for name, column in columns.items()}
-        given = {name: self._beside(name, screened, times) for name in model.outside_names}
-        rows = {}
-        for name in screened.keys() & self._tracks.keys():
-            low, high, _ = screened[name]
-            table = np.column_stack([times, low, high, *(given[k] for k in model.covariates[name])])
-            if len(table := table[~np.isnan(low)]):
-                rows[name] = table
+    def dump(self) -> Any:
+        buffers = [each.dump() for each in self._buffers.values()]
+        return [
+            self._revision,
+            self._untested,
+            self._plain.dump(),
+            [*self._health.values()],
+            buffers,
+        ]
+
+    def load(self, contents: Any) -> Self:
+        """Fill these empty statistics with what ``dump`` gave."""
+        self._revision, self._untested, plain, health, buffers = contents
+        self._plain = self._plain.load(plain)
+        for name, fields in zip(self._health, health, strict=True):
+            self._health[name] = Health(*fields)
+        for name, buffer in zip(self._buffers, buffers, strict=True):
+            self._buffers[name] = self._buffers[name].load(buffer)
+        return self
+
+    def _screen(self, sent: ReadingColumns) -> ReadingColumns:
+        """Return the readings with NaN for those that are not valid."""
+        if self._screened.isdisjoint(sent.names):
+            return sent
+        low, high = sent.low.copy(), sent.high.copy()
+        for name, lows, highs in zip(sent.names, low, high, strict=True):
+            if name in self._screened:
+                refused = ~accepted(self.model.channels[name], lows, highs)
+                lows[refused] = highs[refused] = np.nan
+        return sent._replace(low=low, high=high)
+
+    def _add(self, screened: ReadingColumns, table: Array) -> None:
+        """``table`` has each channel's rows as they were sent, shape (channels, rows, 3)."""
+        model, times = self.model, table[0, :, TIME]
+        given = {name: self._beside(name, screened, times) for name in self._covariates}
+        is_gap = np.isnan(screened.low)
+        is_tidy = not np.count_nonzero(is_gap) and (len(times) == 1 or (np.diff(times) >= 0).all())
+        order = None if is_tidy else np.argsort(times, kind="stable")
+        rows, health = {}, {}
+        for index, name in enumerate(screened.names):
+            sent = kept = table[index]
+            if covariates := model.covariates[name]:
+                kept = np.column_stack([sent, *(given[each] for each in covariates)])
+            if order is not None:
+                is_sent = ~np.isnan(sent[:, LOW])
+                is_sent[list(data_sets := screened.data_sets.get(name, ()))] = True
+                sent, kept = sent[order[is_sent[order]]], kept[order[~is_gap[index, order]]]
+                kept = sent if data_sets else kept
+            if len(sent):
+                refused = len(sent) - len(kept)
+                health[name] = self._health[name].after(model.channels[name], sent, refused)
+            if len(kept) and name in self._buffers:
+                rows[name] = kept
         self._refuse_late(rows)
 
-        for name, column in columns.items():
-            self.health[name] = self.health[name].after(
-                model.channels[name], column, screened[name], times
-            )
-        for name, table in rows.items():
-            in_time = table[:, TIME] >= self._tracks[name].settled_until
-            self._untested += len(table) - int(in_time.sum())
-            if in_time.any():
-                self._tracks[name].add(table[in_time])
+        self._health |= health
+        for name, kept in rows.items():
+            self._untested += self._buffers[name].add(kept)
         for name, sources in self._sources.items():
-            if rows.keys() & sources and np.isnan(self._tracks[name].tail[:, GIVEN:]).any():
-                self._tracks[name].rewind()
-        self._settle()
-        plain = {
-            k: c
-            for k, c in screened.items()
-            if k not in self._timed and not model.channels[k].covariate
-        }
-        news = Evidence.of(model, plain, given)
-        self.plain.absorb(news)
-        self.revision, self._state = self.revision + 1, None
+            for source in rows.keys() & sources:
+                self._buffers[name].refill(self._changed_from(source, rows[source][0, TIME]))
+        for name in rows:
+            if self._buffers[name].is_full or name in self._covariates:
+                self._commit()
+                break
+        self.plain = self._plain.copy()
+        self._plain.add(self._plain_columns(screened), given)
 
-    @property
-    def has_missed_much(self) -> bool:
-        """Whether so many readings came too late for the change test that a rebuild pays."""
-        return 10 * self._untested > sum(each.accepted for each in self.health.values())
+    def _plain_columns(self, columns: ReadingColumns) -> ReadingColumns:
+        if self._not_plain.isdisjoint(columns.names):
+            return columns
+        kept = [index for index, name in enumerate(columns.names) if name not in self._not_plain]
+        names = tuple(columns.names[index] for index in kept)
+        return ReadingColumns(names, columns.low[kept], columns.high[kept], columns.data_sets)
 
-    def add_stage(self, job: FirstStage, stage: Stage) -> None:
-        if job in self.plain.waiting:
-            self.plain.waiting = [each for each in self.plain.waiting if each is not job]
-            self.plain.add_stages(job.channel, stage)
-            self.revision += 1
-
-    def state(self, now: float) -> State:
-        followed = {
-            name: track.series(partial(self._filled, name)) for name, track in self._tracks.items()
-        }
-        revision = (
-            self.revision,
-            *(each.blocks.is_open(now) for each in followed.values() if each.blocks),
-        )
-        if self._state is None or self._state.revision != revision:
-            series = {name: each.as_at(now) for name, each in followed.items()}
-            evidence, effective = self.plain.copy() if self._timed else self.plain, {}
-            for name, each in series.items():
-                if each.ledger:
-                    effective[name] = each.ledger.add_to(evidence, each.fit, self._share(name))
-            self._state = State(evidence, revision, series, effective)
-        return self._state
-
-    def _share(self, name: str) -> float:
-        """Return the weight that makes up for taking correlated channels one at a time."""
-        channels = self.model.channels
-        own, read = channels[name].samples, {each.samples for each in channels.values()}
-        tied = [
-            abs(rho) for a, b, rho in self.model.correlation if own in (a, b) and {a, b} <= read
-        ]
-        return 1 / (1 + sum(tied))
-
-    def _screen(self, name: str, column: Column) -> Column:
-        channel, (low, high, data_sets) = self.model.channels[name], column
-        if not (channel.valid or channel.sentinels):
-            return column
-        accepted = (channel.accepts(low) | np.isinf(low)) & (channel.accepts(high) | np.isinf(high))
-        return Column(np.where(accepted, low, np.nan), np.where(accepted, high, np.nan), data_sets)
-
-    def _beside(self, name: str, columns: Mapping[str, Column], times: Array) -> Array:
+    def _beside(self, name: str, columns: ReadingColumns, times: Array) -> Array:
         """Return a covariate's value in each row, or NaN where it must be looked up."""
         if name == AGE and self.model.built:
             return np.asarray(np.maximum(age_at(self.model.built, times), 0))
-        if name not in columns or self.model.channels[name].frozen:
+        if name not in columns.names or self.model.channels[name].frozen:
             return np.full(len(times), np.nan)
-        return np.where(columns[name].low == columns[name].high, columns[name].low, np.nan)
+        index = columns.names.index(name)
+        return np.where(columns.low[index] == columns.high[index], columns.low[index], np.nan)
 
     def _refuse_late(self, rows: Mapping[str, Array]) -> None:
         for name in self._timed:
-            limits = {name: self._tracks[name].settled_until}
-            for source in self._sources[name]:
+            limits = {name: self._buffers[name].committed_until}
+            for source in self._sources.get(name, ()):
                 limits[source] = limits[name]
                 if name in rows and np.isnan(rows[name][:, GIVEN:]).any():
-                    limits[name] = max(limits[name], self._tracks[source].settled_until)
-            for late in limits.keys() & rows.keys():
-                if rows[late][:, TIME].min() < limits[late]:
+                    limits[name] = max(limits[name], self._buffers[source].committed_until)
+            for late, limit in limits.items():
+                if late in rows and rows[late][0, TIME] < limit:
                     raise TooLate(
-                        f"{late}: these readings are older than the last {TAIL}, and the order "
+                        f"{late}: these readings are older than the last {DEPTH}, and the order "
                         "matters on this channel. Add all readings to a new monitor at once."
                     )
 
-    def _settle(self) -> None:
-        """Settle no reading before its covariates have come, and no covariate that one awaits."""
-        users = {name: track for name, track in self._tracks.items() if self._sources[name]}
-        for name, track in users.items():
-            tails = [self._tracks[source].tail for source in self._sources[name]]
-            until = min(tail[-1, TIME] if len(tail) else -np.inf for tail in tails)
-            track.settle(partial(self._filled, name), until=until)
-        for name in self._tracks.keys() - users.keys():
-            needs = [
-                track.settled_until for user, track in users.items() if name in self._sources[user]
-            ]
-            reach = self.model.channels[name].max_age.total_seconds()
-            self._tracks[name].settle(lambda rows: rows, until=min(needs, default=np.inf) - reach)
+    def _changed_from(self, source: str, earliest: float) -> float:
+        """Return the first time at which a covariate's value may be changed by its new readings."""
+        times = self._buffers[source].rows[:, TIME]
+        before = times.searchsorted(earliest) - 1
+        is_local = before >= 0 and uses_every_reading(self.model.channels[source])
+        return times[before] if is_local else -np.inf
+
+    def _commit(self) -> None:
+        """Commit no reading before its covariates have come, and no covariate that one awaits."""
+        buffers = self._buffers
+        for name, sources in self._sources.items():
+            if buffers[name].is_full:
+                known = [buffers[source].rows for source in sources]
+                until = min(rows[-1, TIME] if len(rows) else -np.inf for rows in known)
+                buffers[name].commit(self._fills[name], until)
+        for name, buffer in buffers.items():
+            if buffer.is_full and name not in self._sources:
+                users = [user for user, sources in self._sources.items() if name in sources]
+                until = min((buffers[user].committed_until for user in users), default=np.inf)
+                if not uses_every_reading(channel := self.model.channels[name]):
+                    until -= channel.max_age.total_seconds()
+                buffer.commit(self._fills[name], until)
 
     def _filled(self, name: str, rows: Array) -> Array:
-        if not np.isnan(rows[:, GIVEN:]).any():
+        if name not in self._sources or not np.isnan(rows[:, GIVEN:]).any():
             return rows
         rows = rows.copy()
         for column, source in enumerate(self.model.covariates[name], start=GIVEN):
             if (gaps := np.isnan(rows[:, column])).any():
-                rows[gaps, column] = self._look_up(source, rows[gaps, TIME])
+                channel, known = self.model.channels[source], self._buffers[source].rows
+                rows[gaps, column] = look_up(channel, known, rows[gaps, TIME])
         return rows
-
-    def _look_up(self, source: str, times: Array) -> Array:
-        """Interpolate between the neighbours, or take the one that is near enough, or give NaN."""
-        channel, known = self.model.channels[source], self._tracks[source].tail
-        if channel.frozen and len(known):
-            known = known[~stuck(known, channel.frozen)]
-        if not len(known := known[known[:, LOW] == known[:, HIGH]]):
-            return np.full(len(times), np.nan)
-        reach, after = channel.max_age.total_seconds(), np.searchsorted(known[:, TIME], times)
-        earlier, later = known[np.maximum(after - 1, 0)], known[np.minimum(after, len(known) - 1)]
-        near_earlier, near_later = (
-            np.abs(each[:, TIME] - times) <= reach for each in (earlier, later)
-        )
-        between = np.interp(times, known[:, TIME], known[:, LOW])
-        nearest = np.where(
-            near_earlier, earlier[:, LOW], np.where(near_later, later[:, LOW], np.nan)
-        )
-        return np.where(near_earlier & near_later, between, nearest)

@@ -1,75 +1,67 @@
-"""An asset's record as bytes, so that a restart need not read all history.
+"""An asset's running statistics as the bytes of a checkpoint, so that a restart need not replay.
 
-It is a pickle that can name only the record's own classes and arrays, so a store from elsewhere
-runs no code. It is only a cache: any change to those classes makes it void.
+The layout is a header, then deflated JSON, then little-endian doubles. The JSON is what ``dump``
+gives, with each array replaced by its place among the doubles and its shape. It names no class or
+function, so a store from elsewhere can run no code.
 """
 
-import hashlib
-import io
-import pickle
-from functools import cache
-from pathlib import Path
+import json
+import struct
+import zlib
+from math import prod
 from typing import Any
 
+import numpy as np
+
+from betawatch.arrays import Array
 from betawatch.model.compiled import CompiledModel
 from betawatch.series.statistics import RunningStatistics
 
-_PACKAGES = ("likelihood", "series")
-_OTHERS = {
-    "betawatch.model.values": {"DataSet"},
-    "builtins": {"complex"},
-    "collections": {"Counter"},
-    "datetime": {"timedelta"},
-    "numpy": {"dtype", "ndarray"},
-    "numpy._core.multiarray": {"_reconstruct", "scalar"},
-}
+VERSION = 1  # Raise it when what is stored, or its meaning, changes. Old checkpoints are then void.
+
+_MAGIC = b"betawatch statistics"
+_HEADER = struct.Struct(f"<{len(_MAGIC)}sIII")  # then the version, the JSON's length, and a CRC
+_ARRAY = "[]"  # a key that no channel has for a name
 
 
-@cache
-def code_version() -> str:
-    folder = Path(__file__).parent.parent
-    sources = [
-        path.read_bytes() for each in _PACKAGES for path in sorted(folder.glob(f"{each}/*.py"))
-    ]
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+def dumps(statistics: RunningStatistics) -> bytes:
+    places: dict[bytes, int] = {}  # equal arrays are stored once
+    doubles = bytearray()
 
+    def refer(array: Array) -> dict[str, list[int]]:
+        if (content := array.astype("<f8", copy=False).tobytes()) not in places:
+            places[content] = len(doubles)
+            doubles.extend(content)
+        return {_ARRAY: [places[content], *array.shape]}
 
-VERSION = code_version()
-
-
-def _settings(model: CompiledModel) -> list[object]:
-    channels = model.channels.values()
-    return [model, *(part for each in channels for part in (each, each.noise, each.block) if part)]
-
-
-def dumps(record: RunningStatistics) -> bytes:
-    numbers = {id(each): number for number, each in enumerate(_settings(record.model))}
-
-    class Writer(pickle.Pickler):
-        def persistent_id(self, thing: object) -> int | None:
-            return numbers.get(id(thing))
-
-    Writer(file := io.BytesIO(), protocol=4).dump(record)
-    return file.getvalue()
+    contents = [statistics.plain.fingerprint, statistics.dump()]
+    text = json.dumps(contents, separators=(",", ":"), default=refer).encode()
+    packed = zlib.compress(text, 1)
+    body = packed + doubles
+    return _HEADER.pack(_MAGIC, VERSION, len(packed), zlib.crc32(body)) + body
 
 
 def loads(model: CompiledModel, content: bytes) -> RunningStatistics:
-    settings = _settings(model)
+    """Raise ``ValueError`` for a checkpoint that is damaged, or of another version or model."""
+    if len(content) < _HEADER.size or not content.startswith(_MAGIC):
+        raise ValueError("this is not a checkpoint")
+    (_, version, length, checksum), body = _HEADER.unpack_from(content), content[_HEADER.size :]
+    if version != VERSION:
+        raise ValueError(f"the checkpoint has version {version}, not {VERSION}")
+    if checksum != zlib.crc32(body):
+        raise ValueError("the checkpoint is damaged")
 
-    class Reader(pickle.Unpickler):
-        def persistent_load(self, number: int) -> object:
-            return settings[number]
+    def resolve(found: dict[str, Any]) -> Any:
+        if _ARRAY not in found:
+            return found
+        place, *shape = found[_ARRAY]
+        return np.frombuffer(body, "<f8", prod(shape), length + place).reshape(shape).astype(float)
 
-        def find_class(self, module: str, name: str) -> Any:
-            if name in _OTHERS.get(module, ()):
-                return super().find_class(module, name)
-            if module.startswith(tuple(f"betawatch.{each}." for each in _PACKAGES)):
-                found = super().find_class(module, name)
-                if isinstance(found, type) and found.__module__ == module:
-                    return found
-            raise pickle.UnpicklingError(f"{module}.{name} does not belong in a record")
-
-    record = Reader(io.BytesIO(content)).load()
-    if not isinstance(record, RunningStatistics):
-        raise pickle.UnpicklingError("this is not a record")
-    return record
+    empty = RunningStatistics(model)
+    try:
+        fingerprint, contents = json.loads(zlib.decompress(body[:length]), object_hook=resolve)
+        if fingerprint != empty.plain.fingerprint:
+            raise ValueError("the checkpoint is of another model")
+        return empty.load(contents)
+    except (zlib.error, LookupError, TypeError, AttributeError) as error:
+        raise ValueError("the checkpoint is damaged") from error
