@@ -102,7 +102,7 @@ class Moments(Summary):
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         y, total, size = self.normal_rows, weights.sum(), rows.shape[1]
         mean = y[0] + weights @ (y - y[0]) / total
-        root = np.linalg.qr((y - mean) * np.sqrt(size * weights / total)[:, None], mode="r")
+        root = np.linalg.qr((y - mean) * np.sqrt(size * weights / total)[:, None]).R
         y = mean + np.concatenate([root, -root])
         return np.where(self.in_logs, np.exp(y), y), np.full(len(y), total / len(y))
 
@@ -126,7 +126,7 @@ class Regression(Summary):
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         each = weights.sum() / rows.shape[1]
-        factor = np.linalg.qr(rows * np.sqrt(weights / each)[:, None], mode="r")
+        factor = np.linalg.qr(rows * np.sqrt(weights / each)[:, None]).R
         return factor, np.full(len(factor), each)
 
 
