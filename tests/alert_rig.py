@@ -9,6 +9,7 @@ from betawatch.durations import parse_duration
 from betawatch_adapters.observations import Observation
 from betawatch_agent.alerts import (
     Acknowledge,
+    Evaluation,
     Recorder,
     Shelve,
     Unshelve,
@@ -35,7 +36,8 @@ class AlertRig:
         self.store, self.now, self._model = store, START, model
         self.restart(tables)
 
-    def restart(self, tables=None):
+    def restart(self, tables=None, model=None):
+        self._model = model or self._model
         if tables is not None:
             self.site = make_site(tables, self._model)
         self._recorder = Recorder(self.site.alert_config(), self.store)
@@ -43,6 +45,9 @@ class AlertRig:
 
     def assess(self, mean, quality="ok", **fields):
         self._recorder.record(assessment(mean, quality, **fields), self.now)
+
+    def check_disk(self, *, low):
+        self._recorder.report("agent:disk", Evaluation(low, 1, "It has 1 MB free."), self.now)
 
     def receive(self, *values, time=None):
         observations = [Observation({"S": value}, time) for value in values]

@@ -39,22 +39,23 @@ class Schedule:
     def __exit__(self, *exception: object) -> None:
         self.scheduler.shutdown()
 
-    def every(self, seconds: float, job: Callable[[], object]) -> None:
-        trouble = None
+    def every(self, seconds: float, *jobs: Callable[[], object]) -> None:
+        """Run these in turn, on one thread. That is cheaper, but one that waits delays the rest."""
+        troubles: dict[Callable[[], object], str] = {}
 
         def run() -> None:
-            nonlocal trouble
-            try:
-                job()
-                trouble = None
-            except Exception as error:
-                if trouble != str(error):  # Once, and not every second until the disk is full.
-                    unexpected = not isinstance(error, BetawatchError)
-                    log.warning("Periodic work is put off: %s", error, exc_info=unexpected)
-                trouble = str(error)
-            self._runs[job] = self._runs.get(job, 0) + 1
+            for job in jobs:
+                try:
+                    job()
+                    troubles.pop(job, None)
+                except Exception as error:
+                    if troubles.get(job) != str(error):  # Once, and not every second.
+                        unexpected = not isinstance(error, BetawatchError)
+                        log.warning("Periodic work is put off: %s", error, exc_info=unexpected)
+                    troubles[job] = str(error)
+                self._runs[job] = self._runs.get(job, 0) + 1
 
-        self.scheduler.add_job(run, _Every(seconds=seconds, timezone=UTC), name=job.__name__)
+        self.scheduler.add_job(run, _Every(seconds=seconds, timezone=UTC), name=jobs[0].__name__)
 
     def follow_clock(self) -> None:
         """Bring back the jobs that a clock set back has left in the future. Call it often."""

@@ -1,13 +1,15 @@
 from datetime import timedelta
+from threading import Event
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from betawatch_agent.alerts import alert_history
+from betawatch_adapters.observations import Observation
+from betawatch_agent.alerts import Alerting, alert_history
 from betawatch_state.corrections import Correction
 from betawatch_state.store import Store
-from tests.alert_rig import START, AlertRig
+from tests.alert_rig import START, AlertRig, make_site
 from tests.rig import BAR
 
 MODEL = BAR.replace('"S" }', '"S", valid = [0, 100] }')
@@ -104,3 +106,32 @@ def test_a_reading_that_is_retracted_before_the_rule_sees_it_fires_nothing(rig, 
     rig.tick()
     assert rig.events() == "armed"
     assert not store.alerts.unread()
+
+
+def test_a_large_import_delays_neither_another_assets_alert_nor_a_stop(store):
+    site = make_site(RULE + (MODEL + RULE).replace("bar", "twin"), MODEL)
+    closing, imported = Event(), [Observation({"S": 30})] * 9999 + [Observation({"S": 62})]
+
+    def on_change(asset):
+        if asset == "bar":  # Its first batch has armed the rule.
+            store.readings.append("twin", [Observation({"S": 61})], received=START)
+        else:
+            closing.set()
+
+    with Alerting(site.alert_config(), store, on_change) as alerting:
+        store.readings.append("bar", imported, received=START)
+        alerting.tick(closing)
+    events = [(each.asset, each.event) for each in alert_history(store)]
+    assert events == [("twin", "fired"), ("bar", "armed")]
+    with Alerting(site.alert_config(), store, lambda _: None) as alerting:
+        alerting.tick(Event())
+    assert [(e.event, e.value) for e in alert_history(store, "bar", 1)] == [("fired", 62)]
+
+
+def test_a_pending_all_clear_waits_for_the_readings_that_are_still_unread(rig):
+    rig.read(*[61, 30] * 4)  # It chatters, so it clears only after ten calm minutes.
+    rig.store.readings.append("bar", [Observation({"other": 1})] * 3000, received=START)
+    rig.receive(61)
+    rig.wait("10min")
+    rig.tick()
+    assert rig.events() == "fired cleared " * 3 + "fired"

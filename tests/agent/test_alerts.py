@@ -244,3 +244,39 @@ def test_the_assessment_that_fired_an_alert_is_never_thinned_away(store):
         0.11,
         HIGH,
     ]
+
+
+@pytest.mark.parametrize("figures", [{"channels": {"S": {}}}, {}], ids=["figures", "none"])
+def test_a_provisional_assessment_clears_no_kind_of_alert(store, figures):
+    rig = AlertRig(store, RISK)
+    rig.assess(HIGH, "unreliable", channels={"S": {"fault": "frozen", "changed": START}})
+    rig.wait("5min")
+    rig.assess(LOW if figures else None, "provisional", **figures)
+    rig.wait("1h")
+    firing = [name for name, each in current_alerts(store, "bar").items() if each.firing]
+    assert firing == ["assessment:unreliable", "change:S", "risk", "sensor:S"]
+
+
+def test_reading_history_again_does_not_report_its_sensor_faults_again(store):
+    rig = AlertRig(store, "")
+    for excluded, quality in [(5, "ok"), (0, "provisional"), (3, "provisional"), (5, "ok")]:
+        rig.assess(LOW, quality, channels={"S": {"excluded": excluded}})
+    assert rig.events("sensor:S") == "fired cleared"
+
+
+def test_an_assessment_that_only_confirms_the_alerts_writes_no_state(store):
+    rig = AlertRig(store, RISK)
+    rig.assess(HIGH, channels={"S": {}})
+    before = store.alerts.states("bar")
+    rig.wait("1s")
+    rig.assess(0.2, channels={"S": {"readings": 9}})
+    assert store.alerts.states("bar") == before
+
+
+def test_the_agent_goes_on_from_what_a_command_beside_it_has_done(store, tmp_path):
+    agent = AlertRig(store, RISK + "latch = true")
+    assert states(agent, [HIGH, HIGH]) == "firing firing"
+    with Store(tmp_path / "betawatch.db") as other:
+        AlertRig(other, RISK + "latch = true").acknowledge()
+    agent.assess(LOW)
+    assert agent.events() == "fired acknowledged cleared"

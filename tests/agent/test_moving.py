@@ -7,7 +7,10 @@ import pytest
 
 from betawatch_adapters import topics
 from betawatch_adapters.observations import Observation
+from betawatch_agent.alerts import AGENT, Evaluation, Recorder, alert_history, current_alerts
 from betawatch_agent.ingest.corrections import retract
+from betawatch_agent.site.file import Shard, SiteFile
+from betawatch_agent.site.settings import load_site
 from betawatch_state.claim import claim
 from betawatch_state.custody import Custody
 from betawatch_state.database import Database
@@ -97,8 +100,8 @@ def test_the_whole_history_arrives_once_and_other_assets_are_untouched(stores, m
     new.assessments.add("a", NOW, "new")
     firing, clear = (json.dumps({"alert": {"state": state}}) for state in ("firing", "clear"))
     for store, risk, other in ((old, firing, clear), (new, clear, firing)):
-        store.alerts.stand("a", "risk", risk, NOW, None)
-        store.alerts.stand("a", "other", other, NOW, None)
+        store.alerts.save("a", "risk", risk, NOW, None)
+        store.alerts.save("a", "other", other, NOW, None)
     old.alerts.add("a", "risk", "fired")
     old.notifications.put("duty", "a/risk", 2, "unsent")
     old.outbox.put(topics.alert("a", "risk"), '{"asset": "a"}')
@@ -156,3 +159,19 @@ def test_a_move_that_could_lose_something_changes_nothing(stores, move, tmp_path
     Custody(old.sources).forget(["a"], "ready")
     assert "some could be lost" in move("out", status=2).stderr
     assert (counted(old), (tmp_path / "parcel").exists()) == ([1], False)
+
+
+def test_the_agents_own_alert_stays_when_its_first_asset_moves(stores, move, tmp_path):
+    def start(store, index):
+        site = load_site(SiteFile(tmp_path / "site.toml", Shard(index, 2)))
+        (recorder := Recorder(site.alert_config(), store)).start(NOW)
+        return recorder
+
+    old, new = stores
+    [fired] = start(old, 1).report("agent:disk", Evaluation(True, 1, "It has 1 MB free."), NOW)
+    move("out")
+    move("in")
+    start(old, 1), start(new, 2)
+    assert (current_alerts(old, AGENT), alert_history(old)) == ({"agent:disk": fired}, [fired])
+    assert (current_alerts(new, AGENT), alert_history(new)) == ({}, [])
+    assert topics.alert("b", "agent:disk") in [row.topic for row in old.outbox.waiting()]

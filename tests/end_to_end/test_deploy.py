@@ -144,3 +144,25 @@ def test_the_shipped_tables_make_a_site(write_site):
         in (DEPLOY / "betawatch.service").read_text()
     )
     assert f":{site.store.path.parent}\n" in (DEPLOY / "compose.yaml").read_text()
+
+
+@pytest.mark.parametrize("rights", ["shipped", "0.1.0"])
+def test_the_agents_own_alert_gets_through_and_is_operated(
+    mosquitto, write_site, connect, store, rights
+):
+    acl = (
+        DEPLOY / "mosquitto.acl"
+        if rights == "shipped"
+        else ROOT / "tests/stores/mosquitto-0.1.0.acl"
+    )
+    mosquitto.restart(f"acl_file {shutil.copy(acl, mosquitto.folder)}")
+    tables = f'web.enabled = false\nmqtt = {{ url = "{mosquitto.url}", username = "agent" }}\n'
+    tables += 'agent.name = "gate"\nalerting = { operate_over_mqtt = true, disk.below_mb = 1e12 }'
+    topic = f"{'agents/gate' if rights == 'shipped' else 'assets/bar'}/alerts/agent:disk"
+    room, other = (connect(mosquitto.port, login=[x]) for x in ("control-room", "agent"))
+    with Supervisor(load_site(write_site(tables + BAR))):
+        fired = room.latest(topic, state="firing")
+        room.publish(f"betawatch/{topic}/acknowledge", {"by": "control room"})
+        room.latest("assets/bar/alerts/agent:disk", status="acknowledged", id=fired["id"])
+        other.latest("agents/gate/alerts/agent:disk", status="acknowledged", id=fired["id"])
+        wait_for(lambda: not store.outbox.count())

@@ -29,6 +29,7 @@ class Machine:
         self.path.write_text(
             f'[agent]\nname = "gate"\n[mqtt]\nurl = "{self._broker.url}"\n'
             f'[web]\nlisten = "127.0.0.1:{self.port - self.shard.index + 1}"\n'
+            "[alerting.disk]\nbelow_mb = 1e12\n"  # The agent's own alert must colour no asset.
             + fleet_text(shards).replace('samples = "S"', SOURCE)
         )
 
@@ -152,7 +153,7 @@ def test_one_dashboard_lists_the_fleet_and_trusts_nothing_on_the_broker(
     for each in machines:
         each.assign(near=1, bar=2)
         each.start()
-    wait_for(lambda: "2 normal" in first.page())
+    wait_for(lambda: "2 normal" in (page := first.page()) and page.count("agent:disk") == 2)
     assert f'href="http://127.0.0.1:{second.port}/assets/bar"' in first.page()
     second.stop()
     wait_for(lambda: "Offline" in (page := first.page()) and "1 out of date" in page)

@@ -108,7 +108,7 @@ def test_the_watchdog_tells_stuck_from_idle_and_from_waiting(make_site, port, co
     with Supervisor(make_site()) as pipeline:
 
         def is_stuck(part):
-            return part in pipeline._pipeline.tend(next(clock))
+            return part in pipeline._pipeline.poll(next(clock))
 
         (client := connect(port)).assessment(0)
         assert not any(is_stuck(part) for part in ["storing", "connecting"] * 2)
@@ -137,7 +137,8 @@ def test_little_disk_space_reaches_every_route_and_can_be_acknowledged(make_site
         fired = wait_for(lambda: heard(hook, "agent:disk", "fired"))
         assert (fired["kind"], fired["title"]) == ("agent", "WARNING: agent:disk")
         assert "MB free" in fired["text"]
-        assert "probability" not in fired["text"]
+        assert (fired["asset"], fired["agent"], fired["assessment"]) == ("", site.name, None)
+        assert fired["link"] == f"{site.web.address}/alerts"
         assert "MB free" in requests.get(f"{site.web.address}/alerts", timeout=60).text
         betawatch("acknowledge", "site.toml", "agent:disk", "--asset", "bar")
         assert pipeline.reload(make_site(f"[alerting.disk]\nbelow_mb = 1\n{duty}", assets)) is None
@@ -199,7 +200,7 @@ def test_a_second_agent_with_the_client_id_takes_no_reading(
         return Supervisor(load_site(write_site(NO_WEB + tables + BAR)))
 
     with monkeypatch.context() as patch:
-        patch.setattr("betawatch_agent.runtime.duplicate_session.PATIENCE", 0)
+        patch.setattr("betawatch_agent.runtime.duplicate_session.CALLS", 0)
         first = agent("first.db").__enter__()
         wait_for(lambda: first.online)
     try:

@@ -13,7 +13,7 @@ from urllib.parse import unquote
 
 from betawatch_adapters.notifications.errors import DeliveryError
 
-PATIENCE = 60.0  # Seconds.
+TIMEOUT = 60.0  # Seconds.
 
 
 def verify(url: str) -> str:
@@ -31,7 +31,7 @@ def _call_apprise(url: str, message: object) -> str:
             input=json.dumps([url, message]),  # Anyone could read an argument.
             capture_output=True,
             text=True,
-            timeout=PATIENCE,
+            timeout=TIMEOUT,
         )
         service, trouble = json.loads(done.stdout)
     except subprocess.TimeoutExpired:

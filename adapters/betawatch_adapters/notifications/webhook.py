@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from betawatch_adapters.notifications.errors import DeliveryError
 
-PATIENCE = 20.0  # Seconds.
+TIMEOUT = 20.0  # Seconds.
 
 
 def verify(url: str) -> str:
@@ -26,7 +26,7 @@ def send(url: str, message: str) -> None:
             url,
             message.encode(),
             headers={"Content-Type": "application/json"},
-            timeout=PATIENCE,
+            timeout=TIMEOUT,
             allow_redirects=False,
             stream=True,
         ) as response:

@@ -1,7 +1,7 @@
 """A running shard's part in moving assets. It never assesses one without its history.
 
 1. The asset's new shard stores its readings, and says so on the topics of readings.
-2. The old shard goes on. When that word arrives, it has every reading that the new one missed.
+2. The old shard goes on. When that notice arrives, it has every reading that the new one missed.
 3. ``betawatch move`` carries the history across, and drops the readings that both have.
 """
 
@@ -27,13 +27,13 @@ from betawatch_state.store import Store
 
 log = logging.getLogger(__name__)
 
-PATIENCE = 30  # Seconds for the broker to say who has which history.
-REPEAT = 10  # Seconds between two words to the old shards.
+ROSTER_TIMEOUT = 30  # Seconds for the broker to say who has which history.
+NOTICE_INTERVAL = 10  # Seconds between two notices to the old shards.
 # NATS sends what an earlier connection left unacknowledged out of turn, by default after 30 s.
 REDELIVERY = 35
 _NAMES = TypeAdapter(list[str])
 
-_UNHEARD = (
+_NO_ROSTER = (
     "The broker has not said whether another shard has this asset's history. "
     "May this agent read and publish its roster?"
 )
@@ -44,7 +44,7 @@ _ELSEWHERE = (
 
 
 class Handover:
-    """Outside a fleet it does nothing. Call ``tend`` every second or so, from one thread."""
+    """Outside a fleet it does nothing. Call ``poll`` every second or so, from one thread."""
 
     def __init__(
         self,
@@ -63,12 +63,12 @@ class Handover:
         self._site, self._store, self._record, self._publish = site, store, record, publish
         self._custody, self._identity = Custody(store.sources), identity(store.session)
         self._awaited = self._custody.notes("awaited")
-        self._said: dict[str, str] = {}
-        self._started, self._next_word = time.monotonic(), 0.0
+        self._explained: dict[str, str] = {}
+        self._started, self._next_notice = time.monotonic(), 0.0
         self.fleet = (
             Fleet(site.mqtt, site.name, self._identity) if site.mqtt and site.share else None
         )
-        self.commands = {topics.MOVES_FILTER: self._note_word} if self.fleet else {}
+        self.commands = {topics.MOVES_FILTER: self._take_notice} if self.fleet else {}
         self._own = {name for name in site.assets if not site.share or site.share.owns(name)}
         self._leaving = site.assets.keys() - self._own
         self._connected = math.inf
@@ -76,7 +76,7 @@ class Handover:
             # Before the first reading is stored, which would pass for a history.
             new = [name for name in self._own if not store.assessments.latest(name)]
             self._await({name: None for name in new if name not in self._awaited})
-            self._custody.forget(self._own, "covered", "ready")  # Their moves were called off.
+            self._custody.forget(self._own, "covered", "ready")  # Their moves were cancelled.
         self._former = self._custody.notes("former")
 
     def __enter__(self) -> Self:
@@ -94,25 +94,27 @@ class Handover:
     def went_online(self) -> None:
         self._connected = time.monotonic()
 
-    def tend(self) -> None:
-        holders = self._survey(self.fleet) if self.fleet else {}
+    def poll(self) -> None:
+        holders = self._find_holders(self.fleet) if self.fleet else {}
         for asset in self._own & self._awaited.keys():
             if (holder := holders.get(asset)) and holder.state == "online":
-                # Its figures are true. Only figures of our own, made in ignorance, need a word.
+                # The holder's figures are right. Ours, made without the history, must be replaced.
                 if self._store.assessments.latest(asset):
                     self._explain(asset)
             elif self._starts_afresh(asset):
-                self._give_up_on(asset, holder)
-            elif self._awaited[asset]["holder"] or time.monotonic() > self._started + PATIENCE:
+                self._abandon_history(asset, holder)
+            elif (
+                self._awaited[asset]["holder"] or time.monotonic() > self._started + ROSTER_TIMEOUT
+            ):
                 self._explain(asset)
         if self.fleet:
             self._announce(self.fleet)
         if self.fleet and self._leaving:
             self._release(self.fleet)
 
-    def _survey(self, fleet: Fleet) -> dict[str, Member]:
-        """Settle whose history is elsewhere, and return the other agents that have ours."""
-        is_whole, holders = fleet.is_whole, {}
+    def _find_holders(self, fleet: Fleet) -> dict[str, Member]:
+        """Note which assets have their history elsewhere, and return the agents that hold it."""
+        is_complete, holders = fleet.is_complete, {}
         for member in fleet.members():
             if member.roster.store != self._identity:
                 for asset in member.roster.assets & self._own:
@@ -120,7 +122,7 @@ class Handover:
                     if member.roster.store not in self._former.get(asset, ()):
                         holders[asset] = member
             elif member.name != fleet.name:
-                fleet.dismiss(member.name)  # It is this agent, under an earlier name.
+                fleet.erase(member.name)  # It is this agent, under an earlier name.
         found = {asset: f"the agent {member.name}" for asset, member in holders.items()}
         fresh = []
         for asset in self._own - found.keys():
@@ -128,7 +130,7 @@ class Handover:
                 before = fleet.read(topics.assessment(asset), Assessment)
                 if before and before.readings:
                     found[asset] = "another agent"
-                elif is_whole:
+                elif is_complete:
                     fresh.append(asset)
         self._await(found)
         self._admit(fresh)
@@ -138,7 +140,7 @@ class Handover:
         start = self._store.corrections.start(asset)
         return start is not None and start.timestamp() >= self._awaited[asset]["since"]
 
-    def _give_up_on(self, asset: str, holder: Member | None) -> None:
+    def _abandon_history(self, asset: str, holder: Member | None) -> None:
         if holder:
             former = [*self._former.get(asset, ()), holder.roster.store]
             self._custody.note("former", {asset: former})
@@ -147,12 +149,14 @@ class Handover:
 
     def _explain(self, asset: str) -> None:
         where = self._awaited[asset]["holder"]
-        if self._said.get(asset) != (note := _ELSEWHERE.format(where) if where else _UNHEARD):
+        if self._explained.get(asset) != (
+            note := _ELSEWHERE.format(where) if where else _NO_ROSTER
+        ):
             model, now = self._site.assets[asset], datetime.now(UTC)
             self._record(
                 Assessment.unavailable(model.compiled, asset=asset, time=now, readings=0, note=note)
             )
-            self._said[asset] = note
+            self._explained[asset] = note
 
     def _announce(self, fleet: Fleet) -> None:
         site = self._site
@@ -166,11 +170,11 @@ class Handover:
         )
         fleet.announce(roster)
         # The status says that the broker has granted every subscription.
-        if awaited and fleet.state(site.name) == "online" and time.monotonic() >= self._next_word:
+        if awaited and fleet.state(site.name) == "online" and time.monotonic() >= self._next_notice:
             names = _NAMES.dump_json(awaited).decode()
             receipts = [self._publish(topic, names) for topic in topics.MOVES]
             if not any(each.done() and each.result() for each in receipts):
-                self._next_word = time.monotonic() + REPEAT
+                self._next_notice = time.monotonic() + NOTICE_INTERVAL
 
     def _await(self, holders: dict[str, str] | dict[str, None]) -> None:
         changed = {}
@@ -181,7 +185,7 @@ class Handover:
         if changed:
             with self._store.transaction():
                 self._custody.note("awaited", changed)
-            self._awaited, self._next_word = self._awaited | changed, 0.0
+            self._awaited, self._next_notice = self._awaited | changed, 0.0
         if elsewhere := sorted(asset for asset in changed if holders[asset]):
             log.warning(
                 'Waiting for "betawatch move" to bring the history of %s.', listing(elsewhere)
@@ -195,8 +199,8 @@ class Handover:
         for asset in assets:
             self._wake(asset)
 
-    def _note_word(self, message: Message) -> None:
-        """Hear that another shard stores some assets' readings from this point in the queue on."""
+    def _take_notice(self, message: Message) -> None:
+        """Note that another shard stores some assets' readings from this point in the queue on."""
         try:
             assets = self._leaving & {*_NAMES.validate_json(message.payload)}
         except ValidationError:

@@ -1,4 +1,4 @@
-"""What a shard hears of the whole fleet, on a connection that leaves its session alone."""
+"""The whole fleet's retained messages, read on a connection apart from the shard's session."""
 
 import re
 import time
@@ -14,7 +14,7 @@ from betawatch_adapters.mqtt.settings import MqttSettings
 from betawatch_adapters.topics import Level
 from betawatch_agent.alerts import Alert
 
-SILENCE = 150  # Seconds, in which an agent sends two heartbeats.
+HEARTBEAT_TIMEOUT = 150  # Seconds, in which an agent sends two heartbeats.
 
 _Payload = TypeVar("_Payload", bound=BaseModel)
 
@@ -25,7 +25,7 @@ def _web_address(url: str | None) -> str | None:
 
 
 class Roster(BaseModel):
-    """A shard's retained account of itself."""
+    """A shard's retained list of its assets."""
 
     store: str
     """Tells its store from any other, whatever the agent is called."""
@@ -48,15 +48,15 @@ class Fleet:
         self.name = name
         self.changes = 0
         """Grows with every message."""
-        self.is_whole = False
+        self.is_complete = False
         """Whether all that the broker has retained is here."""
         self._payloads: dict[str, tuple[bytes, float]] = {}
         self._parsed: dict[str, tuple[bytes, BaseModel | None]] = {}
         self._agents: set[str] = set()
         # Always the same, so that it ends any session which a broker's dead node has left behind.
-        visitor = f"betawatchfleet{store[:8]}"
+        client_id = f"betawatchfleet{store[:8]}"
         self._link = Link(
-            mqtt, Subscription(visitor, None, topics.FLEET, self._hear, self._ask, qos=0)
+            mqtt, Subscription(client_id, None, topics.FLEET, self._receive, self._connected, qos=0)
         )
 
     def __enter__(self) -> Self:
@@ -67,23 +67,23 @@ class Fleet:
         self._link.__exit__()
 
     def announce(self, roster: Roster) -> None:
-        """Call it every second or so. It publishes until the broker is heard to have the roster."""
+        """Call it every second or so. It publishes until the broker returns the roster."""
         now = time.monotonic()
         if not self._link.online:
-            self.is_whole = False
+            self.is_complete = False
             # What is erased meanwhile would otherwise stay for ever.
             for topic, (_, heard) in self._payloads.copy().items():
                 if heard < now:
                     self._payloads.pop(topic, None)
                     self.changes += 1
-        elif not self.is_whole or roster != self.read(topics.roster(self.name), Roster):
+        elif not self.is_complete or roster != self.read(topics.roster(self.name), Roster):
             self._link.publish(topics.roster(self.name), roster.model_dump_json())
 
     def members(self) -> list[Member]:
         found = ((x, self.read(topics.roster(x), Roster)) for x in sorted(self._agents.copy()))
         return [Member(name, roster, self.state(name)) for name, roster in found if roster]
 
-    def dismiss(self, agent: str) -> None:
+    def erase(self, agent: str) -> None:
         for topic in (topics.roster(agent), topics.status(agent)):
             self._link.publish(topic, "")
 
@@ -110,12 +110,12 @@ class Fleet:
             return "offline"
         # A broker's node that dies sends no wills for its clients.
         _, beat = self._payloads.get(topics.heartbeat(agent), (b"", 0))
-        return "online" if time.monotonic() - max(since, beat) < SILENCE else "silent"
+        return "online" if time.monotonic() - max(since, beat) < HEARTBEAT_TIMEOUT else "silent"
 
-    def _ask(self) -> None:
-        self.is_whole = False
+    def _connected(self) -> None:
+        self.is_complete = False
 
-    def _hear(self, message: Message) -> None:
+    def _receive(self, message: Message) -> None:
         message.acknowledge()
         topic = message.topic
         if message.payload:
@@ -125,5 +125,5 @@ class Fleet:
         if topic == topics.roster(agent := topic.split("/")[2]):
             self._agents.add(agent)
             # The broker sends what it has retained first, so the echo of our own ends that.
-            self.is_whole |= agent == self.name and not message.retained
+            self.is_complete |= agent == self.name and not message.retained
         self.changes += 1

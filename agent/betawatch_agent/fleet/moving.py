@@ -1,6 +1,6 @@
-"""Takes assets' histories out of a shard's store into a parcel, and from there into another's.
+"""Takes assets' histories out of a shard's store into a file, and from there into another's.
 
-A parcel is a store that has only those assets, so a backup can serve as one.
+The file is a store that has only those assets, so a backup can serve as one.
 """
 
 from collections.abc import Collection, Iterator
@@ -24,15 +24,15 @@ class MoveError(BetawatchError):
     """Nothing has been moved."""
 
 
-def move_out(site: Site, parcel: Path) -> dict[str, Moved]:
-    """Move every asset that is assigned elsewhere. It leaves only once the parcel is on disk."""
+def move_out(site: Site, file: Path) -> dict[str, Moved]:
+    """Move every asset that is assigned elsewhere. It leaves only once the file is on disk."""
     if not site.share or not (leaving := [x for x in site.assets if not site.share.owns(x)]):
         raise MoveError(
             'This store has no asset of another shard. Give the asset a "shard" in the site '
             "file, or change the number of shards, and name this one with --shard."
         )
-    if parcel.exists():
-        raise MoveError(f"{parcel}: it exists, and may be the only copy of a history.")
+    if file.exists():
+        raise MoveError(f"{file}: it exists, and may be the only copy of a history.")
     with _stopped(site) as store:
         custody = Custody(Sources(store))
         ready, former = custody.notes("ready"), custody.notes("former")
@@ -42,11 +42,11 @@ def move_out(site: Site, parcel: Path) -> dict[str, Moved]:
                 'some could be lost. Run both agents until this one logs "Ready for".'
             )
         here, now = identity(Session(store)), to_microseconds(datetime.now(UTC))
-        with _opened(parcel) as packed, packed.transaction():
+        with _opened(file) as packed, packed.transaction():
             moved = _copy(site, store, packed, dict.fromkeys(leaving, now))
-            label = Custody(Sources(packed))
-            label.note("former", {x: [*former.get(x, ()), here] for x in leaving})
-            label.note("left", dict.fromkeys(leaving, now))
+            packed_custody = Custody(Sources(packed))
+            packed_custody.note("former", {x: [*former.get(x, ()), here] for x in leaving})
+            packed_custody.note("left", dict.fromkeys(leaving, now))
         with store.transaction():
             for asset in leaving:
                 remove_asset(store, asset)
@@ -54,20 +54,24 @@ def move_out(site: Site, parcel: Path) -> dict[str, Moved]:
     return moved
 
 
-def move_in(site: Site, parcel: Path) -> tuple[dict[str, Moved], set[str]]:
-    """Take a parcel's assets that are assigned here, and also return those that are not."""
-    if not parcel.is_file():
-        raise MoveError(f"{parcel}: there is no such file.")
-    if is_claimed(parcel) or (site.store.path.exists() and parcel.samefile(site.store.path)):
-        raise MoveError(f'{parcel}: this store is in use. Write a file with "betawatch move out".')
+def move_in(site: Site, file: Path) -> tuple[dict[str, Moved], set[str]]:
+    """Take a file's assets that are assigned here, and also return those that are not."""
+    if not file.is_file():
+        raise MoveError(f"{file}: there is no such file.")
+    if is_claimed(file) or (site.store.path.exists() and file.samefile(site.store.path)):
+        raise MoveError(f'{file}: this store is in use. Write a file with "betawatch move out".')
     everywhere = site.share.assets if site.share else site.assets
-    if not (offered := held_in(parcel, everywhere)):
-        raise MoveError(f"{parcel}: it is no whole file of histories of this site's assets.")
+    if not (offered := held_in(file, everywhere)):
+        raise MoveError(f"{file}: it is no whole file of histories of this site's assets.")
     ours = sorted(x for x in offered if not site.share or site.share.owns(x))
-    with _stopped(site) as store, _opened(parcel) as packed, store.transaction():
-        custody, label = Custody(Sources(store)), Custody(Sources(packed))
-        former, left, before = label.notes("former"), label.notes("left"), custody.notes("former")
-        # A backup has no label. It ends with its last reading.
+    with _stopped(site) as store, _opened(file) as packed, store.transaction():
+        custody, packed_custody = Custody(Sources(store)), Custody(Sources(packed))
+        former, left, before = (
+            packed_custody.notes("former"),
+            packed_custody.notes("left"),
+            custody.notes("former"),
+        )
+        # A backup has no packed_custody. It ends with its last reading.
         source = identity(Session(packed))
         end = 0 if left else packed.value("select max(received) from readings") or 0
         new = [x for x in ours if source not in before.get(x, ())]

@@ -1,7 +1,8 @@
 """Keeps an agent from taking over the MQTT session of one that is running.
 
 Two agents with one client id, as after a store has been copied, would evict each other, and each
-would assess the half of the readings that it got. So a newcomer first calls, under another id.
+would assess the half of the readings that it got. So a starting agent first connects under
+another id, and calls on a topic that only the session's holder answers.
 """
 
 import hashlib
@@ -19,9 +20,9 @@ from betawatch_adapters.mqtt.settings import MqttSettings
 from betawatch_state.database import StoreError
 from betawatch_state.store import Store
 
-PATIENCE = 3  # Calls, a second apart,
-LONGER = 30  # or so many, if the status of the store's last agent is "online".
-PROBATION = 60.0  # Seconds in which a lost connection may be an eviction, and so needs a new call.
+CALLS = 3  # Unanswered calls, a second apart, after which the session counts as free,
+CALLS_IF_ONLINE = 30  # or so many, if the status of the store's last agent is "online".
+EVICTION_WINDOW = 60.0  # Seconds in which a lost connection may be an eviction, and needs a call.
 
 
 class DuplicateSession:
@@ -38,7 +39,7 @@ class DuplicateSession:
         # Whoever knows the id can take the session, so the topics do not show it.
         digest = hashlib.sha256(self.client_id.encode()).hexdigest()[:16]
         self.topic, self._reply = (f"betawatch/agents/{digest}/{x}" for x in ("call", "answer"))
-        self._home = f"{_boot()} {path.resolve()} {digest} {status}"
+        self._home = f"{_boot_id()} {path.resolve()} {digest} {status}"
         home = store.session.home()
         if home is None and mqtt.client_id is None:  # The id has just been drawn.
             store.session.settle(home := self._home)
@@ -62,7 +63,7 @@ class DuplicateSession:
                 "store a copy? Stop one of the two, or set [mqtt] client_id, and restart"
             )
         if not closing.is_set():
-            self._needed_until = min(self._needed_until, time.monotonic() + PROBATION)
+            self._needed_until = min(self._needed_until, time.monotonic() + EVICTION_WINDOW)
             with suppress(StoreError):
                 self._store.session.settle(self._home)
         return None
@@ -75,9 +76,9 @@ class DuplicateSession:
             message.acknowledge()
 
         name, calls = f"betawatchcall{secrets.token_hex(4)}", 0
-        visit = Subscription(name, None, [self._reply, self._last_status], hear)
-        with Link(self._mqtt, visit) as link:
-            while calls < (LONGER if heard.get(self._last_status) == b"online" else PATIENCE):
+        caller = Subscription(name, None, [self._reply, self._last_status], hear)
+        with Link(self._mqtt, caller) as link:
+            while calls < (CALLS_IF_ONLINE if heard.get(self._last_status) == b"online" else CALLS):
                 if is_online := link.online:
                     link.publish(self.topic, "?", retain=False)
                     calls += 1
@@ -86,7 +87,7 @@ class DuplicateSession:
         return self._reply in heard
 
 
-def _boot() -> str:
+def _boot_id() -> str:
     """Return what differs even between two gateways with clones of one disk."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()

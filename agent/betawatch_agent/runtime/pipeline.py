@@ -1,8 +1,8 @@
 """The parts of the running agent for one site file, wired together, started and stopped in order.
 
-broker → Link → Ingest → store → Coalescer → Assessor → outbox → Publisher → Link → broker
-                                                ↕
-                                       LiveGrid ↔ Workers
+broker → Link → Ingest → store → Assessing → Alerting → outbox → Publisher → Link → broker
+                                     ↕
+                                  Workers
 """
 
 import json
@@ -75,12 +75,8 @@ class Pipeline:
             health=lambda: {"online": self.online, **self._health()},
         )
         self._outside_writes = store.outside_writes()
-        self._schedule.every(TICK, lambda: self._alerting.tick(self._closing))
-        self._schedule.every(TICK, self._look_for_outside_writes)
-        self._schedule.every(TICK, self._assessing.request_due)
-        self._schedule.every(TICK, self._handover.tend)
-        self._schedule.every(HEARTBEAT, self._send_heartbeat)
-        self._schedule_self_checks()
+        self._schedule_work()
+        self._watchdog = self._make_watchdog()
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -109,8 +105,8 @@ class Pipeline:
     def online(self) -> bool:
         return self._link.online
 
-    def tend(self, seconds: float) -> list[str]:
-        """Do what a jump of the clock may have stopped, and name the parts that are stuck."""
+    def poll(self, seconds: float) -> list[str]:
+        """Restart periodic work after a jump of the clock, and name the parts that are stuck."""
         self._schedule.follow_clock()
         if (stuck := self._watchdog.stuck(seconds)) and stuck != self._stuck:
             log.error("The agent is stuck in %s, and needs a restart.", " and ".join(stuck))
@@ -157,7 +153,7 @@ class Pipeline:
         _, alert, verb = topics.parse_action(message.topic)
         self._alerting.obey(AGENT, alert, verb, message.payload)
 
-    def _schedule_self_checks(self) -> None:
+    def _schedule_work(self) -> None:
         housekeeping = Housekeeping(self._site, self._store, self._schedule, self._closing)
         checks = SelfChecks(
             self._site,
@@ -167,15 +163,21 @@ class Pipeline:
             broker=lambda: self._link.trouble,
             backups=lambda: housekeeping.backups,
         )
-        self._schedule.every(TICK, checks.check)
-        self._schedule.every(TICK, checks.check_store)
-        self._watchdog = watchdog = Watchdog()
+        every = self._schedule.every
+        every(TICK, self._assessing.request_due, checks.check_store)  # Neither waits for the store.
+        every(TICK, self._look_for_outside_writes, self._handover.poll, checks.check)
+        every(TICK, lambda: self._alerting.tick(self._closing))
+        every(HEARTBEAT, self._send_heartbeat)
+
+    def _make_watchdog(self) -> Watchdog:
+        watchdog = Watchdog()
         watchdog.watch("connecting", self._link.progress)
         watchdog.watch("storing", self._ingest.progress)
         watchdog.watch("publishing", self._publisher.progress)
         watchdog.watch("alerting", lambda: self._alerting.rounds)
         watchdog.watch("scheduling", self._schedule.progress(self._assessing.request_due))
         watchdog.watch("assessing", self._assessing.progress, LONGEST_ASSESSMENT)
+        return watchdog
 
     def _went_online(self) -> None:
         self._publisher.reconnected()
@@ -190,7 +192,7 @@ class Pipeline:
         self._dashboard.changed(asset)
 
     def _look_for_outside_writes(self) -> None:
-        """Take up what a command has stored: readings, corrections, grids or acknowledgements."""
+        """Act on what a command has stored: readings, corrections, grids or acknowledgements."""
         if (count := self._store.outside_writes()) == self._outside_writes:
             return
         self._alerting.look_again()

@@ -22,7 +22,7 @@ def serve(site_file: SiteFile, stop: StopSignal, reload: ReloadSignal) -> None:
                 systemd.tell("RELOADING=1")
                 status = _reload(supervisor, site_file)
                 systemd.tell("READY=1", f"STATUS={status}")
-            if not supervisor.tend():
+            if not supervisor.poll():
                 systemd.tell("WATCHDOG=1")
         systemd.tell("STOPPING=1")
 

@@ -1,4 +1,4 @@
-"""The running agent: what outlasts an edit of the site file, round the parts that do not."""
+"""Holds the store and the embedded broker, which outlast a reload, and restarts the pipeline."""
 
 import logging
 import time
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 class Supervisor:
-    """Runs on threads of its own from ``with`` on. The caller calls ``tend`` every second or so."""
+    """Runs on threads of its own from ``with`` on. The caller calls ``poll`` every second or so."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -46,14 +46,14 @@ class Supervisor:
     def online(self) -> bool:
         return self._pipeline.online
 
-    def tend(self) -> list[str]:
+    def poll(self) -> list[str]:
         """Do what cannot be left to the schedule, and name the parts that are stuck."""
         if self._broker:
             self._broker.revive()
-        return self._pipeline.tend(time.monotonic())
+        return self._pipeline.poll(time.monotonic())
 
     def reload(self, site: Site) -> str | None:
-        """Go on with another site, or else with the present one, and return why.
+        """Switch to another site. If that fails, keep the present one and return why.
 
         An exception says that neither can be started.
         """

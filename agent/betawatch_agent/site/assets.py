@@ -13,7 +13,7 @@ from betawatch_adapters.solvers import SOLVER_KINDS, obstacle, read_limit_state,
 from betawatch_adapters.topics import Level
 from betawatch_adapters.wiring import Wiring
 from betawatch_agent.alerts import Rule, check_rules
-from betawatch_agent.site.tables import Table
+from betawatch_agent.site.tables import TomlTable
 
 ASSET = "{asset}"  # Stands for the asset's name in a source.
 
@@ -89,6 +89,6 @@ def _folders(solver: Any, info: ValidationInfo) -> tuple[Path, Path]:
     """Return the folder of the file that names a solver, and that of the site."""
     root = site_path(info).parent
     for kind in SOLVER_KINDS:
-        if isinstance(solver, Table) and kind in solver:
+        if isinstance(solver, TomlTable) and kind in solver:
             return solver.locate([kind]).file.absolute().parent, root
     return root, root

@@ -33,7 +33,7 @@ from betawatch_agent.site.assets import Asset, site_path
 from betawatch_agent.site.file import Shard, SiteFile
 from betawatch_agent.site.models import apply_models
 from betawatch_agent.site.shards import Share
-from betawatch_agent.site.tables import Table, read_tables
+from betawatch_agent.site.tables import TomlTable, read_tables
 from betawatch_state.custody import held_in
 from betawatch_state.store import StoreSettings
 
@@ -58,7 +58,7 @@ def _once(table: Any, validate: ValidatorFunctionWrapHandler, info: ValidationIn
 
 def _in_its_file(table: Any, validate: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
     """Make relative paths start from the file that has the table."""
-    if not (info.context and isinstance(table, Table)):
+    if not (info.context and isinstance(table, TomlTable)):
         return validate(table)
     outer, info.context["path"] = info.context["path"], table.place.file.absolute()
     try:
@@ -191,7 +191,7 @@ def load_site(file: SiteFile | Path) -> Site:
     """Read and validate a site file. An error lists every mistake, each with its place."""
     path, shard = (file, None) if isinstance(file, Path) else (file.path, file.shard)
     apply_models(tables := read_tables(path))
-    if isinstance(web := tables.get("web"), Table) and isinstance(web.get("url"), str):
+    if isinstance(web := tables.get("web"), TomlTable) and isinstance(web.get("url"), str):
         web["url"] = web["url"].replace(SHARD, str(shard.index if shard else 1))
     try:
         site = Site.model_validate(tables, context={"path": path.absolute()})
@@ -207,7 +207,7 @@ def listing(names: Collection[str], most: int = 10) -> str:
     return ", ".join(islice(names, most)) + more or "none"
 
 
-def _mistakes(error: ValidationError, tables: Table) -> Iterator[str]:
+def _mistakes(error: ValidationError, tables: TomlTable) -> Iterator[str]:
     """Yield a line for each. One in a model is told once, with the assets that it affects."""
     lines: dict[str, list[str]] = {}
     for mistake, line in zip(error.errors(), explain(error), strict=True):

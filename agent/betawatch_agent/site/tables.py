@@ -12,38 +12,38 @@ from betawatch_adapters.text_files import read_text
 _BY_NAME = ("assets", "models", "routes")  # Any file may add to these, and to the folders.
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
     file: Path
     keys: tuple[str | int, ...] = ()
 
-    def __truediv__(self, key: str | int) -> "Place":
-        return Place(self.file, (*self.keys, key))
+    def __truediv__(self, key: str | int) -> "Location":
+        return Location(self.file, (*self.keys, key))
 
     def __str__(self) -> str:
         return f"{self.file}: {'.'.join(map(str, self.keys))}" if self.keys else str(self.file)
 
 
-class Table(dict[str, Any]):
+class TomlTable(dict[str, Any]):
     """A TOML table that knows its place, and that of any key which it took from elsewhere."""
 
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: Location) -> None:
         self.place = place
-        self._taken: dict[str, Place] = {}
+        self._taken: dict[str, Location] = {}
 
-    def take(self, other: "Table", key: str) -> None:
+    def take(self, other: "TomlTable", key: str) -> None:
         self[key], self._taken[key] = other[key], other.locate([key])
 
-    def locate(self, path: Sequence[str | int]) -> Place:
+    def locate(self, path: Sequence[str | int]) -> Location:
         """Return where the key at this path was written, or should have been."""
         place = self.place
         found: Any = self
         for key in path:
-            if isinstance(found, Table):
+            if isinstance(found, TomlTable):
                 place, found = found._taken.get(str(key), place / key), found.get(str(key))
             else:
                 is_item = isinstance(found, list) and key in range(len(found))
                 place, found = place / key, found[key] if is_item else None
-            place = found.place if isinstance(found, Table) else place
+            place = found.place if isinstance(found, TomlTable) else place
         return place
 
     def __repr__(self) -> str:
@@ -51,14 +51,18 @@ class Table(dict[str, Any]):
         return f"{super().__repr__()} in {self.place.file.parent}"
 
 
-def read_tables(path: Path) -> Table:
+def read_tables(path: Path) -> TomlTable:
     """Return the tables of all the files as one. A thing is defined in one file only."""
-    site = Table(Place(path))
+    site = TomlTable(Location(path))
     for tables in _files(path, (), set()):
         for key, value in tables.items():
             if key == "folders" and isinstance(value, list) and isinstance(site.get(key), list):
                 site[key] += value
-            elif key in _BY_NAME and isinstance(value, Table) and isinstance(site.get(key), Table):
+            elif (
+                key in _BY_NAME
+                and isinstance(value, TomlTable)
+                and isinstance(site.get(key), TomlTable)
+            ):
                 for name in value:
                     _add(site[key], value, name)
             elif key != "include":
@@ -66,18 +70,18 @@ def read_tables(path: Path) -> Table:
     return site
 
 
-def _add(ours: Table, theirs: Table, key: str) -> None:
+def _add(ours: TomlTable, theirs: TomlTable, key: str) -> None:
     if key in ours:
         first = ours.locate([key]).file
         raise ModelError(f"{theirs.locate([key])}: {first} has this too. Keep one of the two.")
     ours.take(theirs, key)
 
 
-def _files(path: Path, chain: tuple[Path, ...], seen: set[Path]) -> Iterator[Table]:
+def _files(path: Path, chain: tuple[Path, ...], seen: set[Path]) -> Iterator[TomlTable]:
     """Yield each file's tables once, however many others include it."""
     seen.add(path.resolve())
     try:
-        tables: Table = _placed(tomllib.loads(read_text(path)), Place(path))
+        tables: TomlTable = _placed(tomllib.loads(read_text(path)), Location(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ModelError(f"{path}: this is not valid TOML: {error}.") from None
     yield tables
@@ -90,7 +94,7 @@ def _files(path: Path, chain: tuple[Path, ...], seen: set[Path]) -> Iterator[Tab
             raise ModelError(f"{path}: include: these files include each other: {circle}.")
 
 
-def _included(tables: Table) -> Iterator[Path]:
+def _included(tables: TomlTable) -> Iterator[Path]:
     patterns, file = tables.get("include", []), tables.place.file
     if not isinstance(patterns, list) or not all(
         isinstance(each, str) and each.isprintable() for each in patterns
@@ -107,11 +111,11 @@ def _included(tables: Table) -> Iterator[Path]:
         yield from found
 
 
-def _placed(value: Any, place: Place) -> Any:
+def _placed(value: Any, place: Location) -> Any:
     if isinstance(value, list):
         return [_placed(item, place / index) for index, item in enumerate(value)]
     if not isinstance(value, dict):
         return value
-    table = Table(place)
+    table = TomlTable(place)
     table.update((key, _placed(item, place / key)) for key, item in value.items())
     return table

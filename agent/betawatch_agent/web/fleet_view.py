@@ -42,7 +42,7 @@ class FleetRow(NamedTuple):
 
 class FleetView:
     def __init__(self, site: Site, fleet: Fleet) -> None:
-        self.is_whole = fleet.is_whole
+        self.is_complete = fleet.is_complete
         members = sorted(fleet.members(), key=lambda each: each.state == "online")
         holders = {asset: each for each in members for asset in each.roster.assets}
         destinations = {asset: each for each in members for asset in each.roster.awaited}

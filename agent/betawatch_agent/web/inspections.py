@@ -31,7 +31,7 @@ class Inspections:
         self._previewing = Lock()  # Each takes a gateway's core, and a copy of the grid.
 
     def read(self, asset: str, message: ReadingsMessage) -> Observation:
-        """Return all of a message or refuse it: unlike a sensor, its sender can mend it.
+        """Return all of a message or refuse it: unlike a sensor, its sender can correct it.
 
         Its values are in the model's units, so a sensor's scale and offset do not apply.
         """

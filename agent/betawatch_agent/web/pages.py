@@ -1,4 +1,4 @@
-"""The dashboard's pages. Each is made whole on the agent, and again whenever it may differ."""
+"""The dashboard's pages. Each is rendered on the agent, and again whenever it may have changed."""
 
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal
@@ -86,16 +86,16 @@ def pages(site_view: SiteView, inspections: Inspections) -> APIRouter:
 
     @router.get("/assets/{asset}")
     def one_asset(request: Request, asset: str, period: Period = "all") -> str:
-        it = view_of(asset, period)
-        return show(request, "asset.html", view=it, period=period, periods=PERIODS)
+        view = view_of(asset, period)
+        return show(request, "asset.html", view=view, period=period, periods=PERIODS)
 
     @router.get("/assets/{asset}/readings")
     def readings(
         request: Request, asset: str, channel: str = "", before: RowId | None = None
     ) -> str:
-        it, find = view_of(asset), site_view.store.overview.readings
+        view, find = view_of(asset), site_view.store.overview.readings
         found = find(asset, channel=channel or None, before=before, count=ROWS + 1)
-        return show(request, "readings.html", view=it, channel=channel, readings=found)
+        return show(request, "readings.html", view=view, channel=channel, readings=found)
 
     @router.get("/assets/{asset}/inspection")
     def inspection(request: Request, asset: str) -> str:
@@ -103,13 +103,13 @@ def pages(site_view: SiteView, inspections: Inspections) -> APIRouter:
 
     @router.post("/assets/{asset}/inspection")
     def preview(request: Request, asset: str, message: ReadingsMessage) -> str:
-        it, observation = view_of(asset), inspections.read(asset, message)
+        view, observation = view_of(asset), inspections.read(asset, message)
         time = observation.time or datetime.now(UTC)
         entered = [Reading(0, name, time, x, False) for name, x in observation.values.items()]
         before, after = (
-            AssetSummary(asset=asset, assessment=each, alerts=[], rules=it.asset.alerts)
+            AssetSummary(asset=asset, assessment=each, alerts=[], rules=view.asset.alerts)
             for each in inspections.preview(asset, observation)
         )
-        return show(request, "preview.html", view=it, entered=entered, before=before, after=after)
+        return show(request, "preview.html", view=view, entered=entered, before=before, after=after)
 
     return router

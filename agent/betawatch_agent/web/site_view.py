@@ -18,7 +18,7 @@ from betawatch_agent.site.settings import Site
 from betawatch_agent.web.asset_summary import AssetSummary, open_alerts
 from betawatch_state.store import Store
 
-PAGE_LIFE = 30  # Seconds after which a page's "3 minutes ago" is worth writing again.
+PAGE_LIFE = 30  # Seconds after which a page is made again, for the sake of its "3 minutes ago".
 
 
 class SiteView:

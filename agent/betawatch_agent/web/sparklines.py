@@ -1,4 +1,4 @@
-"""The two small drawings in an asset's row of the overview. Places are in per cent."""
+"""The gauge and the sparkline in an asset's row of the overview. Positions are in per cent."""
 
 from collections.abc import Sequence
 from datetime import timedelta

@@ -118,6 +118,6 @@ def test_a_half_written_note_survives_updates_and_stays_text(serve, page):
     expect(card).to_contain_text(re.compile(f"Shelved.*“{re.escape(HOSTILE)}”", re.DOTALL))
     for path in ("/", "/alerts", "/assets/bar", "/assets/bar/readings?channel=S"):
         page.goto(web.address + path)
-        expect(page.locator("#pulse")).to_have_text("Live")
+        expect(page.locator("#connection")).to_have_text("Live")
         assert page.locator("main img").count() == 0
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")

@@ -2,10 +2,15 @@
 
 import re
 
+import pytest
 from markupsafe import Markup
 from scipy.stats import norm
 
-from tests.rig import BAR, beta_gap, wait_for
+from betawatch_agent.site.settings import load_site
+from betawatch_agent.web.serving import serving
+from betawatch_agent.web.site_view import SiteView
+from tests.alert_rig import AlertRig
+from tests.rig import BAR, RISK, beta_gap, wait_for
 
 PROVEN = """
 [assets.bar]
@@ -41,3 +46,36 @@ def test_a_model_with_no_parameters_claims_no_quantiles_and_shows_its_prior(serv
     text = read(web, "/assets/bar")
     assert "Last: above 48 kN" in text
     assert "% quantile" not in text
+
+
+def test_the_agents_own_alert_is_shown_and_operated_apart_from_the_assets(
+    serve, betawatch, tmp_path
+):
+    web = serve(BAR + RISK + "[alerting.disk]\nbelow_mb = 1e12\n")
+    [own] = wait_for(lambda: web.get("/api/agent").json()["alerts"])
+    bar = web.asset(readings=0)
+    assert (bar["status"], [each["alert"] for each in bar["alerts"]]) == ("normal", ["risk"])
+    assert web.get("/api/alerts").json() == web.get("/api/agent/events").json() == [own]
+    assert "agent:disk, unacknowledged" in read(web, "/")
+    assert "This agent: agent:disk" in read(web, "/alerts")
+    betawatch("report", "site.toml")
+    assert "agent:disk" not in read(web, "/assets/bar") + (tmp_path / "bar-report.html").read_text()
+    gauge = 'betawatch_agent_alert_unacknowledged{alert="agent:disk",severity="warning"}'
+    assert f"{gauge} 1.0" in web.get("/metrics").text
+    web.post("/api/agent/alerts/agent:disk/acknowledge", json={"id": own["id"]})
+    assert f"{gauge} 0.0" in web.get("/metrics").text
+    web.post("/api/agent/alerts/risk/acknowledge", json={}, status=422)
+
+
+@pytest.mark.parametrize("mean", [0.01, None])
+def test_a_provisional_assessment_is_nowhere_normal(web_site, store, mean):
+    file, _, web = web_site()
+    site, rig = load_site(file), AlertRig(store, RISK)
+    view = SiteView(site, store, lambda: {"online": True, "trouble": None})
+    with serving(view, None, None), web:
+        rig.assess(0.01)
+        assert read(web, "/assets/bar").count("Normal") == 2  # The asset, and its threshold.
+        rig.assess(mean, "provisional")
+        view.changed("bar")
+        for path in ("/", "/assets/bar", "/assets/bar/readings"):
+            assert "normal" not in read(web, path).lower()

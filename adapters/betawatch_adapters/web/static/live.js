@@ -3,7 +3,7 @@
 import { morph } from "./morph.js";
 
 const PAUSE = 2000;
-const PATIENCE = 10000;
+const TIMEOUT = 10000;
 let revision = document.body.dataset.revision;
 let heard = new Date();
 let turn = Promise.resolve();
@@ -16,7 +16,7 @@ export function refresh() {
 async function update() {
   const response = await fetch(location.origin + location.pathname + location.search, {
     headers: { "If-None-Match": revision },
-    signal: AbortSignal.timeout(PATIENCE),
+    signal: AbortSignal.timeout(TIMEOUT),
   });
   if (response.status === 304) return;
   if (!response.ok) throw new Error(response.statusText);
@@ -33,7 +33,7 @@ function showContact(live) {
   else if (!document.body.classList.contains("lost")) document.title = `No contact · ${document.title}`;
   if (!live) revision = "";
   document.body.classList.toggle("lost", !live);
-  document.querySelector("#pulse").textContent = live ? "Live" : "No contact";
+  document.querySelector("#connection").textContent = live ? "Live" : "No contact";
   document.querySelector("#lost").hidden = live;
   document.querySelector("#lost time").textContent = heard.toLocaleString([], {
     dateStyle: "medium",
@@ -45,7 +45,7 @@ async function poll() {
   const start = performance.now();
   await refresh();
   // A page that is costly to make is asked for less often.
-  setTimeout(poll, Math.min(PATIENCE, Math.max(PAUSE, 5 * (performance.now() - start))));
+  setTimeout(poll, Math.min(TIMEOUT, Math.max(PAUSE, 5 * (performance.now() - start))));
 }
 
 document.addEventListener("visibilitychange", () => document.hidden || refresh());

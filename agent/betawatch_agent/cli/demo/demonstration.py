@@ -25,11 +25,11 @@ from betawatch_agent.terminal.display import console, figure, show_details, show
 
 ASSET, ALERT = "hanger", "overstress"
 NEIGHBOURS = Path(__file__).with_name("demonstration.toml")
-PATIENCE = 120  # Seconds.
+TIMEOUT = 120  # Seconds.
 T = TypeVar("T")
 
 
-class _Stopped(Exception):
+class _DemoStopped(Exception):
     """The user has seen enough."""
 
 
@@ -50,7 +50,7 @@ class Demonstration:
                 if stay:
                     self._stay(link, simulation)
                 self._out.print("To keep the dashboard up afterwards: betawatch demo --stay")
-        except _Stopped:
+        except _DemoStopped:
             self._out.print("\nStopped.")
 
     def _start(self, stack: ExitStack) -> Link:
@@ -140,15 +140,15 @@ class Demonstration:
             self._alert = Alert.model_validate_json(message.payload)
 
     def _wait_for(self, look: Callable[[], T | None]) -> T:
-        for _ in range(PATIENCE * 50):
+        for _ in range(TIMEOUT * 50):
             if found := look():
                 return found
             self._pause(1 / 50)
-        raise AnalysisError(f"The demo heard nothing from its agent for {PATIENCE} s.")
+        raise AnalysisError(f"The demo heard nothing from its agent for {TIMEOUT} s.")
 
     def _pause(self, seconds: float) -> None:
         if self._stop.wait(seconds):
-            raise _Stopped
+            raise _DemoStopped
 
 
 def _send(link: Link, messages: Mapping[str, str]) -> None:
