@@ -12,7 +12,8 @@ from pathlib import Path
 from betawatch.errors import ModelError
 from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
-from betawatch.surrogate.grid import Grid
+from betawatch.surrogate.grid import Grid, NewerGridError
+from betawatch_adapters.solvers import can_solve
 from betawatch_adapters.text_files import FileError, read_text
 
 _KIND = "betawatch grid"
@@ -47,10 +48,10 @@ def read_grid(path: Path, model: CompiledModel) -> GridFile:
             raise ValueError
         if content["format"] not in range(1, _FORMAT + 1):
             raise ModelError("this grid was written by a newer betawatch.")
-        grid = Grid.loads(model, json.dumps(content["grid"]))
+        grid = Grid.loads(model, json.dumps(content["grid"]), can_solve=can_solve(model))
         statistics = content["evidence"].get(Evidence(model).fingerprint)
         evidence = Evidence.loads(model, json.dumps(statistics)) if statistics else None
-    except ModelError as error:
+    except (ModelError, NewerGridError) as error:
         raise FileError(f"{path}: {error}") from None
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise FileError(

@@ -1,4 +1,4 @@
-"""Nodes, of any patch, that contradict one patch's surface, as they do across a step in β."""
+"""Nodes, of any patch, that lie far off one patch's surface, as they do across a step in β."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,37 +7,39 @@ import numpy as np
 
 from betawatch.arrays import Array, Indices
 
+_CHUNK = 2**16  # distances in memory at once
+
 
 @dataclass(frozen=True)
-class Dissent:
+class Discontinuities:
     """Nodes are points in the patch's coordinates."""
 
-    agreeing: Array
-    dissenting: Array
-    misses: Array
+    inliers: Array
+    outliers: Array
+    residuals: Array  # of the outliers
 
     @classmethod
-    def of(cls, nodes: Array, misses: Array, allowed: Array) -> Self:
-        dissents = misses > allowed
-        return cls(nodes[~dissents], nodes[dissents], misses[dissents])
+    def of(cls, nodes: Array, residuals: Array, allowed: Array) -> Self:
+        is_outlier = residuals > allowed
+        return cls(nodes[~is_outlier], nodes[is_outlier], residuals[is_outlier])
 
     def error(self, t: Array) -> Array:
-        """Return the miss of a dissenting node that is nearly the nearest, and otherwise 0.
+        """Return the nearest outlier's residual, or 0 where an inlier is much nearer.
 
-        A step may lie anywhere between two nodes, so the doubt reaches well past halfway.
+        A step may lie anywhere between two nodes, so the error reaches well past halfway.
         """
-        if not len(self.dissenting) or not len(t):
+        if not len(self.outliers) or not len(t):
             return np.zeros(len(t))
-        rows = nearest(self.dissenting, t)
-        if not len(self.agreeing):
-            return self.misses[rows]
-        to_dissent = np.linalg.norm(t - self.dissenting[rows], axis=1)
-        to_assent = np.linalg.norm(t - self.agreeing[nearest(self.agreeing, t)], axis=1)
-        return np.where(to_dissent < 3 ** (1 / t.shape[1]) * to_assent, self.misses[rows], 0.0)
+        rows = nearest(self.outliers, t)
+        if not len(self.inliers):
+            return self.residuals[rows]
+        to_outlier = np.linalg.norm(t - self.outliers[rows], axis=1)
+        to_inlier = np.linalg.norm(t - self.inliers[nearest(self.inliers, t)], axis=1)
+        return np.where(to_outlier < 3 ** (1 / t.shape[1]) * to_inlier, self.residuals[rows], 0.0)
 
 
 def nearest(nodes: Array, t: Array) -> Indices:
-    halves, parts = (nodes**2).sum(axis=1) / 2, len(t) * len(nodes) // 2**19 + 1
+    halves, parts = (nodes**2).sum(axis=1) / 2, len(t) * len(nodes) // _CHUNK + 1
     return np.concatenate(
         [(part @ nodes.T - halves).argmax(axis=1) for part in np.array_split(t, parts)]
     )

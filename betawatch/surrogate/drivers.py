@@ -15,6 +15,7 @@ from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.distributions import Distribution, Exponential, Lognormal, Normal
 from betawatch.model.expression import parse
+from betawatch.sampling import streams
 from betawatch.sampling.lattice import normal_points
 
 
@@ -27,10 +28,10 @@ class Drivers:
         try:
             changes = self._rewritten()
             theta = model.theta(np.zeros((2, len(model.parameters))))
-            pays = self(theta, 1.0).shape == (2, len(self._names))  # not so if one is a vector
+            is_usable = self(theta, 1.0).shape == (2, len(self._names))  # none is a vector
         except (SyntaxError, RecursionError, MemoryError, ValueError):  # beyond Python's parser
-            pays = False
-        if not (pays and len(self._names) < len(self._varying)):
+            is_usable = False
+        if not (is_usable and len(self._names) < len(self._varying)):
             changes, self._names = {}, {name: name for name in self._varying}
         self.on_grid = CompiledModel.of(
             model,
@@ -48,9 +49,9 @@ class Drivers:
         return np.column_stack([parse(formula)(scope) for formula in self._names])
 
     def _priors(self) -> dict[str, Distribution]:
-        """Return distributions that only space the nodes; that of age, closely at first."""
+        """Return distributions that serve only to place the nodes, densely at young ages."""
         model, age = self._model, Exponential(mean=self._model.horizon / YEAR)
-        u = normal_points(1024, len(model.parameters) + 1, np.random.default_rng(0))
+        u = normal_points(1024, len(model.parameters) + 1, streams.DRIVER_PRIORS())
         values = self(model.theta(u[:, 1:]), age.marginal({}).from_standard(u[:, 0]))
         known = model.parameters | {AGE: age}
         columns = zip(self._names.values(), values.T, strict=True)

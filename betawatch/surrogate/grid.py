@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from betawatch.arrays import Array, Indices
-from betawatch.errors import ModelError
+from betawatch.arrays import Array, Indices, Mask
+from betawatch.errors import BetawatchError, ModelError
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
 from betawatch.model.function import Function
@@ -19,7 +19,20 @@ from betawatch.surrogate.layout import first_patch, next_patch
 from betawatch.surrogate.nodes import Nodes
 from betawatch.surrogate.patch import Patch
 
-_FORMAT = 1
+_FORMAT = 1  # of the JSON
+
+# The version of the algorithms behind a node's β. Raise it whenever they change their numbers.
+#   1  the first, which stored no version
+#   2  nodes share the simulation's subset and importance samplers
+ALGORITHM = 2
+# Raise this only for a fault that made β wrong: an old grid may have cost days of a solver.
+OLDEST_TRUSTED_ALGORITHM = 1
+
+_CHUNK = 2**14  # coordinates of the points that are evaluated at once
+
+
+class NewerGridError(BetawatchError):
+    """The grid is sound, unlike a damaged one, so it must not be replaced."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,7 @@ class Grid:
         )
         version = model.limit_state.version if isinstance(model.limit_state, Function) else ""
         self.fingerprint = fingerprint(self.model_fingerprint, version)
+        self.algorithm = ALGORITHM  # the oldest behind any of its β
         self.revision = 0
         self._nodes = Nodes(model)
         self._patches = [] if model.simulated_because else [first_patch(self._nodes)]
@@ -69,17 +83,19 @@ class Grid:
 
     def retry(self) -> None:
         """Want the nodes again at which the solver broke."""
-        failed = self._nodes.results.status == "failed"
-        if failed.any():
-            self.record(self._nodes.theta[failed], Reliability.blank(self.model, failed.sum()))
-            for patch in self._patches:
-                patch.growing |= patch.adaptive and bool(failed[patch.rows].any())
+        self._forget(self._nodes.results.status == "failed")
 
-    def refine(self, u: Array, weights: Array, blame: Array, *, urgent: bool) -> bool:
-        """Start a patch where ``blame`` lies on the posterior's points; return whether one is."""
+    def _forget(self, rows: Mask) -> None:
+        if rows.any():
+            self.record(self._nodes.theta[rows], Reliability.blank(self.model, rows.sum()))
+            for patch in self._patches:
+                patch.growing |= patch.adaptive and bool(rows[patch.rows].any())
+
+    def refine(self, u: Array, weights: Array, error_shares: Array, *, urgent: bool) -> bool:
+        """Start a patch at the posterior's points that hold the error; return whether one began."""
         if (self._nodes.results.status[self._patches[-1].rows] == "failed").all():
             return False  # the solver is broken, and would fail on the next patch too
-        patch = next_patch(self._nodes, self._patches, u, weights, blame, urgent=urgent)
+        patch = next_patch(self._nodes, self._patches, u, weights, error_shares, urgent=urgent)
         if patch:
             self._patches.append(patch)
             self.revision += 1
@@ -117,19 +133,24 @@ class Grid:
         count, results = len(u), self._nodes.results
         error, nearest = np.full(count, np.inf), np.zeros(count, dtype=int)
         columns = np.zeros((count, 1 + len(self.model.variables) + len(self.model.modes)))
+        stride = max(_CHUNK // max(u.shape[1], 1), 256)
         for patch in reversed(self._patches):
-            if surface := patch.surface:
-                t = patch.local(u, theta)
-                estimate = patch.error(t, error)
-                rows = np.flatnonzero(estimate < error)
-                error[rows], columns[rows] = estimate[rows], surface(t[rows])
-                nearest[rows] = patch.nearest_nodes(t[rows])
+            if not (surface := patch.surface):
+                continue
+            for start in range(0, count, stride):
+                part = slice(start, start + stride)
+                t = patch.local(u[part], theta[part])
+                estimate = patch.error(t, error[part])
+                if len(best := np.flatnonzero(estimate < error[part])):
+                    rows, t = start + best, t[best]
+                    error[rows], columns[rows] = estimate[best], surface(t)
+                    nearest[rows] = patch.nearest_nodes(t)
         return SurfaceValues(
             beta=np.clip(columns[:, 0], -BETA_LIMIT, BETA_LIMIT),
-            surface_error=np.minimum(error, 2 * BETA_LIMIT),
+            surface_error=np.minimum(error, 2 * BETA_LIMIT, out=error),
             node_error=results.error[nearest],
             doubt=results.doubt[nearest],
-            details=np.clip(columns[:, 1:], 0, 1),
+            details=np.clip(columns[:, 1:], 0, 1, out=columns[:, 1:]),
         )
 
     @property
@@ -146,6 +167,7 @@ class Grid:
     def dumps(self) -> str:
         stored = {
             "format": _FORMAT,
+            "algorithm": self.algorithm,
             "fingerprint": self.fingerprint,
             "model_fingerprint": self.model_fingerprint,
             "parameters": list(self.model.parameters),
@@ -155,18 +177,31 @@ class Grid:
         return json.dumps(stored, separators=(",", ":"), allow_nan=False)
 
     @classmethod
-    def loads(cls, model: CompiledModel, text: str) -> Self:
-        """Read what ``dumps`` wrote. The fingerprint stays that of the solver that computed it."""
+    def loads(cls, model: CompiledModel, text: str, *, can_solve: bool = False) -> Self:
+        """Read what ``dumps`` wrote. The fingerprint stays that of the solver that computed it.
+
+        If its algorithm is no longer trusted and this machine ``can_solve``, it wants β again.
+        """
         grid = cls(model)
         try:
             stored = json.loads(text)
-            if stored["format"] != _FORMAT:
-                raise ModelError("this grid was written by a newer betawatch.")
+            algorithm = stored.get("algorithm", 1)
+            if stored["format"] != _FORMAT or algorithm > ALGORITHM:
+                raise NewerGridError(
+                    "this grid was written by a newer betawatch. Upgrade betawatch here or, with "
+                    'the solver, compute a new grid with "betawatch grid build --restart".'
+                )
             if stored["model_fingerprint"] != grid.model_fingerprint:
                 raise ModelError("this grid was computed for another model or other settings.")
             grid.fingerprint = str(stored["fingerprint"])
             grid._nodes = Nodes.from_json(grid.model, stored["nodes"])
             grid._patches = [Patch.from_json(grid._nodes, patch) for patch in stored["patches"]]
+            results = grid._nodes.results
+            computed = (results.status != "pending") & (results.method != "imported")
+            if can_solve and algorithm < OLDEST_TRUSTED_ALGORITHM:
+                grid._forget(computed)
+            elif computed.any():
+                grid.algorithm = algorithm
             grid._settle()
         except ModelError:
             raise

@@ -13,7 +13,7 @@ from betawatch.surrogate.nodes import Nodes
 from betawatch.surrogate.patch import Patch, acting_axes
 from betawatch.surrogate.smolyak import new_nodes, reduction_indices, smolyak_indices
 
-_NARROWEST = 0.25  # in prior standard deviations; room for the posterior to wander
+_NARROWEST = 0.25  # in prior standard deviations; it leaves room for the posterior to move
 
 
 def first_patch(nodes: Nodes) -> Patch:
@@ -41,12 +41,18 @@ def first_patch(nodes: Nodes) -> Patch:
 
 
 def next_patch(
-    nodes: Nodes, patches: Sequence[Patch], u: Array, weights: Array, blame: Array, *, urgent: bool
+    nodes: Nodes,
+    patches: Sequence[Patch],
+    u: Array,
+    weights: Array,
+    error_shares: Array,
+    *,
+    urgent: bool,
 ) -> Patch | None:
-    """Return a patch for the points that ``blame`` weights, or None once more would not help.
+    """Return a patch where the error lies, or None once more patches would not help.
 
-    The points ``u`` and their ``weights`` are the posterior. If the need is ``urgent``, it
-    gives up later.
+    The points ``u`` and their ``weights`` are the posterior, and ``error_shares`` are their
+    shares of the error. If the need is ``urgent``, it gives up later.
     """
     model, acting = nodes.model, acting_axes(nodes.model)
     if not acting:
@@ -64,10 +70,10 @@ def next_patch(
     if tries >= most * (2 if urgent else 1):
         return None
 
-    cloud = _heaviest_cluster(u[resample(blame, 256)], acting)
+    cloud = _heaviest_cluster(u[resample(error_shares, 256)], acting)
     centre, scale = cloud.mean(axis=0), np.clip(1.3 * cloud.std(axis=0), _NARROWEST, 1.2)
     while any(_repeats(patch, _axes(model, centre, scale), acting) for patch in patches):
-        # A patch like it was not enough, so a smaller one goes on the thick of the trouble.
+        # A patch like it was not enough, so a smaller one goes where the error is densest.
         distances = np.linalg.norm(((cloud[:, None] - cloud) / scale)[..., acting], axis=2)
         centre, scale = cloud[(distances < 1).sum(axis=1).argmax()], scale / 2.5
         if scale[acting].max() < 1e-4:

@@ -2,7 +2,7 @@
 
 Growth follows Gerstner and Griebel: only the indices that promise to change β are added, so a
 parameter that hardly matters costs two nodes. Predictions can be wrong, so a patch also has
-probes: scattered nodes that the surface does not use, and must match. The last are its scouts.
+probes: scattered nodes that the surface does not use and must match. The last are its tail probes.
 """
 
 from collections.abc import Iterable, Sequence
@@ -18,18 +18,19 @@ from betawatch.arrays import Array, Indices
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.function import Function
 from betawatch.reliability.result import BETA_LIMIT, tolerance_scale
+from betawatch.sampling import streams
 from betawatch.sampling.lattice import normal_points
 from betawatch.surrogate.axis import Axis
-from betawatch.surrogate.discontinuities import Dissent, nearest
+from betawatch.surrogate.discontinuities import Discontinuities, nearest
 from betawatch.surrogate.nodes import Nodes
 from betawatch.surrogate.smolyak import Index, combination, new_nodes, parents
 from betawatch.surrogate.surface import Surface
-from betawatch.surrogate.tail_probes import Surprises, scout_scores
+from betawatch.surrogate.tail_probes import MissedModes, tail_probe_scores
+from betawatch.tolerances import DISCONTINUITY, EXTRAPOLATION_ERROR, SURFACE_ERROR
 
-_TOLERANCE = 0.002  # root mean square over the patch, on the β scale
 _TOP_LEVEL = 5
-_STEP = 0.25  # in β; a smaller miss at a node is taken for a bend, which the probes cover
-_HEARING = 3.0  # how far beyond its own nodes a patch is compared with those of others
+_NODES_AN_AXIS = 150  # the most that a patch grows to
+_NEIGHBOURHOOD = 3.0  # how far beyond its own nodes a patch is compared with those of others
 
 
 def acting_axes(model: CompiledModel) -> list[int]:
@@ -48,13 +49,13 @@ class Patch:
     tensors: dict[Index, Indices] = field(default_factory=dict)  # rows of the nodes
     probes: Indices = field(default_factory=lambda: np.zeros(0, int))
     probe_points: Array = field(default_factory=lambda: np.zeros(0))
-    scouts: int = 0
+    tail_probes: int = 0  # how many of the probes are
     surface: Surface | None = None
-    caution: float = 1.0  # the probes' misses over those that the surface predicted
-    _used: tuple[object, ...] = ()
+    calibration: float = 1.0  # the probes' residuals over the errors predicted for them
+    _fitted_to: tuple[object, ...] = ()
     _support: tuple[Indices, Array] = field(init=False)
-    _surprises: Surprises = field(init=False)
-    _dissent: Dissent | None = None
+    _missed_modes: MissedModes = field(init=False)
+    _discontinuities: Discontinuities | None = None
 
     def local(self, u: Array, theta: Array) -> Array:
         """Return points in the patch's own coordinates."""
@@ -84,11 +85,11 @@ class Patch:
         if acting := acting_axes(model):
             cheap = not isinstance(model.limit_state, Function)
             count = min(5 + 4 * len(acting), 37 if cheap else 13)
-            near = normal_points(count, len(acting), np.random.default_rng(0))
-            far = scout_scores(len(acting), cheap=cheap)
+            near = normal_points(count, len(acting), streams.PROBES())
+            far = tail_probe_scores(len(acting), cheap=cheap)
             bounded = [self.axes[a].kind == "bounded" for a in acting]
             z = np.concatenate([near, far])
-            self.scouts, self.probe_points = len(far), np.zeros((len(z), len(self.axes)))
+            self.tail_probes, self.probe_points = len(far), np.zeros((len(z), len(self.axes)))
             self.probe_points[:, acting] = np.where(
                 bounded, np.sqrt(3) * (2 * ndtr(z) - 1), np.concatenate([1.2 * near, far])
             )
@@ -124,8 +125,8 @@ class Patch:
 
     def refit(self) -> bool:
         """Lay the surface through the nodes that are known; return whether it changed."""
-        results, self._dissent = self.nodes.results, None
-        # No polynomial joins a finite β to an infinite one, so a patch keeps to its centre's kind.
+        results, self._discontinuities = self.nodes.results, None
+        # No polynomial joins a finite β to an infinite one, so only nodes like the centre are used.
         kinds = np.where(results.ok, np.trunc(np.nan_to_num(results.beta) / BETA_LIMIT), np.nan)
         lowest = next(iter(self.tensors.values()))
         good = kinds == kinds[lowest[len(lowest) // 2]]
@@ -139,9 +140,9 @@ class Patch:
             multiples = {}
         rows = np.concatenate([self.probes, *(self.tensors[index] for index in multiples)])
         used = (tuple(multiples), results.beta[rows].tobytes())
-        if used == self._used:
+        if used == self._fitted_to:
             return False
-        self._used, self.surface = used, None
+        self._fitted_to, self.surface = used, None
         if multiples:
             details = np.hstack([results.importance, results.shares])
             columns = np.column_stack([results.beta, self._filled(details)])
@@ -159,44 +160,47 @@ class Patch:
         return np.where(np.isfinite(details), details, average)
 
     def _check(self, surface: Surface) -> None:
-        """Compare the surface with the probes and the scouts."""
-        t, beta = (
-            self.probe_points.reshape(len(self.probes), len(self.axes)),
-            self.nodes.results.beta[self.probes],
-        )
-        misses = np.clip(surface(t)[:, 0], -BETA_LIMIT, BETA_LIMIT) - beta
-        inside, outside = surface.error(t), outside_error(surface.excess(t))
-        known, is_scout = np.isfinite(beta), np.arange(len(t)) >= len(t) - self.scouts
-        near, far, self.caution = known & ~is_scout, known & is_scout, 1.0
+        """Compare the surface with the probes."""
+        t = self.probe_points.reshape(len(self.probes), len(self.axes))
+        beta = self.nodes.results.beta[self.probes]
+        residuals = np.clip(surface(t)[:, 0], -BETA_LIMIT, BETA_LIMIT) - beta
+        inside, outside = surface.error(t), extrapolation_error(surface.excess(t))
+        known, in_tail = np.isfinite(beta), np.arange(len(t)) >= len(t) - self.tail_probes
+        near, far, self.calibration = known & ~in_tail, known & in_tail, 1.0
         if near.any():
-            sizes = np.stack([misses, inside + outside])[:, near] / tolerance_scale(beta[near])
-            self.caution = max(float(np.divide(*np.linalg.norm(sizes, axis=1))), 0.5)
-        gaps = misses - self.caution * inside - outside
-        self._surprises = Surprises.of(t[far], gaps[far], np.vstack([self._support[1], t[near]]))
+            sizes = np.stack([residuals, inside + outside])[:, near] / tolerance_scale(beta[near])
+            self.calibration = max(float(np.divide(*np.linalg.norm(sizes, axis=1))), 0.5)
+        gaps = residuals - self.calibration * inside - outside
+        self._missed_modes = MissedModes.of(
+            t[far], gaps[far], np.vstack([self._support[1], t[near]])
+        )
 
     def error(self, t: Array, enough: Array) -> Array:
         """Return the surface's error at each point, or any figure once it has passed ``enough``."""
         assert self.surface
-        error = outside_error(self.surface.excess(t))
-        rows = np.flatnonzero(error < enough)
-        error[rows] += self.caution * self.surface.error(t[rows]) + self._surprises.error(t[rows])
+        error = extrapolation_error(self.surface.excess(t))
+        if not len(rows := np.flatnonzero(error < enough)):
+            return error
+        near = t[rows]
+        error[rows] += self.calibration * self.surface.error(near) + self._missed_modes.error(near)
         rows = rows[error[rows] < enough[rows]]
-        self._dissent = self._dissent or self._hear_all(self.surface)
-        error[rows] = np.maximum(error[rows], self._dissent.error(t[rows][:, self.surface.acting]))
+        self._discontinuities = self._discontinuities or self._compare_all(self.surface)
+        steps = self._discontinuities.error(t[rows][:, self.surface.acting])
+        error[rows] = np.maximum(error[rows], steps)
         return error
 
-    def _hear_all(self, surface: Surface) -> Dissent:
+    def _compare_all(self, surface: Surface) -> Discontinuities:
+        """Compare the surface with the nearby nodes of every patch."""
         results, theta = self.nodes.results, self.nodes.theta
         with np.errstate(all="ignore"):  # a node on a prior's very edge has no finite score
             t = self.local(self.nodes.model.scores(theta.T).T.reshape(theta.shape), theta)
-            rows = np.flatnonzero(results.ok & (surface.excess(t) < _HEARING))
+            rows = np.flatnonzero(results.ok & (surface.excess(t) < _NEIGHBOURHOOD))
         t, beta = t[rows], results.beta[rows]
-        misses = np.abs(np.clip(surface(t)[:, 0], -BETA_LIMIT, BETA_LIMIT) - beta)
-        expected = self.caution * surface.error(t) + outside_error(surface.excess(t))
-        allowed = (
-            2 * expected + 3 * np.nan_to_num(results.error[rows]) + _STEP * tolerance_scale(beta)
-        )
-        return Dissent.of(t[:, surface.acting], misses, allowed)
+        residuals = np.abs(np.clip(surface(t)[:, 0], -BETA_LIMIT, BETA_LIMIT) - beta)
+        expected = self.calibration * surface.error(t) + extrapolation_error(surface.excess(t))
+        noise = np.nan_to_num(results.error[rows])
+        allowed = 2 * expected + 3 * noise + DISCONTINUITY * tolerance_scale(beta)
+        return Discontinuities.of(t[:, surface.acting], residuals, allowed)
 
     def grow(self) -> None:
         """Add the most promising indices, or stop growing."""
@@ -208,20 +212,19 @@ class Patch:
     def _promising(self, surface: Surface) -> list[Index]:
         results, centre = self.nodes.results, self.tensors[()][0]
         noise = float(np.median(np.nan_to_num(results.error[self.rows])))
-        tolerance = (
-            max(_TOLERANCE * float(tolerance_scale(results.beta[centre])), 2 * noise) / self.caution
-        )
+        aim = SURFACE_ERROR * float(tolerance_scale(results.beta[centre]))
+        tolerance = max(aim, 2 * noise) / self.calibration
         sizes = {
             index: size
             for index, size in surface.missing.items()
             if index not in self.tensors and all(level <= _TOP_LEVEL for _, level in index)
         }
         left = sum(size**2 for size in sizes.values())
-        beyond_help = sum(size**2 for size in surface.missing.values()) - left
-        if left < max(tolerance**2, beyond_help / 4):
+        out_of_reach = sum(size**2 for size in surface.missing.values()) - left
+        if left < max(tolerance**2, out_of_reach / 4):
             return []
         goal = max(tolerance**2 / 2, left / 100)
-        room = 150 * len(surface.acting) - len(self.rows)
+        room = _NODES_AN_AXIS * len(surface.acting) - len(self.rows)
         chosen = []
         for index in sorted(sizes, key=lambda index: -(sizes[index] ** 2) / new_nodes(index)):
             room -= new_nodes(index)
@@ -240,7 +243,7 @@ class Patch:
             "tensors": [[index, rows.tolist()] for index, rows in self.tensors.items()],
             "probes": self.probes.tolist(),
             "probe_points": self.probe_points.tolist(),
-            "scouts": self.scouts,
+            "scouts": self.tail_probes,
         }
 
     @classmethod
@@ -258,6 +261,6 @@ class Patch:
         )
 
 
-def outside_error(excess: Array) -> Array:
+def extrapolation_error(excess: Array) -> Array:
     """Return the error to assume beyond the nodes, where another mode of failure may take over."""
-    return 0.05 * excess**2
+    return EXTRAPOLATION_ERROR * excess**2

@@ -16,8 +16,8 @@ from betawatch.arrays import Array, Indices
 from betawatch.surrogate.axis import Axis, interpolation
 from betawatch.surrogate.smolyak import Index, children, parents, shifted
 
-_NEGLIGIBLE = 2e-6
-_CHUNK = 2**18
+_NEGLIGIBLE = 2e-6  # a coefficient of β that is not worth evaluating
+_CHUNK = 2**16  # products in memory at once
 
 
 class Surface:
@@ -93,9 +93,12 @@ class Surface:
         # The mean square of all lower degrees grows like a polynomial but has none of its roots.
         squares = self._basis(np.clip(t, -self._reach, self._reach)) ** 2
         envelope = squares.cumsum(axis=1) / np.arange(1, self._degree + 2)[:, None]
+        return np.sqrt(_sum_products(envelope, *self._missing_terms)[:, 0])
+
+    @cached_property
+    def _missing_terms(self) -> tuple[Indices, Array]:
         rows = self._table_rows([tuple((a, 2 * k) for a, k in index) for index in self.missing])
-        sizes = np.array(list(self.missing.values()))
-        return np.sqrt(_sum_products(envelope, rows, sizes[:, None] ** 2)[:, 0])
+        return rows, np.array(list(self.missing.values()))[:, None] ** 2
 
     def _basis(self, t: Array) -> Array:
         """Return each axis's polynomials, shape (axes, degrees, points)."""

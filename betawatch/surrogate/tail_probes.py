@@ -10,40 +10,45 @@ from typing import Self
 import numpy as np
 
 from betawatch.arrays import Array
+from betawatch.sampling import streams
+from betawatch.tolerances import TAIL_PROBE_GAP
 
 _CORNERS = 16
-_MARGIN = 0.05  # in β, beyond the error that the surface admits to
+_DISTANCE, _DISTANCE_OF_SOLVER = 6.0, 4.5  # in standard deviations
 
 
-def scout_scores(dimension: int, *, cheap: bool) -> Array:
-    """Return standard normal scores. A program is spared the corners, and the wildest values."""
+def tail_probe_scores(dimension: int, *, cheap: bool) -> Array:
+    """Return standard normal scores. A costly solver gets no corners, and milder values."""
     axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])
     if not cheap or dimension == 1:
-        return (6.0 if cheap else 4.5) * axes
+        return (_DISTANCE if cheap else _DISTANCE_OF_SOLVER) * axes
     if 2**dimension <= _CORNERS:
         signs = np.array(list(product((1, -1), repeat=dimension)))
     else:
-        half = np.random.default_rng(0).choice([1, -1], (_CORNERS // 2, dimension))
+        half = streams.TAIL_PROBES().choice([1, -1], (_CORNERS // 2, dimension))
         half[0] = 1
         signs = np.concatenate([half, -half])
-    return 6.0 * np.concatenate([axes, signs / np.sqrt(dimension)])
+    return _DISTANCE * np.concatenate([axes, signs / np.sqrt(dimension)])
 
 
 @dataclass(frozen=True)
-class Surprises:
-    """Towards a scout that found a lower β than the surface's, the error rises to that gap."""
+class MissedModes:
+    """A tail probe whose β lies below the surface shows a missed failure mode.
 
-    slopes: Array  # (scouts, axes)
+    The error estimate rises in its direction, from the last node up to that difference.
+    """
+
+    slopes: Array  # (probes, axes)
     starts: Array
 
     @classmethod
-    def of(cls, scouts: Array, gaps: Array, nodes: Array) -> Self:
-        """``scouts`` and the other ``nodes`` are points in the patch's coordinates."""
-        scouts, gaps = scouts[gaps > _MARGIN], gaps[gaps > _MARGIN]
-        directions = scouts / (scouts**2).sum(axis=1, keepdims=True)
-        vouched = np.minimum((nodes @ directions.T).max(axis=0), 0.9)  # of the way to the scout
-        rates = gaps / (1 - vouched)
-        return cls(directions * rates[:, None], vouched * rates)
+    def of(cls, probes: Array, gaps: Array, nodes: Array) -> Self:
+        """The ``probes`` and the other ``nodes`` are points in the patch's coordinates."""
+        probes, gaps = probes[gaps > TAIL_PROBE_GAP], gaps[gaps > TAIL_PROBE_GAP]
+        directions = probes / (probes**2).sum(axis=1, keepdims=True)
+        covered = np.minimum((nodes @ directions.T).max(axis=0), 0.9)  # of the way to the probe
+        rates = gaps / (1 - covered)
+        return cls(directions * rates[:, None], covered * rates)
 
     def error(self, t: Array) -> Array:
         return np.asarray((t @ self.slopes.T - self.starts).max(axis=1, initial=0))

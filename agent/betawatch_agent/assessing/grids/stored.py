@@ -32,7 +32,7 @@ def load_grid(store: Store, model: CompiledModel) -> Grid:
         saved = store.grids.latest(fresh.model_fingerprint)
     if saved:
         try:
-            return Grid.loads(model, saved.text)
+            return Grid.loads(model, saved.text, can_solve=can_solve(model))
         except (ValueError, LookupError, TypeError) as error:
             log.warning("starting a new grid, as the stored one is unusable: %s", error)
     return fresh
