@@ -193,13 +193,12 @@ class Client:
 class AgentProcess:
     """``betawatch run`` in a process of its own."""
 
-    def __init__(self, site, log, environment=None, *, command=COMMAND, cwd=None):
+    def __init__(self, site, log, environment=None, *, command=COMMAND):
         self._log = log
         with log.open("w") as output:
             self.process = subprocess.Popen(
                 [*command, "run", "--verbose", site],
                 stderr=output,
-                cwd=cwd,
                 env=ENVIRONMENT | (environment or {}),
             )
 

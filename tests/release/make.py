@@ -3,20 +3,24 @@
     git worktree add ../release d8b52fa
     python -m tests.release.make ../release [PART...]
 
+The parts are interface, figures, examples, conversation and stored; the default is all. The
+modules beside this one question either version alike, by its public interface alone.
+
 The fixtures are a promise to users. Run this to pin more, never to make a test pass.
 """
 
 import importlib
 import json
 import os
-import subprocess
 import sys
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, chdir, closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from uuid import uuid4
 
-from tests.release import conversation, figures, interface
+from click.testing import CliRunner
+
+from tests.release import conversation, figures, interface, storing
 from tests.rig import AgentProcess, Client, Mosquitto
 
 EXPECTED = Path(__file__).parent / "expected"
@@ -27,27 +31,21 @@ def expected(part):
 
 
 class Release:
-    """A checkout's command, run in a folder. It stands in for the fixtures of conftest.py."""
+    """The release's command and agent, in a folder. It stands in for conftest.py's fixtures."""
 
-    def __init__(self, checkout, folder, exits):
+    def __init__(self, folder, exits):
         self.folder, self.exits = folder, exits
-        self.command = [sys.executable, "-m", "agent"]
-        self.environment = os.environ | {"PYTHONPATH": str(checkout), "COLUMNS": "100"}
 
-    def __call__(self, *arguments, status=0):
-        result = subprocess.run(
-            [*self.command, *map(str, arguments)],
-            cwd=self.folder,
-            env=self.environment,
-            capture_output=True,
-            encoding="utf-8",
-        )
-        assert result.returncode == status, result.stderr
+    def __call__(self, *arguments):
+        main, words = importlib.import_module("agent.cli").main, [*map(str, arguments)]
+        result = CliRunner().invoke(main, words, env={"COLUMNS": "100"}, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
         return result
 
     def start_agent(self, site, **environment):
-        log, environment = self.folder / f"{uuid4()}.log", self.environment | environment
-        agent = AgentProcess(site, log, environment, command=self.command, cwd=self.folder)
+        log, command = self.folder / f"{uuid4()}.log", [sys.executable, "-m", "agent"]
+        agent = AgentProcess(site, log, os.environ | environment, command=command)
+        self.exits.callback(lambda: print(agent.log))
         self.exits.callback(agent.kill)
         agent.wait_for_log("Connected to")
         return agent
@@ -64,6 +62,7 @@ class Release:
 
 def make(checkout, parts):
     sys.path.insert(0, str(checkout))
+    os.environ["PYTHONPATH"] = str(checkout)
     package = importlib.import_module("betawatch")
     assert Path(package.__file__).is_relative_to(checkout), "another betawatch was imported"
     makers = {
@@ -72,13 +71,15 @@ def make(checkout, parts):
             name: figures.assess(package, release, release.folder, name) for name in figures.CASES
         },
         "examples": figures.examples,
+        "stored": storing.make,
         "conversation": lambda release: conversation.hold(
             release.folder, release.start_agent, release.mosquitto(), release.connect
         ),
     }
     for part in parts or makers:
         with TemporaryDirectory() as folder, ExitStack() as exits:
-            found = makers[part](Release(checkout, Path(folder), exits))
+            exits.enter_context(chdir(folder))
+            found = makers[part](Release(Path(folder), exits))
         text = json.dumps(found, indent=1, ensure_ascii=False)
         (EXPECTED / f"{part}.json").write_text(text + "\n", encoding="utf-8")
 
