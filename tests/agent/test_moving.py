@@ -113,7 +113,7 @@ def test_the_whole_history_arrives_once_and_other_assets_are_untouched(stores, m
     assert (counted(new), counted(new, "c")) == ([2, 3, 3, 5], [80, 81, 82])
     assert [each.by for each in new.corrections.of("a")] == ["ann", "bob"]
     assert (new.assessments.latest("a", 9), new.alerts.history("a")) == (["new", "old"], ["fired"])
-    assert new.alerts.standings("a") == {"risk": firing, "other": firing}
+    assert new.alerts.states("a") == {"risk": firing, "other": firing}
     assert (new.notifications.next("duty")[1], new.outbox.count()) == ("unsent", 1)
     [unseen] = new.readings.batches("a", after=new.alerts.followed("a")[0])
     assert [each.id for each in unseen] == ["late"]
@@ -121,7 +121,7 @@ def test_the_whole_history_arrives_once_and_other_assets_are_untouched(stores, m
 
     assert (counted(old), old.outbox.count(), old.alerts.assets()) == ([], 0, [])
     add(old, 91, asset="b")  # It gets an id that a reading of "a" had.
-    assert (counted(old, "b"), old.alerts.unread()) == ([90, 91], ["b"])
+    assert (counted(old, "b"), old.alerts.unread()) == ([90, 91], {"b": 1})
 
 
 def test_packed_readings_move_too(stores, move):
