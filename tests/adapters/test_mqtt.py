@@ -1,7 +1,11 @@
+import random
 import socket
 import subprocess
 
 import pytest
+from paho.mqtt import client as paho
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from betawatch.errors import ModelError
 from betawatch_adapters.broker.embedded import BrokerSettings, EmbeddedBroker
@@ -54,6 +58,31 @@ def test_the_session_keeps_what_was_unacknowledged_or_sent_meanwhile(mosquitto, 
     sensor.publish("in/a", "meanwhile")
     with Receiver(mosquitto.url, protocol=protocol) as second:
         assert second.payloads(2) == ["not stored", "meanwhile"]
+
+
+@both_protocols
+def test_a_backlog_of_any_sizes_and_kinds_arrives_as_it_was_sent(mosquitto, protocol):
+    with Receiver(mosquitto.url, protocol=protocol):
+        pass
+    properties = Properties(PacketTypes.PUBLISH)
+    properties.UserProperty = [("site", "north" * 40)]
+    sizes = [*range(300), 16_370, 16_400, 70_000, *range(100, 400)]
+    sent = [(f"in/ü{n % 7}", random.Random(n).randbytes(size)) for n, size in enumerate(sizes)]
+    sensor = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=paho.MQTTv5)
+    sensor.connect("127.0.0.1", mosquitto.port)
+    sensor.loop_start()
+    for n, each in enumerate(sent):
+        keys = {"qos": int(n % 50 != 5), "properties": None if n % 3 else properties}
+        sensor.publish(*each, **keys).wait_for_publish()
+    sensor.disconnect()
+    with Receiver(mosquitto.url, protocol=protocol) as receiver:
+        wait_for(lambda: len(receiver.messages) == len(sent))
+        assert sorted(each[:2] for each in receiver.messages) == sorted(sent)
+        for each in receiver.messages:
+            each.acknowledge()
+    with Receiver(mosquitto.url, protocol=protocol) as receiver:
+        receiver.link.publish("in/last", "nothing came again", retain=False)
+        assert receiver.payloads(1) == ["nothing came again"]
 
 
 def test_the_shipped_configuration_keeps_a_long_queue_through_a_restart(mosquitto, connect):

@@ -89,7 +89,6 @@ class _Connection(BulkClient):
         self.on_socket_open = self._opened
         self.on_connect = self._connected
         self.on_subscribe = self._subscribed
-        self.on_message = self._received
         self.on_publish = self._published
         self.on_disconnect = self._disconnected
 
@@ -182,26 +181,21 @@ class _Connection(BulkClient):
             log.info("Connected to %s (MQTT %s).", self.settings.address, version)
         self.subscription.on_online()
 
-    def _received(self, _client: Any, _data: Any, message: paho.MQTTMessage) -> None:
-        try:
-            topic = message.topic
-        except UnicodeDecodeError:
-            topic = "(not UTF-8)"
-        packet, payload = message.mid, bytes(message.payload)
+    def received(
+        self, topic: str, payload: bytes, packet: int, qos: int, *, dup: bool, retain: bool
+    ) -> None:
         content = hash((topic, payload))
-        if message.dup and self.owed.get(packet) == content:
+        if dup and self.owed.get(packet) == content:
             # NATS does this when a commit is slow. The first copy will be acknowledged.
             log.debug("Packet %d was sent again.", packet)
             return
-        repeat = self.owed_before.pop(packet, None) == content and message.dup
-        if message.qos:
+        repeat = self.owed_before.pop(packet, None) == content and dup
+        if qos:
             self.owed[packet] = content
-            repeat |= message.retain and self.resumed and self.subscription.trust_queue
-        acknowledge = partial(self._acknowledge, packet, message.qos)
+            repeat |= retain and self.resumed and self.subscription.trust_queue
+        acknowledge = partial(self._acknowledge, packet, qos)
         try:
-            self.subscription.on_message(
-                Message(topic, payload, acknowledge, message.retain, repeat)
-            )
+            self.subscription.on_message(Message(topic, payload, acknowledge, retain, repeat))
         except Exception:
             self.owed.pop(packet, None)  # It was not handed over, so its return is no repeat.
             raise
