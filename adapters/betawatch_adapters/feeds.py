@@ -28,12 +28,8 @@ class Target(NamedTuple):
     unit_path: str | None = None
 
 
-class Entry(NamedTuple):
-    """One value for one channel, as it was sent."""
-
-    target: Target
-    value: object
-    unit: object
+Entry = tuple[Target, object, object]
+"""One value for one channel, as it was sent, and its unit."""
 
 
 def guard(delivery: Delivery, observed: Observed) -> list[tuple[str, Observation]]:
@@ -67,7 +63,7 @@ def observe(delivery: Delivery, record: Record, entries: list[Entry], clock: Clo
     if not values:
         return
     try:
-        time, sender_id = _time(delivery, record, entries[0].target, clock), _id(record.id)
+        time, sender_id = _time(delivery, record, entries[0][0], clock), _id(record.id)
     except ReadingError as error:
         delivery.complain(f"{record.place}{error}")
         return
@@ -116,7 +112,7 @@ class Feed:
             if len(names) < 12:
                 names |= dict.fromkeys(islice(record.values, 12))
             entries = list(self._select(record))
-            found.update(entry.target[:2] for entry in entries)
+            found.update(target[:2] for target, _, _ in entries)
             # A path that is followed in vain takes as long as one that finds a reading.
             count += len(self._targets) // 4 if isinstance(record.values, Document) else 0
             for part, some in _spread(delivery, record, entries):
@@ -132,7 +128,7 @@ class Feed:
                 continue
             for target in self._targets[field]:
                 if all(_same(values.get(key), x) for key, x in target.where.items()):
-                    yield Entry(target, value, _unit(record, field, target))
+                    yield target, value, _unit(record, field, target)
 
     def _report_absences(
         self, delivery: Delivery, found: set[tuple[str, str]], names: list[str]
@@ -172,7 +168,7 @@ def _spread(
     delivery: Delivery, record: Record, entries: list[Entry]
 ) -> Iterator[tuple[Record, list[Entry]]]:
     """Split a record whose values are lists into one for each position."""
-    lengths = {len(each.value) for each in entries if isinstance(each.value, list)}
+    lengths = {len(value) for _, value, _ in entries if isinstance(value, list)}
     if isinstance(record.time, list) and entries and lengths != {len(record.time)}:
         delivery.complain(f"{record.place}its times and its values are not equally many.")
         return
@@ -180,11 +176,11 @@ def _spread(
         count = len(value) if isinstance(value, list) else 1
         if isinstance(unit, list) and any(unit) and len(unit) != count:
             delivery.complain(f"{record.place}{target.name}: it has not one unit for each value.")
-            entries = [each for each in entries if each.target is not target]
+            entries = [each for each in entries if each[0] is not target]
     check_count(longest := max(lengths | {1}))
     for index in range(longest):
         own = [
-            Entry(target, _number(_at(value, index)), _at(unit, index))
+            (target, _number(_at(value, index)), _at(unit, index))
             for target, value, unit in entries
             if (isinstance(value, list) or not index) and _at(value, index) is not None
         ]

@@ -35,10 +35,10 @@ class Inbox:
         count = 0
         for record in records:
             check_count(count := count + len(record.values))
-            entries = []
+            entries: list[Entry] = []
             for name, value in record.values.items():
                 if target := self._targets.get(name):
-                    entries.append(Entry(target, value, record.units.get(name)))
+                    entries.append((target, value, record.units.get(name)))
                 else:
                     _unknown(delivery, record.place, name, "a channel of this asset", self._targets)
             yield from observe(delivery, record, entries, self._clock)

@@ -65,9 +65,11 @@ class Router:
         for each, own in listeners.items():
             self._matcher[each] = own
 
-    def decode(self, topic: str, payload: bytes, received: datetime) -> Decoded | None:
+    def decode(
+        self, topic: str, payload: bytes, received: datetime, *, retained: bool = False
+    ) -> Decoded | None:
         """Return None if the topic is nothing to us. No message makes it raise."""
-        delivery = Delivery(topic, payload, received, self._memory)
+        delivery = Delivery(topic, payload, received, self._memory, retained)
         observations: dict[str, list[Observation]] = {}
         if address := topics.parse_readings(topic):
             if self._shared and address[0] not in self._inboxes:

@@ -16,7 +16,7 @@ from betawatch_state.migrations import migrate
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
-_MOST_ROWS = 256  # In one statement.
+_MOST_ROWS = 2048  # In one statement, which may have 32,766 parameters.
 EARLIEST, LATEST = -(2**62), 2**62  # Beyond any stored time or id.
 
 
@@ -118,30 +118,22 @@ class Database:
         with self._turn():
             self._connection.executemany(sql, rows)
 
-    def insert_many(self, sql: str, rows: Sequence[Sequence[object]]) -> None:
-        """Insert rows where ``sql`` has ``values {}``. Call it in a transaction.
+    def execute_over(self, sql: str, rows: Sequence[Sequence[object]]) -> list[Any]:
+        """Run a statement in which ``{}`` selects the rows, as column1, column2 and so on.
 
-        Unlike ``execute_many``, it does not give up Python's lock for every row.
+        Each row begins with text. Unlike ``execute_many``, it does not give up Python's lock for
+        every row, and so is not starved by a busy thread.
         """
-        done = 0
-        while left := len(rows) - done:
-            # Powers of two, since each size is a statement to prepare and keep.
-            size = min(1 << left.bit_length() - 1, _MOST_ROWS)
-            self._with_rows(sql, rows[done : done + size])
-            done += size
-
-    def search(self, sql: str, keys: Sequence[Sequence[object]]) -> list[Any]:
-        """Run a query in which ``({})`` is a table of keys, with column1, column2 and so on."""
         found = []
-        for start in range(0, len(keys), _MOST_ROWS):
-            part = keys[start : start + _MOST_ROWS]
-            padding = [[None] * len(part[0])] * ((1 << (len(part) - 1).bit_length()) - len(part))
-            found += self._with_rows(sql.format("values {}"), [*part, *padding])
+        for start in range(0, len(rows), _MOST_ROWS):
+            part, width = rows[start : start + _MOST_ROWS], len(rows[0])
+            # Padded to a power of two, since each size is a statement to prepare and keep.
+            size = 1 << (len(part) - 1).bit_length()
+            marks = ",".join([f"({','.join('?' * width)})"] * size)
+            table = f"select * from (values {marks}) where column1 is not 0"
+            padding = [0] * (width * (size - len(part)))
+            found += self.execute(sql.format(table), *chain.from_iterable(part), *padding)
         return found
-
-    def _with_rows(self, sql: str, rows: Sequence[Sequence[object]]) -> list[Any]:
-        marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * len(rows))
-        return self.execute(sql.format(marks), *chain.from_iterable(rows))
 
     def outside_writes(self) -> int:
         """Return a number that changes whenever another process has written."""

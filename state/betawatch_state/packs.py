@@ -144,7 +144,7 @@ class Packs(Table):
     def horizons(self, assets: Iterable[str]) -> dict[str, int]:
         """Return the latest time of a packed reading, for those of the assets that have any."""
         sql = "select column1, (select max(latest) from packs where asset = column1) from ({})"
-        found = self._database.search(sql, [(each,) for each in assets])
+        found = self._database.execute_over(sql, [(each,) for each in assets])
         return {asset: latest for asset, latest in found if latest is not None}
 
     def marks(self, asset: str, start: int) -> Iterator[tuple[int, int]]:
@@ -185,9 +185,9 @@ class Packs(Table):
 
     def by_keys(self, asset: str, keys: Set[str | int]) -> list[Row]:
         """Return those with one of some senders' ids, which are text, or digests."""
-        sql = """select pack from ({}) cross join packed_keys on key = column1
-                 cross join packs on id = pack and asset = column2"""
-        found = self._database.search(sql, [(_hash(asset, key), asset) for key in keys])
+        sql = """select pack from ({}) cross join packed_keys on key = column2
+                 cross join packs on id = pack and asset = column1"""
+        found = self._database.execute_over(sql, [(asset, _hash(asset, key)) for key in keys])
         packs = (self._load(number) for (number,) in sorted(set(found)))
         return [row for pack in packs for key in keys for row in pack.by_key.get(key, ())]
 

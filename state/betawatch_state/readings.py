@@ -1,16 +1,16 @@
 """The readings: append-only, and the truth from which everything else can be rebuilt."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from itertools import groupby
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from betawatch.model.values import Value
 from betawatch_state.database import Database, Table, from_microseconds, to_microseconds
 from betawatch_state.packs import COLUMNS, Packs, Row
-from betawatch_state.repeats import Identity, Measured, Repeats, Sent
+from betawatch_state.repeats import Identity, Incoming, Measured, Repeats, Sent
 from betawatch_state.values import decode
 
 # A commit with more of an asset's channels leaves its readings pending: see the schema.
@@ -32,6 +32,12 @@ class Appended(NamedTuple):
     """Ids that came again with other values, which therefore were not stored."""
 
 
+class AppendedAll(NamedTuple):
+    new: Counter[str]  # by asset
+    repeated: int
+    reused_ids: dict[int, list[str]]  # by the message's place
+
+
 class Readings(Table):
     def __init__(self, database: Database) -> None:
         super().__init__(database)
@@ -48,35 +54,44 @@ class Readings(Table):
     ) -> Appended:
         """Store one message, or one part of a file."""
         sent = Sent(asset, observations, received, digest, earlier=earlier or {})
-        return self.append_all([sent])[0]
+        new, repeated, reused_ids = self.append_all([sent])
+        return Appended(new.total(), repeated, reused_ids.get(0, []))
 
-    def append_all(self, messages: Sequence[Sent]) -> list[Appended]:
+    def append_all(self, messages: Sequence[Sent]) -> AppendedAll:
         """Store messages, less their repeats. All are stored, or none."""
-        rows: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
-        appended = []
         with self._database.transaction():
-            last = self._database.value("select max(id) from readings") or 0
-            for sent, novel in zip(messages, self._repeats.remove(messages), strict=True):
-                own, before, received = rows[sent.asset], last, to_microseconds(sent.received)
-                for keys, sender_id, _ in novel.observations:
-                    shared = last + 1, sender_id, received, sent.digest
-                    for key in keys:
-                        own.append((last := last + 1, *key, *shared))
-                total = sum([len(each.values) for each in sent.observations])
-                appended.append(Appended(last - before, total - last + before, novel.reused_ids))
-            self._insert(rows)
-        return appended
+            incoming = self._repeats.remove(messages)
+            new = self._insert([each for each in incoming if each.values], messages)
+        reused_ids: dict[int, list[str]] = {}
+        for each in incoming:
+            if each.reuses_id:
+                reused_ids.setdefault(each.message, []).append(str(each.sender_id))
+        sent = sum([len(each.values) for message in messages for each in message.observations])
+        return AppendedAll(new, sent - new.total(), reused_ids)
 
-    def _insert(self, rows: Mapping[str, list[tuple[Any, ...]]]) -> None:
-        sql = """insert into readings (id, asset, channel, time, value,
-                                       observation, sender_id, received, digest, pending)
-                 values {}"""
-        marked = []
-        for asset, own in rows.items():
-            is_wide = len({row[2] for row in own}) > FEW_CHANNELS
-            pending = int(is_wide and self._may_wait(asset, len(own)))
-            marked += [(*row, pending) for row in own]
-        self._database.insert_many(sql, sorted(marked))  # In order of id, which fills the pages.
+    def _insert(self, incoming: list[Incoming], messages: Sequence[Sent]) -> Counter[str]:
+        channels: dict[str, list[str]] = defaultdict(list)
+        for each in incoming:
+            channels[each.asset] += each.values
+        pending = {
+            asset: int(len(set(own)) > FEW_CHANNELS and self._may_wait(asset, len(own)))
+            for asset, own in channels.items()
+        }
+        # SQLite numbers the rows from here on. An observation's number is that of its first.
+        first = 1 + (self._database.value("select max(id) from readings") or 0)
+        rows: list[tuple[object, ...]] = []
+        for each in incoming:
+            asset, _, received, digest, _, _ = messages[each.message]
+            joint, now, is_pending = first + len(rows), to_microseconds(received), pending[asset]
+            for channel, x in each.values.items():
+                rows.append(
+                    (asset, joint, channel, each.time, x, each.sender_id, now, digest, is_pending)
+                )
+        sql = """insert into readings
+                 (asset, observation, channel, time, value, sender_id, received, digest, pending)
+                 {}"""
+        self._database.execute_over(sql, rows)
+        return Counter({asset: len(own) for asset, own in channels.items()})
 
     def _may_wait(self, asset: str, count: int) -> bool:
         """Say whether so many more readings may be pending. If not, index those that are."""

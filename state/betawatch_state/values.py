@@ -7,7 +7,7 @@ from betawatch.model.values import Value
 
 def encode(value: Value) -> float | str:
     """Equal values give equal text, since repeats are found by comparing it."""
-    if isinstance(value, int | float):
+    if isinstance(value, (float, int)):
         return float(value)
     return json.dumps(value, sort_keys=True, separators=(",", ":"))
 

@@ -110,7 +110,7 @@ def test_a_packed_reading_that_is_sent_again_counts_once(twins):
     _, store = twins
     assert fill(store, stream()) == 0
     backlog = [Sent("bar", message, NOW) for message in stream()]
-    assert not any(each.new for each in store.readings.append_all(backlog[::-1]))
+    assert not store.readings.append_all(backlog[::-1]).new
     assert fill(store, [[each for message in stream() for each in message]]) == 0
     changed = store.readings.append("bar", [Observation({"S": 1.0}, START, "n35")], received=NOW)
     assert (changed.new, changed.reused_ids) == (0, ["n35"])
@@ -125,7 +125,7 @@ def test_a_retained_message_is_known_after_it_has_been_packed(store):
     thin(store)
     assert not store.readings._database.execute("select 1 from readings where digest = 2")
     again = [Sent("bar", [Observation({"S": 5.0})], NOW, each, retained=True) for each in (2, 4)]
-    assert [each.new for each in store.readings.append_all(again)] == [0, 1]
+    assert [store.readings.append_all([each]).repeated for each in again] == [1, 0]
 
 
 def test_the_charts_keep_the_extremes(twins):

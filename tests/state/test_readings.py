@@ -79,7 +79,7 @@ def test_with_neither_id_nor_time_each_message_is_new(store):
 def test_a_retained_message_with_neither_id_nor_time_counts_once(store):
     append(store, Observation({"b": 0.18}), digest=7)
     again = [Sent("beam", [Observation({"b": 0.18})], NOW, x, retained=True) for x in (7, 8, 8)]
-    assert [each.new for each in store.readings.append_all(again)] == [0, 1, 0]
+    assert store.readings.append_all(again) == ({"beam": 1}, 2, {})
 
 
 @pytest.mark.parametrize("year", [1, 1927, 1969, 9999])
@@ -150,7 +150,10 @@ def test_messages_stored_together_give_the_rows_that_they_give_one_by_one(groups
     with Store(None) as together, Store(None) as singly:
         for group in groups:
             one_by_one = [append(singly, *each.observations, asset=each.asset) for each in group]
-            assert together.readings.append_all(group) == one_by_one
+            new, repeated, reused_ids = together.readings.append_all(group)
+            assert new.total() == sum(each.new for each in one_by_one)
+            assert repeated == sum(each.repeated for each in one_by_one)
+            assert reused_ids == {i: x.reused_ids for i, x in enumerate(one_by_one) if x.reused_ids}
         for asset in ("beam", "bar"):
             assert list(together.readings.rows(asset)) == list(singly.readings.rows(asset))
 
@@ -160,8 +163,8 @@ def test_a_backlog_counts_once_in_whatever_order_it_comes_again(store):
         Sent("beam", [Observation({"b": n / 7}, T0 + timedelta(seconds=n))], NOW)
         for n in range(531)
     ]
-    assert [each.new for each in store.readings.append_all(backlog[::2])] == [1] * 266
-    assert [each.new for each in store.readings.append_all(backlog[::-1])] == [0, 1] * 265 + [0]
+    assert store.readings.append_all(backlog[::2]) == ({"beam": 266}, 0, {})
+    assert store.readings.append_all(backlog[::-1]) == ({"beam": 265}, 266, {})
     assert sorted(each.values["b"] for each in stored(store)) == [n / 7 for n in range(531)]
 
 
@@ -193,4 +196,5 @@ def test_one_channel_is_found_without_reading_the_others(store, channel):
     latest = store.overview.readings("beam", channel=channel, count=70)
     assert [(each.time - T0).seconds for each in latest] == [*seconds[::-1][:70]]
     assert store.overview.latest("beam", channel) == latest[0]
+    assert append(store, deck(1200), deck(2400)).new == 0
     assert 100 * len(steps) < 2410 * 24 / 2  # To look at a reading takes several steps.

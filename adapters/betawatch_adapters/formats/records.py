@@ -28,6 +28,7 @@ class Delivery:
     received: datetime
     memory: Mapping[str, Any]
     """What earlier messages have taught. It outlives the agent."""
+    retained: bool = False
     learned: MutableMapping[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     units: set[str] = field(default_factory=set)

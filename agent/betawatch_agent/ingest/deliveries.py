@@ -4,7 +4,6 @@ import hashlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 from betawatch_adapters import topics
 from betawatch_adapters.formats.content import MAX_BYTES
@@ -12,6 +11,7 @@ from betawatch_adapters.formats.records import Delivery
 from betawatch_adapters.observations import quote
 from betawatch_adapters.router import Decoded, Router
 from betawatch_agent.site.settings import Site
+from betawatch_state.readings import AppendedAll
 from betawatch_state.rejected import Rejection
 from betawatch_state.repeats import Sent
 from betawatch_state.store import Store
@@ -19,14 +19,6 @@ from betawatch_state.store import Store
 FILE = "file:"  # Begins the topic under which a watched file's problems are kept.
 KEPT_OF_OVERSIZE = 1024
 _CUT = b"\xff(cut short)"  # No format can take what ends so.
-
-
-class Outcome(NamedTuple):
-    new: dict[str, int]
-    """Readings, by asset."""
-    repeated: int
-    reason: str
-    """Why some or all of it was not used."""
 
 
 def site_router(site: Site, store: Store | None, *, trust_clock: bool = False) -> Router:
@@ -45,22 +37,19 @@ def wanted_topics(site: Site, router: Router) -> list[str]:
     return [*map(topics.readings_filter, site.assets if site.mqtt else ["+"]), *router.filters]
 
 
-def store_decoded(store: Store, messages: Sequence[tuple[Decoded, bool]]) -> list[Outcome]:
-    """Store messages, each of which comes with whether it was retained."""
+def store_decoded(store: Store, messages: Sequence[Decoded]) -> AppendedAll:
+    """Store messages, and add to the problems of any that uses an id again."""
     sent = [
-        Sent(asset, own, delivery.received, _digest(delivery), retained)
-        for (observations, delivery), retained in messages
+        Sent(asset, own, delivery.received, _digest(delivery), delivery.retained)
+        for observations, delivery in messages
         for asset, own in observations.items()
     ]
-    appended, outcomes = iter(store.readings.append_all(sent)), []
-    for (observations, delivery), _ in messages:
-        new, repeated, problems = {}, 0, delivery.problems
-        for asset in observations:
-            new[asset], repeats, reused_ids = next(appended)
-            repeated += repeats
-            problems = problems + reused(reused_ids)
-        outcomes.append(Outcome(new, repeated, " ".join(problems)))
-    return outcomes
+    appended = store.readings.append_all(sent)
+    if appended.reused_ids:
+        deliveries = [delivery for observations, delivery in messages for _ in observations]
+        for place, ids in appended.reused_ids.items():
+            deliveries[place].complain(reused(ids)[0])
+    return appended
 
 
 def kept_form(payload: bytes) -> bytes:
@@ -76,9 +65,9 @@ def retry(site: Site, store: Store, *, trust_clock: bool = False) -> Counter[str
         reason = rejection.reason
         if decoded := _decode_again(router, rejection):
             with store.transaction():
-                [(new, _, reason)] = store_decoded(store, [(decoded, False)])
-                store.rejected.settle(rejection, reason)
-            counts["readings"] += sum(new.values())
+                new = store_decoded(store, [decoded]).new
+                store.rejected.settle(rejection, reason := " ".join(decoded.delivery.problems))
+            counts["readings"] += new.total()
         counts["left" if reason else "mended"] += 1
     return counts
 

@@ -122,7 +122,9 @@ class Ingest:
                     message, received = item
                     decoded = None
                     if not message.repeat:
-                        decoded = self._router.decode(message.topic, message.payload, received)
+                        decoded = self._router.decode(
+                            message.topic, message.payload, received, retained=message.retained
+                        )
                     batch.append(_Arrival(message, received, decoded))
                     size += len(message.payload)
         self._bytes_out += size + OVERHEAD * len(batch)
@@ -174,21 +176,17 @@ class Ingest:
             self._reject(arrival, str(error))
             return ""
 
-    def _write(self, run: list[_Arrival], counts: Counter[str]) -> set[str]:
-        """Store decoded messages, and return the assets to which they brought new readings."""
-        messages = [(each.decoded, each.message.retained) for each in run if each.decoded]
-        outcomes, changed = store_decoded(self._store, messages), set()
-        for arrival, (new, repeated, reason) in zip(run, outcomes, strict=True):
-            if arrival.decoded and (learned := arrival.decoded.delivery.learned):
-                self._store.sources.remember(learned)
-            for asset, count in new.items():
-                if count:
-                    counts["readings"] += count
-                    changed.add(asset)
-            counts["repeated"] += repeated
-            if reason:
-                counts["rejected"] += self._reject(arrival, reason)
-        return changed
+    def _write(self, run: list[_Arrival], counts: Counter[str]) -> Counter[str]:
+        """Store decoded messages, and return the new readings by asset."""
+        messages = [each.decoded for each in run if each.decoded]
+        new, repeated, _ = store_decoded(self._store, messages)
+        counts.update(readings=new.total(), repeated=repeated)
+        for arrival, (_, delivery) in zip(run, messages, strict=True):
+            if delivery.learned:
+                self._store.sources.remember(delivery.learned)
+            if delivery.problems:
+                counts["rejected"] += self._reject(arrival, " ".join(delivery.problems))
+        return new
 
     def _reject(self, arrival: _Arrival, reason: str) -> bool:
         topic, payload = arrival.message.topic, kept_form(arrival.message.payload)
