@@ -1,16 +1,13 @@
 """A sender's clock: its zone, the hour that it shows twice, and whether to believe it."""
 
-import re
 from collections.abc import Hashable
 from datetime import UTC, datetime, timedelta, tzinfo
 
 from betawatch.errors import ReadingError
 from betawatch_adapters.observations import format_time, quote
-from betawatch_adapters.times import ABBREVIATION, HeldBack, abbreviations, read_time
+from betawatch_adapters.times import HeldBack, in_utc, read_time
 
 AHEAD = timedelta(days=1)  # A wrong zone is not worth a lost reading.
-_ABBREVIATED = re.compile(rf"(.* \d\d?:[\d:.]+(?: ?[AP]M)?) ({ABBREVIATION})")
-_PLAIN = re.compile(r"[0-9]{4}-[-0-9]{5}[T ][:0-9]{8}(\.[0-9]{1,9})?(Z|[-+][:0-9]{5})?")
 _SKEW = timedelta(minutes=5)
 _GATEWAY_IS_SET = datetime(2026, 1, 1, tzinfo=UTC)
 # Where clocks start when they lose power, and for how many days that is taken as the cause.
@@ -47,42 +44,18 @@ class Clock:
         A ``series``, such as a channel, runs one way in time. What comes again with the same
         ``mark`` is a repeat, and gets the same time.
         """
-        written = self._plain(given) or read_time(self._with_offset(given), self.form)
+        written = read_time(given, self.form, self.zone)
         self.in_doubt = False
         try:
-            if not isinstance(written, datetime):
-                time = datetime(*written.timetuple()[:3], tzinfo=self.zone).astimezone(UTC)
-            elif written.tzinfo:
-                time = written.astimezone(UTC)
-            else:
+            if isinstance(written, datetime) and not written.tzinfo:
                 time = self._localise(written, now, series, mark)
+            else:
+                time = in_utc(written, self.zone)
         except OverflowError:
             raise ReadingError(f"{quote(given)} is not a time in the calendar.") from None
         if not self._trusted:
             self._judge(time, now, by_clock=isinstance(written, datetime))
         return time
-
-    def _plain(self, given: object) -> datetime | None:
-        """A shortcut for the usual ISO 8601."""
-        if self.form is None and isinstance(given, str) and _PLAIN.fullmatch(given):
-            try:
-                return datetime.fromisoformat(given)
-            except ValueError:
-                return None
-        return None
-
-    def _with_offset(self, given: object) -> object:
-        """Spell out a final CEST or the like, which means something only in a known zone."""
-        if not isinstance(given, str) or "%" in (self.form or ""):
-            return given
-        if not (named := _ABBREVIATED.fullmatch(given[:80])):
-            return given
-        if offset := abbreviations(self.zone).get(named[2]):
-            return f"{named[1]} {offset}"
-        raise ReadingError(
-            f"{quote(given)} is in {named[2]}, which is not {self.zone}. "
-            'Set the timezone to the sender\'s, like "America/Chicago".'
-        )
 
     def _localise(
         self, local: datetime, now: datetime, series: Hashable, mark: Hashable

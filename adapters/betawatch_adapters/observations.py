@@ -2,20 +2,16 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime
 
-from betawatch.errors import ReadingError
 from betawatch.model.values import Value
 
-# fromisoformat() alone would read some epoch times as dates without hyphens.
-ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
 # float() alone would take "nan", "1_0" and digits of other scripts.
 DECIMAL = re.compile(r"[+-]?([0-9]++(\.[0-9]*+)?|\.[0-9]++)([eE][+-]?[0-9]++)?")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Observation:
     """Values, by channel, that were measured together."""
 
@@ -26,15 +22,6 @@ class Observation:
 
 class Marker(float):
     """A number by which its format says that there is no reading."""
-
-
-def parse_time(text: object, zone: tzinfo = UTC) -> datetime:
-    """Read an ISO 8601 date or time, and return it in UTC. ``zone`` is for one that names none."""
-    with suppress(ValueError, OverflowError):
-        if isinstance(text, str) and ISO_DATE.match(plain := text.strip().upper()):
-            time = datetime.fromisoformat(plain)
-            return time.replace(tzinfo=time.tzinfo or zone).astimezone(UTC)
-    raise ReadingError(f"{quote(text)} is not a time like 2026-03-01T10:00:00Z.")
 
 
 def format_time(time: datetime) -> str:

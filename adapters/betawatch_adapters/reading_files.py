@@ -9,6 +9,7 @@ from typing import TextIO
 
 from betawatch.errors import ReadingError
 from betawatch.model.values import Value
+from betawatch.times import ORDERS, meanings
 from betawatch_adapters.clocks import Clock
 from betawatch_adapters.feeds import Observed, Target
 from betawatch_adapters.files import cells as cell_text
@@ -19,7 +20,7 @@ from betawatch_adapters.files.options import FileOptions
 from betawatch_adapters.files.table import Table, counts
 from betawatch_adapters.observations import Marker, Observation, format_time, quote
 from betawatch_adapters.text_files import FileError
-from betawatch_adapters.times import ORDERS, Ambiguous, HeldBack, meanings, zone_named
+from betawatch_adapters.times import Ambiguous, HeldBack, zone_named
 from betawatch_adapters.wiring import AS_STORED, Missing, Wiring
 
 RESERVED = ("time", "id")

@@ -2,8 +2,6 @@
 
 import sys
 from collections.abc import Mapping
-from functools import cached_property
-from math import isfinite
 from typing import Annotated, Self, cast
 
 import numpy as np
@@ -17,6 +15,7 @@ from betawatch_adapters.formats.source import Source
 from betawatch_adapters.observations import Marker, printable, quote
 from betawatch_adapters.units import conversion
 
+_LARGEST = sys.float_info.max
 AS_STORED = "as stored"
 """The unit of a value that has been through its channel's scale and offset already."""
 
@@ -47,11 +46,6 @@ class Wiring(Settings):
     def rescales(self) -> bool:
         return self.scale != 1 or self.offset != 0
 
-    @cached_property
-    def _takes_as_is(self) -> bool:
-        channel = cast(Channel, self)
-        return not (self.rescales or channel.detects or channel.takes_data_sets)
-
     @model_validator(mode="after")
     def _check_scale(self) -> Self:
         channel = cast(Channel, self)
@@ -64,17 +58,15 @@ class Wiring(Settings):
 
     def take(self, given: object, unit: object = None) -> Value:
         """Return a reading as it is stored: checked, converted, and in its one plain form."""
-        if type(given) is float and unit is None and self._takes_as_is and isfinite(given):
-            return given
-        value = self._convert(self._check(given), unit)
+        value = self._check(given)
+        if unit != AS_STORED and (self.rescales or (unit and self.unit)):
+            value = self._convert(value, unit)
         # A marker that the channel would not count is kept, so that it raises the sensor's alert.
         if isinstance(given, Marker) and cast(Channel, self).accepts(np.asarray(value)):
             raise Missing(f"{given:.10g} marks a missing value.")
         return value
 
     def _convert(self, value: Value, unit: object) -> Value:
-        if unit == AS_STORED or not (self.rescales or (unit and self.unit)):
-            return value
         if isinstance(value, float) and value in self._sentinels:
             return value
         factor, shift = conversion(str(unit), self.unit) if unit and self.unit else (1, 0)
@@ -94,10 +86,10 @@ class Wiring(Settings):
 
     def _check(self, given: object) -> Value:
         channel = cast(Channel, self)
-        if not isinstance(given, dict) and not channel.detects:
-            if isinstance(given, bool) or not isinstance(given, int | float):
+        if not (isinstance(given, dict) or channel.detects):
+            if type(given) is bool or not isinstance(given, (float, int)):
                 raise ReadingError(f"{quote(given)} is not a number.")
-            if not abs(given) <= sys.float_info.max:
+            if not -_LARGEST <= given <= _LARGEST:
                 raise ReadingError(f"{quote(given)} is not a finite number.")
             if not channel.takes_data_sets:
                 return float(given)

@@ -7,6 +7,7 @@ from pydantic import PlainValidator
 
 from betawatch.arrays import Array
 from betawatch.durations import YEAR
+from betawatch.times import RARE, meanings
 
 AGE = "t"
 _SECONDS = YEAR.total_seconds()
@@ -16,7 +17,8 @@ def _check_built(given: Any) -> datetime | None:
     if type(given) is int and 1 <= given <= 9999:
         given = date(given, 1, 1)
     if isinstance(given, str):
-        given = datetime.fromisoformat(given)
+        found = meanings(given, "ymd")
+        given = found.get("") or found.get(RARE, given)
     if isinstance(given, datetime):
         return given if given.tzinfo else given.replace(tzinfo=UTC)
     if isinstance(given, date):

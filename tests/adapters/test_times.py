@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from betawatch.errors import ReadingError
 from betawatch_adapters.clocks import Clock
-from betawatch_adapters.times import Ambiguous, HeldBack
+from betawatch_adapters.times import Ambiguous, HeldBack, parse_time
 
 T = datetime(2026, 3, 14, 16, tzinfo=UTC)
 NOW = datetime(2026, 12, 1, tzinfo=UTC)
@@ -38,6 +38,9 @@ AUTUMN = datetime(2026, 10, 25, 1, tzinfo=UTC)  # The clocks go back.
         ("14/Mar/2026:16:00:00 +0000", None),
         ("2026-03-14 17:00:00 +0100 CET", None),
         ("2026-03-14T17:00:00+01:00[Europe/Paris]", None),
+        ("20260314T16", None),
+        ("2026-W11-6T16:00", None),
+        ("2026-03-14@16:00", None),
         ("26/03/14 16:00", "ymd"),
         ("2026 073 16h", "%Y %j %Hh"),
         ("46095,66667", "excel"),
@@ -62,6 +65,7 @@ def test_fractions_of_a_second_survive(given):
         ("2036-02-07T06:28:16Z", HeldBack, "in the future"),
         (2**32 - 1, HeldBack, "in the future"),
         ("1.77348E+12", ReadingError, "lost its last digits"),
+        ("2026-03-14+01:00", ReadingError, "is not a time"),
         (0, HeldBack, "unset"),
         ("1970-01-01T00:00:12Z", HeldBack, "never set"),
         ("2000-01-01 00:05", HeldBack, "never set"),
@@ -73,6 +77,17 @@ def test_fractions_of_a_second_survive(given):
 def test_a_doubtful_time_is_refused_with_its_cause(given, error, reason):
     with pytest.raises(error, match=reason):
         Clock(LONDON).read(given, NOW)
+
+
+@pytest.mark.parametrize("given", ["2026-07-01 14:00", "20260701T1400", "1 July 2026 14:00 BST"])
+def test_an_operator_may_write_a_time_as_a_logger_may(given):
+    assert parse_time(given, LONDON) == datetime(2026, 7, 1, 13, tzinfo=UTC)
+
+
+@pytest.mark.parametrize("given", ["01/07/2026", "2026", "soon", 8, None])
+def test_an_operator_s_time_is_never_guessed(given):
+    with pytest.raises(ReadingError, match="is not a time like"):
+        parse_time(given, LONDON)
 
 
 def test_the_name_of_the_season_settles_the_repeated_hour():

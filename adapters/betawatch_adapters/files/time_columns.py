@@ -7,17 +7,11 @@ from datetime import UTC, timedelta, timezone, tzinfo
 from itertools import takewhile
 
 from betawatch.errors import ReadingError
+from betawatch.times import ORDERS, RARE, fixed_zone, meanings
 from betawatch_adapters.files.table import Table, counts, fold, plain
 from betawatch_adapters.observations import quote
 from betawatch_adapters.text_files import FileError
-from betawatch_adapters.times import (
-    ABBREVIATION,
-    ORDERS,
-    abbreviations,
-    fixed_zone,
-    meanings,
-    zone_named,
-)
+from betawatch_adapters.times import ABBREVIATION, abbreviations, zone_named
 
 NONE = "none"
 """As the time column: the file has no dates."""
@@ -134,7 +128,8 @@ class TimeColumns:
 
 
 def _is_date(cell: str) -> bool:
-    return counts(cell) and not cell.isdigit() and bool(set(meanings(cell)) - {"excel", "matlab"})
+    sure = set(meanings(cell)) - {"excel", "matlab", RARE}
+    return counts(cell) and not cell.isdigit() and bool(sure)
 
 
 def _time_of_day(cell: str) -> str:

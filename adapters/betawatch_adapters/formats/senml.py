@@ -6,10 +6,10 @@ from decimal import Decimal
 from typing import Any
 
 from betawatch.errors import ReadingError
+from betawatch.times import from_epoch
 from betawatch_adapters.formats.content import as_json
 from betawatch_adapters.formats.records import Delivery, Paths, Record
 from betawatch_adapters.observations import quote
-from betawatch_adapters.times import from_epoch
 
 _RELATIVE = 2**28
 _LONGEST_NAME = 1000

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from betawatch.errors import ReadingError
+from betawatch.times import from_epoch
 from betawatch_adapters.formats.content import check_count
 from betawatch_adapters.formats.records import Delivery, Paths, Record
 from betawatch_adapters.observations import quote
-from betawatch_adapters.times import from_epoch
 
 NAMESPACE = "spBv1.0"
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}  # By data type.

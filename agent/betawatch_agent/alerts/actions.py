@@ -8,7 +8,8 @@ from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, fi
 
 from betawatch.durations import YEAR
 from betawatch.settings import Settings, explain, suggest
-from betawatch_adapters.observations import parse_time, quote
+from betawatch_adapters.observations import quote
+from betawatch_adapters.times import parse_time
 from betawatch_agent.alerts.alert import Alert, AlertError, AlertState, Evaluation, Event
 from betawatch_agent.alerts.conditions import Condition
 from betawatch_agent.alerts.lifecycle import arm, unshelve

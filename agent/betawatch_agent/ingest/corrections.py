@@ -18,7 +18,8 @@ from pydantic import (
 from betawatch.errors import ReadingError
 from betawatch.settings import Invalid, Number, Settings, explain, suggest
 from betawatch_adapters.mqtt.link import Message
-from betawatch_adapters.observations import format_time, parse_time, quote
+from betawatch_adapters.observations import format_time, quote
+from betawatch_adapters.times import parse_time
 from betawatch_agent.site.settings import Site
 from betawatch_state.corrections import Correction
 from betawatch_state.history import Found

@@ -30,10 +30,11 @@ def shelve(
 
 def _parse_end(text: str, zone: ZoneInfo) -> datetime:
     from betawatch.durations import parse_duration
+    from betawatch.errors import ReadingError
+    from betawatch_adapters.times import parse_time
 
     with suppress(ValueError):
         return datetime.now(UTC) + parse_duration(text)
-    with suppress(ValueError):
-        time = datetime.fromisoformat(text)
-        return time if time.tzinfo else time.replace(tzinfo=zone)
+    with suppress(ReadingError):
+        return parse_time(text, zone)
     raise click.BadParameter('give "8h", "2d" or "2026-03-01 14:00".', param_hint="--until")
