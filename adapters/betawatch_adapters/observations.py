@@ -1,7 +1,7 @@
 """What every message format and every file format is decoded to."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -18,6 +18,10 @@ class Observation:
     values: Mapping[str, Value]
     time: datetime | None = None
     id: str | None = None
+
+
+Observed = Iterator[tuple[str, Observation]]
+"""Observations, each with its asset."""
 
 
 class Marker(float):

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from typing import Annotated, Self, cast
+from typing import Annotated, NamedTuple, Self, cast
 
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
@@ -98,6 +98,16 @@ class Wiring(Settings):
         except ReadingError as error:
             raise ReadingError(printable(str(error)[:200])) from None  # It may quote the sender.
         return value if isinstance(value, float) else value.model_dump(exclude_defaults=True)
+
+
+class Target(NamedTuple):
+    """The channel that a field or a column feeds."""
+
+    asset: str
+    name: str
+    channel: Wiring
+    where: Mapping[str, object] = {}
+    unit_path: str | None = None
 
 
 def _along(value: float, factor: float, shift: float) -> float:

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
 from betawatch.errors import ModelError
+from betawatch_adapters.decoding.router import Router
 from betawatch_adapters.mqtt.filters import cover
-from betawatch_adapters.router import Router
 from betawatch_agent.site.assets import WiredChannel
 from tests.reference import CASES
 

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from betawatch_adapters.formats.content import MAX_READINGS
+from betawatch_adapters.decoding.payloads import decode
+from betawatch_adapters.decoding.router import Router
+from betawatch_adapters.formats.content import MAX_BYTES, MAX_READINGS
 from betawatch_adapters.formats.records import MAX_PROBLEMS
 from betawatch_adapters.observations import Observation
-from betawatch_adapters.payloads import MAX_BYTES, decode
-from betawatch_adapters.router import Router
 from betawatch_agent.site.assets import WiredChannel
 
 CHANNELS = {"b": WiredChannel(samples="b"), "height": WiredChannel(samples="h")}

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from betawatch_adapters.files.options import FileOptions
+from betawatch_adapters.files.reader import write_observations
 from betawatch_adapters.observations import Observation
-from betawatch_adapters.reading_files import write_observations
 from betawatch_adapters.text_files import FileError
 from betawatch_agent.ingest.importing import Policy, stage
 from betawatch_agent.site.assets import WiredChannel

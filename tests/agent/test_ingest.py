@@ -5,8 +5,8 @@ from contextlib import closing
 import pytest
 
 from betawatch.errors import ReadingError
+from betawatch_adapters.formats.content import MAX_BYTES
 from betawatch_adapters.mqtt.link import Message
-from betawatch_adapters.payloads import MAX_BYTES
 from betawatch_adapters.schedule import Schedule
 from betawatch_agent.ingest.deliveries import retry
 from betawatch_agent.ingest.ingest import Ingest

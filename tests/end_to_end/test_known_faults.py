@@ -3,7 +3,7 @@
 import pytest
 
 import betawatch as bw
-from betawatch_adapters.payloads import MAX_BYTES
+from betawatch_adapters.formats.content import MAX_BYTES
 from betawatch_agent.runtime.supervisor import Supervisor
 from betawatch_agent.site.settings import load_site
 from tests.alert_rig import Desk, make_site

@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from betawatch_adapters.payloads import MAX_BYTES
+from betawatch_adapters.formats.content import MAX_BYTES
 from tests.rig import BAR, COMMAND, ENVIRONMENT, unused_port, wait_for
 
 PLAIN = 'S = { samples = "S" }'

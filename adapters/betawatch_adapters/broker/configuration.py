@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from betawatch.errors import BetawatchError, ModelError
 from betawatch_adapters.broker.settings import ADMINISTRATOR, LOOPBACK, BrokerSettings
+from betawatch_adapters.formats.content import MAX_BYTES
 from betawatch_adapters.mqtt.settings import bracketed
-from betawatch_adapters.payloads import MAX_BYTES
 from betawatch_adapters.text_files import read_text
 
 ACK_WAIT = "5s"

@@ -5,13 +5,12 @@ from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from functools import cached_property
 
-from betawatch_adapters.feeds import Target
 from betawatch_adapters.files.options import FileOptions
 from betawatch_adapters.files.table import Table, fold
 from betawatch_adapters.files.time_columns import TimeColumns
 from betawatch_adapters.observations import quote
 from betawatch_adapters.text_files import FileError
-from betawatch_adapters.wiring import AS_STORED, Wiring
+from betawatch_adapters.wiring import AS_STORED, Target, Wiring
 
 Channels = Mapping[str, Mapping[str, Wiring]]
 """By asset, then by name."""

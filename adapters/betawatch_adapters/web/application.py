@@ -9,7 +9,7 @@ from fastapi.staticfiles import StaticFiles
 from starlette.middleware.gzip import GZipMiddleware
 
 from betawatch.errors import BetawatchError
-from betawatch_adapters.payloads import MAX_BYTES
+from betawatch_adapters.formats.content import MAX_BYTES
 from betawatch_adapters.web.templating import PLOTLY, PLOTLY_NAME, STATIC
 
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from betawatch_adapters import topics
+from betawatch_adapters.decoding.router import Decoded, Router
 from betawatch_adapters.formats.content import MAX_BYTES
 from betawatch_adapters.formats.records import Delivery
 from betawatch_adapters.observations import quote
-from betawatch_adapters.router import Decoded, Router
 from betawatch_agent.site.settings import Site
 from betawatch_state.readings import AppendedAll
 from betawatch_state.rejected import Rejection

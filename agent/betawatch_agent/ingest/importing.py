@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-from betawatch_adapters.feeds import Observed
 from betawatch_adapters.files.columns import headings_to_find
 from betawatch_adapters.files.opening import open_table
 from betawatch_adapters.files.options import FileOptions
-from betawatch_adapters.reading_files import Reader
+from betawatch_adapters.files.reader import Reader
+from betawatch_adapters.observations import Observed
 from betawatch_adapters.text_files import FileError
 from betawatch_agent.ingest.deliveries import reused
 from betawatch_agent.ingest.untimed import Untimed

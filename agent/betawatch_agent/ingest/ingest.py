@@ -17,10 +17,10 @@ from typing import NamedTuple, Self
 from paho.mqtt.client import topic_matches_sub
 
 from betawatch.errors import ReadingError
+from betawatch_adapters.decoding.router import Decoded
 from betawatch_adapters.formats.content import MAX_BYTES
 from betawatch_adapters.mqtt.filters import cover
 from betawatch_adapters.mqtt.link import Message
-from betawatch_adapters.router import Decoded
 from betawatch_adapters.schedule import Schedule
 from betawatch_agent.ingest.deliveries import (
     kept_form,

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_va
 
 from betawatch import Channel, Model
 from betawatch.settings import Invalid
-from betawatch_adapters.reading_files import RESERVED
+from betawatch_adapters.files.reader import RESERVED
 from betawatch_adapters.solvers import SOLVER_KINDS, obstacle, read_limit_state, read_response
 from betawatch_adapters.topics import Level
 from betawatch_adapters.wiring import Wiring

@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 import tomli_w
 
 from betawatch.assessment.result import Assessment, Portrait
-from betawatch_adapters.reading_files import write_observations
+from betawatch_adapters.files.reader import write_observations
 from betawatch_adapters.web.templating import render
 from betawatch_agent.alerts import current_alerts
 from betawatch_agent.assessing.offline import Offline

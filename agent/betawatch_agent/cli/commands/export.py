@@ -18,7 +18,7 @@ def export(site_file: SiteFile, asset: str | None, everything: bool) -> None:
 
     "betawatch import" and "assess" read the result unchanged. It is safe beside a running agent.
     """
-    from betawatch_adapters.reading_files import write_observations
+    from betawatch_adapters.files.reader import write_observations
     from betawatch_adapters.wiring import Wiring
     from betawatch_agent.ingest.exporting import stored_observations
     from betawatch_agent.site.settings import load_site

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from betawatch.model.values import Value
+from betawatch_adapters.decoding.router import Decoded
 from betawatch_adapters.files.cells import write_value
 from betawatch_adapters.files.options import Folder
 from betawatch_adapters.observations import format_time, printable
-from betawatch_adapters.router import Decoded
 from betawatch_adapters.wiring import Wiring
 from betawatch_agent.ingest.importing import OnProgress, StagedFile
 from betawatch_agent.terminal.display import console

@@ -11,11 +11,11 @@ from betawatch.errors import ReadingError
 from betawatch.settings import suggest
 from betawatch_adapters import topics
 from betawatch_adapters.clocks import Clock
-from betawatch_adapters.feeds import Feed, Observed, guard
+from betawatch_adapters.decoding.feeds import Feed, guard
+from betawatch_adapters.decoding.payloads import Inbox
 from betawatch_adapters.formats.records import Delivery
 from betawatch_adapters.formats.source import OWN_TOPICS
-from betawatch_adapters.observations import Observation, quote
-from betawatch_adapters.payloads import Inbox
+from betawatch_adapters.observations import Observation, Observed, quote
 from betawatch_adapters.times import zone_named
 from betawatch_adapters.wiring import Wiring
 

@@ -1,10 +1,10 @@
 """The channels that read the same messages in the same way, and what they take from one."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from datetime import datetime
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from betawatch.errors import ReadingError
 from betawatch.model.values import Value
@@ -13,20 +13,8 @@ from betawatch_adapters.formats.content import MAX_UNITS, check_count, check_siz
 from betawatch_adapters.formats.documents import Document
 from betawatch_adapters.formats.records import Delivery, Record
 from betawatch_adapters.formats.source import FORMATS, Source
-from betawatch_adapters.observations import DECIMAL, Observation, printable, quote
-from betawatch_adapters.wiring import Wiring
-
-Observed = Iterator[tuple[str, Observation]]
-"""Observations, each with its asset."""
-
-
-class Target(NamedTuple):
-    asset: str
-    name: str
-    channel: Wiring
-    where: Mapping[str, object] = {}
-    unit_path: str | None = None
-
+from betawatch_adapters.observations import DECIMAL, Observation, Observed, printable, quote
+from betawatch_adapters.wiring import Target, Wiring
 
 Entry = tuple[Target, object, object]
 """One value for one channel, as it was sent, and its unit."""

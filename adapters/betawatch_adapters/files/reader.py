@@ -11,17 +11,16 @@ from betawatch.errors import ReadingError
 from betawatch.model.values import Value
 from betawatch.times import ORDERS, meanings
 from betawatch_adapters.clocks import Clock
-from betawatch_adapters.feeds import Observed, Target
 from betawatch_adapters.files import cells as cell_text
 from betawatch_adapters.files.columns import Channels, Columns
 from betawatch_adapters.files.numbers import MISSING, Numbers, without_unit
 from betawatch_adapters.files.omissions import Omissions
 from betawatch_adapters.files.options import FileOptions
 from betawatch_adapters.files.table import Table, counts
-from betawatch_adapters.observations import Marker, Observation, format_time, quote
+from betawatch_adapters.observations import Marker, Observation, Observed, format_time, quote
 from betawatch_adapters.text_files import FileError
 from betawatch_adapters.times import Ambiguous, HeldBack, zone_named
-from betawatch_adapters.wiring import AS_STORED, Missing, Wiring
+from betawatch_adapters.wiring import AS_STORED, Missing, Target, Wiring
 
 RESERVED = ("time", "id")
 _TOTAL = "(sub|grand )?(totals?|sum|summe|gesamt)"

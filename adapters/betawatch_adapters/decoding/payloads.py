@@ -9,14 +9,12 @@ from typing import NamedTuple
 
 from betawatch.settings import suggest
 from betawatch_adapters.clocks import Clock
-from betawatch_adapters.feeds import Entry, Observed, Target, guard, observe
-from betawatch_adapters.formats.content import MAX_BYTES, as_json, check_count
+from betawatch_adapters.decoding.feeds import Entry, guard, observe
+from betawatch_adapters.formats.content import as_json, check_count
 from betawatch_adapters.formats.number import bare_value
 from betawatch_adapters.formats.records import MAX_PROBLEMS, Delivery, Record
-from betawatch_adapters.observations import Observation, quote
-from betawatch_adapters.wiring import Wiring
-
-__all__ = ["MAX_BYTES", "Inbox", "decode"]
+from betawatch_adapters.observations import Observation, Observed, quote
+from betawatch_adapters.wiring import Target, Wiring
 
 _KEYS = ("id", "time", "values", "unit")
 
