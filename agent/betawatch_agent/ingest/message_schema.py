@@ -1,4 +1,4 @@
-"""The form of a message of readings, for schemas. ``betawatch_adapters.decoding.payloads`` reads one."""
+"""The form of a message of readings, for schemas. The adapters' ``payloads`` reads one."""
 
 from datetime import datetime
 
