@@ -1,5 +1,6 @@
 """Alerts: from an assessment or a reading to a stored, published and notified event.
 
+    alert          the published message, and the state that is kept of each alert
     rules          what the site file says: rules, the built-in alerts' options, and routes
     conditions     one for each alert. It evaluates an assessment or a reading: holds, or not
     lifecycle      evaluations and time move an alert through the states of ISA-18.2
@@ -8,7 +9,7 @@
     notifications  words those messages for people, and sends them
     service        drives all this in the running agent
 
-The first four are pure: they are given the state and the time. Any assessment may fire an alert,
+The first five are pure: they are given the state and the time. Any assessment may fire an alert,
 but only an ``ok`` one may clear it. An alert belongs to an asset, or else to the agent, for which
 ``AGENT`` stands in place of an asset's name. Other packages import only the names below.
 """

@@ -33,7 +33,7 @@ from betawatch_agent.alerts.notifications import compose
 from betawatch_agent.alerts.rules import AlertingSettings, Route
 from betawatch_state.store import Store
 
-BATCH = 2000  # Readings that the rules on channels see at a time: some 20 ms of work.
+BATCH = 2000  # Readings that the rules on channels see at a time: 20 to 50 ms of work.
 
 _STATE = TypeAdapter(AlertState)
 _parse_state = lru_cache(1024)(_STATE.validate_json)  # Keyed on the text, so it is never stale.

@@ -9,17 +9,17 @@ from typing import Any
 
 import click
 
-import betawatch_agent.cli.commands
+from betawatch_agent.cli import commands
 
-# Each module of agent/commands holds the command of its own name, and imports its work lazily.
-_FOUND = [
-    each
-    for module in pkgutil.iter_modules(betawatch_agent.cli.commands.__path__)
-    for each in vars(
-        importlib.import_module(f"betawatch_agent.cli.commands.{module.name}")
-    ).values()
-    if isinstance(each, click.Command) and each.name == module.name.rstrip("_")
-]
+
+def _find_commands() -> list[click.Command]:
+    """Return those that the modules of ``commands`` define, less the subcommands of a group."""
+    names = (each.name for each in pkgutil.iter_modules(commands.__path__, f"{commands.__name__}."))
+    defined = [x for name in names for x in vars(importlib.import_module(name)).values()]
+    nested = [
+        x for group in defined if isinstance(group, click.Group) for x in group.commands.values()
+    ]
+    return [x for x in defined if isinstance(x, click.Command) and x not in nested]
 
 
 class _Commands(click.Group):
@@ -48,7 +48,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=_FOUND,
+    commands=_find_commands(),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="betawatch", prog_name="betawatch")

@@ -1,5 +1,6 @@
 """The JSON API. The pages act through it too."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
@@ -41,24 +42,12 @@ class Remark(Signed):
     note: str = ""
 
 
-class Unshelving(Remark):
-    def action(self, request: Request) -> Action:
-        return Unshelve(by=self.author(request), note=self.note)
-
-
 class Acknowledgement(Remark):
     id: str | None = Field(None, description="Refuse if the alert has fired again since this id.")
-
-    def action(self, request: Request) -> Action:
-        return Acknowledge(by=self.author(request), note=self.note, id=self.id)
 
 
 class Shelving(Remark):
     duration: Duration = Field(alias="for")
-
-    def action(self, request: Request) -> Action:
-        until = datetime.now(UTC) + self.duration
-        return Shelve(by=self.author(request), note=self.note, until=until)
 
 
 class Retraction(Signed):
@@ -80,10 +69,6 @@ def api(site_view: SiteView, alerting: Alerting, inspections: Inspections) -> AP
     router = APIRouter(prefix="/api", responses={"4XX": {"model": Refusal}})
     one = APIRouter(prefix="/assets/{asset}", dependencies=[Depends(site_view.summary)])
 
-    def act(asset: str, alert: str, action: Action) -> Alert:
-        """Answer under the name that was asked by, as the topics do."""
-        return alerting.act(asset, alert, action).model_copy(update={"asset": asset})
-
     @router.get("/assets")
     def list_assets() -> list[AssetSummary]:
         """Every asset, the most urgent first."""
@@ -98,11 +83,6 @@ def api(site_view: SiteView, alerting: Alerting, inspections: Inspections) -> AP
     def get_agent() -> AgentSummary:
         return AgentSummary(name=site_view.site.name, alerts=site_view.agent_alerts())
 
-    @router.get("/agent/events")
-    def list_agent_events(count: Count = 100) -> list[Alert]:
-        """The agent's own alerts as they were after each event, the newest first."""
-        return alert_history(site_view.store, AGENT, count)
-
     @one.get("")
     def get_asset(asset: str) -> AssetSummary:
         return site_view.summary(asset)
@@ -113,11 +93,6 @@ def api(site_view: SiteView, alerting: Alerting, inspections: Inspections) -> AP
     ) -> list[Point]:
         """Pf over time in about `count` steps, and where it changed an alert, oldest first."""
         return site_view.store.overview.history(asset, since, count)
-
-    @one.get("/events")
-    def list_events(asset: str, count: Count = 100) -> list[Alert]:
-        """The alerts as they were after each event, the newest first."""
-        return alert_history(site_view.store, asset, count)
 
     @one.get("/readings")
     def list_readings(
@@ -140,29 +115,46 @@ def api(site_view: SiteView, alerting: Alerting, inspections: Inspections) -> AP
             raise HTTPException(404, f"{asset} has no reading {reading}.")
         inspections.retract(asset, reading, by=body.author(request), reason=body.reason)
 
-    @one.post("/alerts/{alert}/acknowledge")
-    def acknowledge(asset: str, alert: str, body: Acknowledgement, request: Request) -> Alert:
-        return act(asset, alert, body.action(request))
+    def named_asset(asset: str) -> str:
+        return asset
 
-    @one.post("/alerts/{alert}/shelve")
-    def shelve(asset: str, alert: str, body: Shelving, request: Request) -> Alert:
-        return act(asset, alert, body.action(request))
-
-    @one.post("/alerts/{alert}/unshelve")
-    def unshelve(asset: str, alert: str, body: Unshelving, request: Request) -> Alert:
-        return act(asset, alert, body.action(request))
-
-    @router.post("/agent/alerts/{alert}/acknowledge")
-    def acknowledge_agent_alert(alert: str, body: Acknowledgement, request: Request) -> Alert:
-        return act(AGENT, alert, body.action(request))
-
-    @router.post("/agent/alerts/{alert}/shelve")
-    def shelve_agent_alert(alert: str, body: Shelving, request: Request) -> Alert:
-        return act(AGENT, alert, body.action(request))
-
-    @router.post("/agent/alerts/{alert}/unshelve")
-    def unshelve_agent_alert(alert: str, body: Unshelving, request: Request) -> Alert:
-        return act(AGENT, alert, body.action(request))
-
+    one.include_router(_alert_routes(site_view, alerting, named_asset, ""))
+    router.include_router(
+        _alert_routes(site_view, alerting, lambda: AGENT, "agent_"), prefix="/agent"
+    )
     router.include_router(one)
+    return router
+
+
+def _alert_routes(
+    site_view: SiteView, alerting: Alerting, find_owner: Callable[..., str], id_prefix: str
+) -> APIRouter:
+    """Return the routes that an asset and the agent both have."""
+    router = APIRouter(generate_unique_id_function=lambda route: id_prefix + route.name)
+    owner = Depends(find_owner)
+
+    def act(asset: str, alert: str, action: Action) -> Alert:
+        """Answer under the asset that was named, as its topics do."""
+        return alerting.act(asset, alert, action).model_copy(update={"asset": asset})
+
+    @router.get("/events")
+    def list_events(count: Count = 100, asset: str = owner) -> list[Alert]:
+        """The alerts as they were after each event, the newest first."""
+        return alert_history(site_view.store, asset, count)
+
+    @router.post("/alerts/{alert}/acknowledge")
+    def acknowledge(
+        alert: str, body: Acknowledgement, request: Request, asset: str = owner
+    ) -> Alert:
+        return act(asset, alert, Acknowledge(by=body.author(request), note=body.note, id=body.id))
+
+    @router.post("/alerts/{alert}/shelve")
+    def shelve(alert: str, body: Shelving, request: Request, asset: str = owner) -> Alert:
+        until = datetime.now(UTC) + body.duration
+        return act(asset, alert, Shelve(by=body.author(request), note=body.note, until=until))
+
+    @router.post("/alerts/{alert}/unshelve")
+    def unshelve(alert: str, body: Remark, request: Request, asset: str = owner) -> Alert:
+        return act(asset, alert, Unshelve(by=body.author(request), note=body.note))
+
     return router

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import datetime
+from itertools import islice
 from typing import Literal
 
 from fastapi import APIRouter, Response
@@ -11,19 +12,21 @@ from prometheus_client.registry import Collector
 
 from betawatch_adapters.web.guard import OPEN
 from betawatch_agent.alerts import Alert
-from betawatch_agent.web.asset_summary import AssetSummary
 from betawatch_agent.web.site_view import SiteView
 
-# Each has the label "asset", and then these.
+_Sample = tuple[str, list[str], float | None]  # a gauge, its labels' values, and its value
+_FIRING, _AWAITED = "1 while the alert fires, even if shelved.", "1 while it awaits an operator."
 _GAUGES = {
-    "pf": ("The failure probability: its mean and quantiles.", "statistic"),
-    "beta": ("The predictive reliability index.",),
-    "quality": ("1 for the assessment's quality, 0 for the others.", "quality"),
-    "readings": ("The readings that the assessment counts.",),
-    "assessment_timestamp_seconds": ("When the assessment last changed.",),
-    "reading_timestamp_seconds": ("The time of a channel's latest reading.", "channel"),
-    "alert_firing": ("1 while the alert fires, even if shelved.", "alert", "severity"),
-    "alert_unacknowledged": ("1 while the alert awaits an operator.", "alert", "severity"),
+    "pf": ("The failure probability: its mean and quantiles.", "asset", "statistic"),
+    "beta": ("The predictive reliability index.", "asset"),
+    "quality": ("1 for the assessment's quality, 0 for the others.", "asset", "quality"),
+    "readings": ("The readings that the assessment counts.", "asset"),
+    "assessment_timestamp_seconds": ("When the assessment last changed.", "asset"),
+    "reading_timestamp_seconds": ("The time of a channel's latest reading.", "asset", "channel"),
+    "alert_firing": (_FIRING, "asset", "alert", "severity"),
+    "alert_unacknowledged": (_AWAITED, "asset", "alert", "severity"),
+    "agent_alert_firing": (_FIRING, "alert", "severity"),
+    "agent_alert_unacknowledged": (_AWAITED, "alert", "severity"),
 }
 
 
@@ -65,47 +68,39 @@ class _Metrics(Collector):
             waiting.add_metric([route], backlogs[route].messages if route in backlogs else 0)
         yield waiting
         families = {
-            name: GaugeMetricFamily(f"betawatch_{name}", text, labels=["asset", *labels])
+            name: GaugeMetricFamily(f"betawatch_{name}", text, labels=labels)
             for name, (text, *labels) in _GAUGES.items()
         }
-        own_alerts = site_view.agent_alerts()
-        for name in ("alert_firing", "alert_unacknowledged"):
-            text, *keys = _GAUGES[name]
-            family = GaugeMetricFamily(f"betawatch_agent_{name}", text, labels=keys)
-            for alert in own_alerts:
-                family.add_metric([alert.alert, alert.severity], _alert_gauges(alert)[name])
-            yield family
-        for index, asset in enumerate(site_view.site.assets):
-            # As on MQTT, the agent's own are repeated under its first asset.
-            for name, labels, value in _samples(
-                site_view.summary(asset), [] if index else own_alerts
-            ):
-                if value is not None:  # A figure that is unknown is absent, never zero.
-                    families[name].add_metric([asset, *labels], value)
+        for name, labels, value in _samples(site_view):
+            if value is not None:  # A figure that is unknown is absent, never zero.
+                families[name].add_metric(labels, value)
         yield from families.values()
 
 
-def _alert_gauges(alert: Alert) -> dict[str, bool]:
-    awaits = alert.status in ("unacknowledged", "returned")
-    return {"alert_firing": alert.firing, "alert_unacknowledged": awaits}
+def _samples(site_view: SiteView) -> Iterator[_Sample]:
+    own = site_view.agent_alerts()
+    yield from _alert_samples(own, "agent_alert")
+    for asset in islice(site_view.site.assets, 1):  # As on MQTT, the first asset repeats them.
+        yield from _alert_samples(own, "alert", asset)
+    for summary in map(site_view.summary, site_view.site.assets):
+        yield from _alert_samples(summary.alerts, "alert", asset := summary.asset)
+        if (assessment := summary.assessment) is None:
+            continue
+        yield from (("pf", [asset, key], value) for key, value in assessment.pf)
+        yield "beta", [asset], assessment.beta.predictive
+        for quality in ("ok", "provisional", "unreliable"):
+            yield "quality", [asset, quality], assessment.quality == quality
+        yield "readings", [asset], assessment.readings
+        yield "assessment_timestamp_seconds", [asset], _seconds(assessment.time)
+        for name, sensor in assessment.channels.items():
+            yield "reading_timestamp_seconds", [asset, name], _seconds(sensor.last_time)
 
 
-def _samples(
-    summary: AssetSummary, more_alerts: list[Alert]
-) -> Iterator[tuple[str, list[str], float | None]]:
-    for alert in (*summary.alerts, *more_alerts):
-        for name, value in _alert_gauges(alert).items():
-            yield name, [alert.alert, alert.severity], value
-    if (assessment := summary.assessment) is None:
-        return
-    yield from (("pf", [key], value) for key, value in assessment.pf)
-    yield "beta", [], assessment.beta.predictive
-    for quality in ("ok", "provisional", "unreliable"):
-        yield "quality", [quality], assessment.quality == quality
-    yield "readings", [], assessment.readings
-    yield "assessment_timestamp_seconds", [], _seconds(assessment.time)
-    for name, sensor in assessment.channels.items():
-        yield "reading_timestamp_seconds", [name], _seconds(sensor.last_time)
+def _alert_samples(alerts: list[Alert], prefix: str, *asset: str) -> Iterator[_Sample]:
+    for alert in alerts:
+        labels = [*asset, alert.alert, alert.severity]
+        yield f"{prefix}_firing", labels, alert.firing
+        yield f"{prefix}_unacknowledged", labels, alert.status in ("unacknowledged", "returned")
 
 
 def _seconds(time: datetime | None) -> float | None:

@@ -1,6 +1,6 @@
-"""One command a file, named after it. ``main`` finds it there, so there is no list to add it to.
+"""The commands. ``main`` finds them here, so there is no list to add one to.
 
-A command's docstring is its --help. It imports its machinery only when it runs, so that --help
-answers at once. ``options``, ``file_options``, ``operating`` and ``correcting`` are no commands,
-but what several of them share.
+Each has a file named after it, but for those in ``operating`` and ``correcting``, and ``options``
+and ``file_options`` have what several share. A command's docstring is its --help. It imports its
+machinery only when it runs, so that --help answers at once.
 """

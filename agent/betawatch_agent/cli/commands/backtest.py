@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from betawatch_agent.cli.commands.file_options import file_options, file_policy
+from betawatch_agent.cli.commands.file_options import file_options, file_policy, files_argument
 from betawatch_agent.cli.commands.options import asset_option, site_argument
 from betawatch_agent.site.file import SiteFile
 
@@ -26,9 +26,7 @@ def _duration(text: str) -> timedelta:
 
 @click.command(short_help="Show when each alert would have fired on past readings.")
 @site_argument
-@click.argument(
-    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
-)
+@files_argument
 @asset_option
 @click.option(
     "--every",

@@ -1,3 +1,4 @@
+from datetime import UTC, datetime
 from pathlib import Path
 
 import click
@@ -15,8 +16,6 @@ def backup(site_file: SiteFile, file: Path | None) -> None:
     FILE must be new. If it is a folder, the copy gets a dated name there. The default is the
     folder of [store.backup].
     """
-    from datetime import UTC, datetime
-
     from betawatch_agent.site.settings import load_site
     from betawatch_state import backups
     from betawatch_state.database import StoreError

@@ -1,6 +1,7 @@
-"""What "retract" and "reset" share."""
+"""The commands that stop readings from counting."""
 
 from collections.abc import Callable
+from datetime import UTC, datetime
 from typing import Any
 
 import click
@@ -9,12 +10,12 @@ from betawatch_agent.cli.commands.options import asset_option, by_option, site_a
 from betawatch_agent.site.file import SiteFile
 
 
-def signature(command: Callable[..., None]) -> Callable[..., None]:
+def _signature(command: Callable[..., None]) -> Callable[..., None]:
     reason = click.option("--reason", metavar="TEXT", required=True, help="Why, for the record.")
     return site_argument(asset_option(by_option(reason(command))))
 
 
-def correct(site_file: SiteFile, asset: str | None, **keys: Any) -> None:
+def _correct(site_file: SiteFile, asset: str | None, **keys: Any) -> None:
     from betawatch_agent.ingest.corrections import Order
     from betawatch_agent.site.settings import load_site
     from betawatch_state.store import Store
@@ -23,3 +24,36 @@ def correct(site_file: SiteFile, asset: str | None, **keys: Any) -> None:
     order, (name, _) = Order.read(keys, site), site.one(asset)
     with Store.existing(site.store.path) as store:
         click.echo(f"{name}: {order.carry_out(store, name)}.")
+
+
+@click.command(short_help="Stop counting a wrong reading.")
+@_signature
+@click.option("--id", "sender_id", metavar="ID", help="The id that it was sent with.")
+@click.option("--channel", metavar="NAME", help="Its channel.")
+@click.option("--time", metavar="TIME", help="Its time, as export prints it.")
+@click.option("--until", metavar="TIME", help="Retract all from --time to this time.")
+@click.option("--value", type=float, help="Its value.")
+def retract(
+    site_file: SiteFile,
+    asset: str | None,
+    by: str,
+    reason: str,
+    sender_id: str | None,
+    **selection: str | float | None,
+) -> None:
+    """Retract a reading, given by --id, or by --channel with --time, --value or both.
+
+    It stays in the store, with who retracted it and why. A running agent reassesses at once.
+    """
+    _correct(site_file, asset, retract={"id": sender_id, **selection}, by=by, reason=reason)
+
+
+@click.command(short_help="Start an asset afresh, as after a repair.")
+@_signature
+@click.option("--since", metavar="TIME", help="The first time that counts. The default is now.")
+def reset(site_file: SiteFile, asset: str | None, by: str, reason: str, since: str | None) -> None:
+    """Count only the readings from a time on. Nothing is deleted.
+
+    To undo it, reset the asset again to an earlier time. A running agent reassesses at once.
+    """
+    _correct(site_file, asset, reset=since or datetime.now(UTC), by=by, reason=reason)

@@ -1,5 +1,4 @@
 import sys
-from io import TextIOWrapper
 
 import click
 
@@ -30,8 +29,6 @@ def export(site_file: SiteFile, asset: str | None, everything: bool) -> None:
         former = [each for each in store.readings.channels(name) if each not in model.channels]
         channels = {**model.channels, **dict.fromkeys(former, Wiring())}
         corrections = [] if everything else store.corrections.of(name)
-        if isinstance(sys.stdout, TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")  # Whatever the console's is.
         write_observations(sys.stdout, channels, stored_observations(store, name, corrections))
     if corrections:
         click.echo("What corrections set aside is left out. --all includes it.", err=True)

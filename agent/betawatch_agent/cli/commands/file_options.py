@@ -1,6 +1,7 @@
 """The options of the commands that read files of readings."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -11,6 +12,9 @@ if TYPE_CHECKING:
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
+files_argument = click.argument(
+    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
+)
 trust_clock_option = click.option(
     "--trust-clock", is_flag=True, help="Accept times in the future, or like an unset clock's."
 )

@@ -4,16 +4,14 @@ from typing import Any
 
 import click
 
-from betawatch_agent.cli.commands.file_options import file_options, file_policy
+from betawatch_agent.cli.commands.file_options import file_options, file_policy, files_argument
 from betawatch_agent.cli.commands.options import asset_option, site_argument
 from betawatch_agent.site.file import SiteFile
 
 
 @click.command("import", short_help="Store the readings in files.")
 @site_argument
-@click.argument(
-    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
-)
+@files_argument
 @asset_option
 @click.option("--dry-run", is_flag=True, help="Show what was understood, and store nothing.")
 @file_options

@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +28,6 @@ def replay(
 
     The agent stores them like any others. Rows that have no time are sent a second apart.
     """
-    import math
-
     from betawatch_agent.cli.broker_session import temporary_session
     from betawatch_agent.cli.terminal.intake import progress_bar
     from betawatch_agent.ingest.importing import stage

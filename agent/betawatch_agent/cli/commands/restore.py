@@ -1,3 +1,4 @@
+from datetime import UTC, datetime
 from pathlib import Path
 
 import click
@@ -20,8 +21,6 @@ def restore(site_file: SiteFile, file: Path, salvage: bool) -> None:
     The present store is renamed, never deleted. The broker will not send again the readings that
     came after the backup, so use --salvage if the store is damaged.
     """
-    from datetime import UTC, datetime
-
     from betawatch_agent.site.settings import load_site
     from betawatch_state import restoration
 
