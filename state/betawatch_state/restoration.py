@@ -125,6 +125,8 @@ def _carry_over(old: sqlite3.Connection, new: sqlite3.Connection) -> Salvage:
     newest = "(select coalesce(max(id), 0) from readings)"
     new.execute(f"delete from corrections where reading > {newest}")
     new.execute(f"update followed set reading = min(reading, {newest})")
+    # An earlier release's rows have the agent's own alerts under an asset.
+    new.executescript((Path(__file__).parent / "schema/002/agent_alerts.sql").read_text("utf-8"))
     return Salvage(readings, sorted(unreadable))
 
 

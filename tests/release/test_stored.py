@@ -109,7 +109,6 @@ def test_what_came_after_the_backup_is_salvaged(betawatch, site, tmp_path):
         assert_within(KNOWN["store"][part], found[part], part)
 
 
-@pytest.mark.xfail(reason="Salvage copies an older store's rows without migrating them.")
 def test_salvaged_alerts_are_as_they_would_be_in_the_store_itself(betawatch, site, tmp_path):
     unpack("betawatch.db", tmp_path)
     betawatch("restore", site, unpack("backup.db", tmp_path), "--salvage")

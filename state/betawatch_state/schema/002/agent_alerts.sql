@@ -1,5 +1,5 @@
 -- The agent's own alerts were kept under the site's first asset. Their asset is now empty.
--- No rule's name can have a colon.
+-- No rule's name can have a colon. Salvage runs this too, so it must be safe to repeat.
 update alerts set asset = '', text = json_replace(text, '$.asset', '')
 where alert glob 'agent:*' or alert glob 'route:*';
 
