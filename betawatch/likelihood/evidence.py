@@ -173,9 +173,10 @@ class Evidence(Stored):
             if version == 1 and isinstance(term.empty, Regression):
                 cells = Cells(len(term.covariates), [False], bin_values=False).load(summarised)
                 summary = term.empty.take(cells.rows, cells.weights)
-                evidence.terms[term.key] = term.of(((1.0, summary),))
             else:
-                evidence.terms[term.key] = term.of(((1.0, term.empty.load(summarised)),))
+                summary = term.empty.load(summarised)
+            earlier = evidence.terms.get(term.key, term).pieces
+            evidence.terms[term.key] = term.of((*earlier, (1.0, summary)))
         if impossible := contents.get("impossible"):
             evidence.impossible = Counter(impossible)
         for name, stages in contents.get("stages", {}).items():

@@ -1,6 +1,7 @@
 """Which term each reading belongs to. It follows from the model alone, and is worked out once."""
 
 from collections.abc import Iterator
+from operator import attrgetter
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from betawatch.likelihood.term import Relation, Term
 from betawatch.model.compiled import CompiledModel
 
 Names = tuple[str, ...]
+_DENSITY_KEYS = "samples", "measures", "detects", "at", "noise"
 _MOST_LAYOUTS = 256  # random gaps in many channels give any number of them
 
 
@@ -24,8 +26,16 @@ class Grouping:
         """Return the term with no readings."""
         if (relation, channels) not in self._terms:
             kind = Draws if self._model.channels[channels[0]].samples else Responses
-            self._terms[relation, channels] = kind(self._model, relation, channels)
+            alike = channels if len(channels) > 1 else (self._first_alike(channels[0]),)
+            self._terms[relation, channels] = kind(self._model, relation, alike)
         return self._terms[relation, channels]
+
+    def _first_alike(self, name: str) -> str:
+        """Channels whose readings have the same density share a term, and so one summary."""
+        channels, density = self._model.channels, attrgetter(*_DENSITY_KEYS)
+        if name in self._model.structure_channels:  # a simulation is guided by each of those
+            return name
+        return next(k for k, each in channels.items() if density(each) == density(channels[name]))
 
     def layout(self, names: Names) -> tuple[Array, Array, list[tuple[Term, Indices]]]:
         """Return the channels' least and greatest possible numbers, both of shape (channels, 1).

@@ -45,11 +45,11 @@ class Responses(Term):
         if not isinstance(summary, Regression):
             yield from super()._parts(at, summary, first)
             return
-        if (key := self.channel.measures) not in at.cache:
+        if (key := self.channels[0]) not in at.cache:
             at.cache[key] = summary.form.coefficients(at.scope, at.count)
         for columns, weights in summary.parts(at.count, first):
             here = copy(at)
-            here.responses = {self.channels[0]: columns[:-1, :, 0].T @ at.cache[key]}
+            here.responses = {key: columns[:-1, :, 0].T @ at.cache[key]}
             yield here, columns[-1:], weights
 
     def _log_densities(self, at: ParameterBatch, columns: Array) -> Array:

@@ -1,4 +1,4 @@
-"""One factor of the likelihood: readings of one kind, on one channel or on correlated ones."""
+"""One factor of the likelihood: readings of one kind, on like channels or on correlated ones."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
