@@ -174,13 +174,13 @@ class RunningStatistics:
             sent = kept = table[index]
             if covariates := model.covariates[name]:
                 kept = np.column_stack([sent, *(given[each] for each in covariates)])
+            data_sets = screened.data_sets.get(name, ())
             if order is not None:
                 is_sent = ~np.isnan(sent[:, LOW])
-                is_sent[list(data_sets := screened.data_sets.get(name, ()))] = True
+                is_sent[list(data_sets)] = True
                 sent, kept = sent[order[is_sent[order]]], kept[order[~is_gap[index, order]]]
-                kept = sent if data_sets else kept
             if len(sent):
-                refused = len(sent) - len(kept)
+                refused = len(sent) - len(kept) - len(data_sets)
                 health[name] = self._health[name].after(model.channels[name], sent, refused)
             if len(kept) and name in self._buffers:
                 rows[name] = kept

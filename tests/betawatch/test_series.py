@@ -12,6 +12,9 @@ from scipy.special import ndtr
 import betawatch as bw
 from benchmarks import sensors
 from benchmarks.sensors import gauge
+from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.series.notes import reading_notes
+from betawatch.series.series import Series
 from betawatch.series.statistics import RunningStatistics
 from tests.reference import normal
 from tests.rig import beta_gap
@@ -218,3 +221,49 @@ def test_a_stuck_sensor_gets_a_note_that_names_the_key():
     got, _ = level(gauge(), [*noise(20), *[0.3] * 60])
     assert got.readings == 80
     assert any("last 60 readings" in note and '"frozen"' in note for note in got.notes)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"frozen": 3},
+        {"block": {"every": "1d", "take": "max"}, "frozen": "3min"},
+        {"block": {"every": "4h", "take": "min"}},
+        {"block": {"every": "4h", "take": "mean"}},
+    ],
+)
+def test_readings_that_wait_in_the_buffer_would_have_changed_nothing(keys, monkeypatch):
+    model = gauge(**keys).model_copy(update={"timezone": "Europe/Berlin"}).compiled
+    values = sensors.series(np.random.default_rng(1), 700, 0.5).round(1)
+    values[300:340] += 3
+    values[600:660] = 0.5
+    times = datetime(2024, 10, 26, 19, tzinfo=UTC).timestamp() + 60.0 * np.arange(700)
+
+    def said():
+        statistics, at = RunningStatistics(model), ParameterBatch(model, np.array([[0.0], [1.0]]))
+        for value, time in zip(values, times, strict=True):
+            statistics.add({"S": value}, time)
+            state = statistics.state(time)
+            figures = state.evidence.log_likelihood(at).round(6).tolist()
+            yield figures, statistics.sensors(time), list(reading_notes(model, state))
+
+    waiting = list(said())
+    monkeypatch.setattr(Series, "can_wait", lambda *_: False)
+    assert waiting == list(said())
+
+
+def test_a_covariate_that_comes_between_readings_revises_those_beside_it():
+    model, values, temperature = compensated().compiled, noise(60), noise(60, seed=1)
+    live, whole = RunningStatistics(model), RunningStatistics(model)
+    for value, degrees, time in zip(values, temperature, hours(60), strict=True):
+        for channel, reading, delay in (("S", value, 0), ("T", degrees, 900)):
+            live.add({channel: reading}, time + delay)
+            live.state(time)
+    whole.add({"T": temperature}, hours(60) + 900)
+    whole.add({"S": values}, hours(60))
+    got, expected = (
+        each.state(4e9).evidence.log_likelihood(ParameterBatch(model, np.eye(2)))
+        for each in (live, whole)
+    )
+    assert got == pytest.approx(expected)
