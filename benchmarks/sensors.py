@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 import betawatch as bw
 from betawatch.arrays import Array
-from betawatch.series.series import Series
+from betawatch.series.series import ChannelSeries
 
 HOURS = 8766  # of a year
 CORRELATIONS = (0.0, 0.5, 0.9, 0.99)
@@ -45,7 +45,7 @@ def width_ratio(rng: np.random.Generator, rho: float, kept: float = 1.0, **keys:
 def flags(values: Array, *, start: int, step: int) -> list[bool]:
     """Return whether a change stands after ``start`` readings, and after each further ``step``."""
     rows = np.column_stack([3600.0 * np.arange(len(values)), values, values])
-    followed, found = Series(gauge().compiled, "S"), []
+    followed, found = ChannelSeries(gauge().compiled, "S"), []
     for part in np.split(rows, range(start, len(rows), step)):
         followed = followed.after(part)
         found.append(followed.changed is not None)

@@ -17,7 +17,7 @@ from betawatch.likelihood.grouping import Grouping, Names
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.population import Population
 from betawatch.likelihood.stored import Stored
-from betawatch.likelihood.summaries import Regression
+from betawatch.likelihood.summaries import Regression, Summary
 from betawatch.likelihood.term import Relation, Term
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
@@ -172,7 +172,7 @@ class Evidence(Stored):
             term = self._grouping.term(relation, tuple(channels))
             if version == 1 and isinstance(term.empty, Regression):
                 cells = Cells(len(term.covariates), [False], bin_values=False).load(summarised)
-                summary = term.empty.take(cells.rows, cells.weights)
+                summary: Summary = term.empty.take(cells.rows, cells.weights)
             else:
                 summary = term.empty.load(summarised)
             earlier = evidence.terms.get(term.key, term).pieces

@@ -9,7 +9,7 @@ import numpy as np
 from betawatch.arrays import Array
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.stored import Stored
-from betawatch.likelihood.summaries import Summary
+from betawatch.likelihood.summaries import Moments, Regression, Summary
 from betawatch.model.compiled import CompiledModel
 
 Relation = Literal["equal", "above", "below", "between"]
@@ -70,9 +70,10 @@ class Term(Stored, ABC):
         return self._summary
 
     def log_likelihood(self, at: ParameterBatch) -> Array:
-        # Most batches are used once, and the merged summary is the shorter.
+        # Pieces pay only on a batch that is used again, and only if their merged summary is long.
         known: list[_Evaluated] = at.cache.get(self.key, [])
-        pieces = self.pieces if known else ((1.0, self.summary),)
+        is_short = len(self.pieces) > 1 and isinstance(self.empty, Moments | Regression)
+        pieces = self.pieces if known and not is_short else ((1.0, self.summary),)
         at.cache[self.key] = found = [self._evaluate(at, each, known) for _, each in pieces]
         total = pieces[0][0] * found[0].log_likelihood
         for (weight, _), each in zip(pieces[1:], found[1:], strict=True):

@@ -2,7 +2,7 @@
 
 ``RunningStatistics`` takes an asset's readings in any order. Where their order does not matter,
 they go straight into the evidence. Each channel's readings also pass through a ``reordering``
-buffer, which sorts late ones in, and then through its ``Series``:
+buffer, which sorts late ones in, and then through its ``ChannelSeries``:
 
     readings → freezing → blocks → change test (on the residuals of a trend)
                                  → weighting (for correlation and memory) → evidence

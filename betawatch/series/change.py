@@ -54,7 +54,7 @@ class ChangeDetector(Stored):
         # For each sum, the time and the number of the observations since it was last at zero.
         self._starts, self._lengths = np.full(3, np.nan), np.zeros(3)
         self._alarmed = 0  # the sum that gave the alarm
-        self._headroom: float | None = None  # see can_wait
+        self._headroom: tuple[float, float, float] | None = None  # see can_wait
         self.changed: float | None = None  # the time of the first observation that did not fit
         self.correlation = Autocorrelation()
         self.neighbours = 0.0  # the mean correlation of an observation with the one before
@@ -85,13 +85,16 @@ class ChangeDetector(Stored):
             return True
         if self._regressors:
             return bool((self._sums + len(rows) * _LARGEST_STEPS < _LIMITS).all())
-        # At any correlation, no step exceeds x²/2 + x₀²/4 + 1/2 for the level, or 3/8 (x² + x₀²)
-        # for the scatter, where x is the normal score and x₀ the one before.
+        # A step is monotonic or convex in ρ, and so largest at 0 or 1. Over both steps in which a
+        # normal score x has a part, it adds at most x²/2 + 1/8 to a level's sum, and 3x²/4 to the
+        # scatter's.
         if self._headroom is None:
-            before = np.interp(self._last[0, LOW], *self._ranks)
-            self._headroom = float((_LIMITS - self._sums).min() - 3 / 8 * before**2)
-        scores = np.interp(rows[:, LOW], *self._ranks)
-        return 3 / 4 * float(scores.dot(scores)) + len(rows) / 2 < self._headroom
+            rise, fall, wider = (_LIMITS - self._sums)[:, 0].tolist()
+            before = float(np.interp(self._last[0, LOW], *self._ranks))
+            self._headroom = min(rise, fall), wider, before * before
+        (level, scatter, squares), scores = self._headroom, np.interp(rows[:, LOW], *self._ranks)
+        squares += float(scores.dot(scores))
+        return squares / 2 + (len(rows) + 1) / 8 < level and 3 / 4 * squares < scatter
 
     def push(self, rows: Array) -> int:
         """Take exact observations up to the first that starts or ends an alarm; return how many."""

@@ -1,4 +1,4 @@
-"""How strongly a reading follows the one before it, and so what weight it deserves.
+"""How strongly a reading follows the one before it, and so what weight it gets.
 
 The series is taken as a first-order process, whose correlation over a gap Δ is ρ = exp(−Δ/τ). For
 estimating its level, each reading then counts as (1 − ρ) / (1 + ρ) of an independent one.

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from betawatch.arrays import Array, Mask
 from betawatch.model.channel import Channel
 from betawatch.series.rows import LOW, moment
-from betawatch.series.series import Series
+from betawatch.series.series import ChannelSeries
 
 
 class Sensor(BaseModel):
@@ -54,7 +54,7 @@ class Health(NamedTuple):
         heard = listening_since if self.last_time is None else self.last_time
         return heard + channel.silent.total_seconds() if channel.silent else np.inf
 
-    def sensor(self, series: Series | None, *, is_silent: bool) -> Sensor:
+    def sensor(self, series: ChannelSeries | None, *, is_silent: bool) -> Sensor:
         freezing, changed = (series.freezing, series.changed) if series else (None, None)
         dropped, evidence = freezing.dropped if freezing else 0, series and series.evidence()
         fault = self.last_fault or ("frozen" if freezing and freezing.is_frozen else None)

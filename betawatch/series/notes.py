@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
 from betawatch.series.rows import moment
-from betawatch.series.series import STUCK, Series
+from betawatch.series.series import STUCK, ChannelSeries
 from betawatch.series.statistics import Snapshot
 
 _IMPOSSIBLE = (
@@ -33,7 +33,7 @@ def reading_notes(model: CompiledModel, state: Snapshot) -> Iterator[Note]:
             yield "ok", note
 
 
-def _notes(model: CompiledModel, name: str, series: Series) -> Iterator[str]:
+def _notes(model: CompiledModel, name: str, series: ChannelSeries) -> Iterator[str]:
     channel = model.channels[name]
     if series.restarted is not None:
         yield f'"{name}" changed at {_shown(series.restarted)}, and counts only from then.'

@@ -8,7 +8,7 @@ import numpy as np
 from betawatch.arrays import Array
 from betawatch.likelihood.stored import Stored
 from betawatch.series.rows import GIVEN, TIME
-from betawatch.series.series import Series
+from betawatch.series.series import ChannelSeries
 
 DEPTH = 1024  # at least so many of the latest readings can still be put in order
 _STEP = 256  # the fewest readings that leave the buffer at once
@@ -25,7 +25,7 @@ class ReorderBuffer(Stored):
 
     stored = ("_committed", "_current", "_taken", "committed_until")
 
-    def __init__(self, series: Series, covariates: int) -> None:
+    def __init__(self, series: ChannelSeries, covariates: int) -> None:
         self._committed = self._current = series
         self._taken = 0  # rows that the current series has taken
         self.rows: Array = np.zeros((0, GIVEN + covariates))
@@ -49,7 +49,7 @@ class ReorderBuffer(Stored):
         if np.isnan(self.rows[first : self._taken, GIVEN:]).any():
             self._rewind()
 
-    def series(self, fill: Fill, now: float) -> Series:
+    def series(self, fill: Fill, now: float) -> ChannelSeries:
         """Return the series as at this time."""
         waiting = self.rows[self._taken :]
         if len(waiting) and not self._current.can_wait(waiting, now):

@@ -31,7 +31,7 @@ def is_timed(model: CompiledModel, name: str) -> bool:
     return any(keys) or bool(set(model.covariates[name]) - {AGE})
 
 
-class Series(Stored):
+class ChannelSeries(Stored):
     """Its public methods leave it as it is."""
 
     stored = (

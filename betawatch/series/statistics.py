@@ -25,7 +25,7 @@ from betawatch.series.covariates import look_up, uses_every_reading
 from betawatch.series.health import Health, Sensor, accepted
 from betawatch.series.reordering import DEPTH, ReorderBuffer
 from betawatch.series.rows import GIVEN, HIGH, LOW, TIME
-from betawatch.series.series import Series, is_timed
+from betawatch.series.series import ChannelSeries, is_timed
 
 
 class TooLate(ReadingError):
@@ -37,7 +37,7 @@ class Snapshot(NamedTuple):
 
     evidence: Evidence
     revision: tuple[object, ...]  # the same for as long as the evidence and the notes are
-    series: dict[str, Series]
+    series: dict[str, ChannelSeries]
 
 
 class RunningStatistics:
@@ -48,7 +48,7 @@ class RunningStatistics:
         self._untested = 0  # readings that came too late for the change test
         self._timed = [name for name in channels if is_timed(model, name)]
         self._buffers = {
-            name: ReorderBuffer(Series(model, name), len(model.covariates[name]))
+            name: ReorderBuffer(ChannelSeries(model, name), len(model.covariates[name]))
             for name, channel in channels.items()
             if channel.takes_numbers or name in self._timed
         }

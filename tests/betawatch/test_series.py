@@ -14,7 +14,7 @@ from benchmarks import sensors
 from benchmarks.sensors import gauge
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.series.notes import reading_notes
-from betawatch.series.series import Series
+from betawatch.series.series import ChannelSeries
 from betawatch.series.statistics import RunningStatistics
 from tests.reference import normal
 from tests.rig import beta_gap
@@ -249,7 +249,7 @@ def test_readings_that_wait_in_the_buffer_would_have_changed_nothing(keys, monke
             yield figures, statistics.sensors(time), list(reading_notes(model, state))
 
     waiting = list(said())
-    monkeypatch.setattr(Series, "can_wait", lambda *_: False)
+    monkeypatch.setattr(ChannelSeries, "can_wait", lambda *_: False)
     assert waiting == list(said())
 
 
