@@ -30,7 +30,7 @@ class Clock:
     def __init__(self, zone: tzinfo, form: str | None = None, *, trusted: bool = False) -> None:
         self.zone, self.form, self._trusted = zone, form, trusted
         self.years: set[int] = set()
-        """Those of the times that it has believed. A real record vouches for its neighbours."""
+        """Of the accepted times. A time near one of them is not taken for an unset clock."""
         self.in_doubt = False
         """The last time was in the hour that comes twice."""
         self._last: dict[Hashable, tuple[datetime, bool]] = {}

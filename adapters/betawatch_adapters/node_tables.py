@@ -21,7 +21,7 @@ from betawatch.surrogate.grid import Grid
 from betawatch_adapters.files.numbers import Numbers
 from betawatch_adapters.files.opening import open_table
 from betawatch_adapters.files.options import FileOptions
-from betawatch_adapters.files.table import Row, Table
+from betawatch_adapters.files.table import Row, TextTable
 from betawatch_adapters.observations import quote
 from betawatch_adapters.text_files import FileError
 
@@ -46,7 +46,7 @@ def read_nodes(path: Path, grid: Grid) -> tuple[Array, Reliability]:
         return _read(table, {name: n for name, n in found.items() if n is not None}, grid)
 
 
-def _read(table: Table, columns: dict[str, int], grid: Grid) -> tuple[Array, Reliability]:
+def _read(table: TextTable, columns: dict[str, int], grid: Grid) -> tuple[Array, Reliability]:
     path, headings, lines = table.path, _headings(grid.model), list(table.rows())
     if missing := [name for name in [*headings, "beta"] if name not in columns]:
         raise FileError(
@@ -78,7 +78,7 @@ def _read(table: Table, columns: dict[str, int], grid: Grid) -> tuple[Array, Rel
     return grid.nodes()[0][list(rows)], Reliability.given(grid.model, beta[filled], error[filled])
 
 
-def _numbers(table: Table, rows: list[Row], columns: list[int]) -> Array:
+def _numbers(table: TextTable, rows: list[Row], columns: list[int]) -> Array:
     """Return the columns' values, with NaN where a cell is empty or says so."""
     reader, numbers = Numbers(table, columns), np.full((len(rows), len(columns)), np.nan)
     for row, (line, cells) in enumerate(rows):
@@ -96,7 +96,7 @@ class _NodeFinder:
     """Finds the node that a row stands for, and refuses a row that leaves any doubt."""
 
     def __init__(
-        self, table: Table, rows: list[Row], columns: dict[str, int], grid: Grid, values: Array
+        self, table: TextTable, rows: list[Row], columns: dict[str, int], grid: Grid, values: Array
     ) -> None:
         self._table, self._values, self._mark = table, values, _mark(grid)
         self._rows, self._theta = rows, grid.nodes()[0]

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 class Systemd:
     def __init__(self) -> None:
-        # Taken away, so that no solver or broker speaks in the agent's name.
+        # Removed from the environment, so that no child process can notify systemd.
         address = os.environ.pop("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
 

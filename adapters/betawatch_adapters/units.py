@@ -75,7 +75,7 @@ def _parse(text: str) -> Any:
         return None
     try:
         unit = _registry().parse_units(re.sub(r"(?<=[a-z])(-?\d)", r"^\1", text).replace(".", "*"))
-    except Exception:  # Its parser has no one exception.
+    except Exception:  # Its parser raises many types.
         return None
     # "MM" in a heading of capitals is no megametre, and a ton may be short, long or metric.
     return None if text in ("MM", "Mm", "mpa", "mPa", "ton", "tons") else unit

@@ -14,7 +14,7 @@ _Key = tuple[object, ...]
 
 
 class Overlap:
-    """Show it all of the old shard's readings in order. It keeps only those that may be copies."""
+    """``see`` all of the old shard's readings in order, and then ask for the ``copies``."""
 
     def __init__(self, ours: Sequence[Row]) -> None:
         self._ours = ours
@@ -52,10 +52,10 @@ class Overlap:
 
 
 def _cut(ours: list[Row], tail: list[Row]) -> int:
-    """Return how many of ours had come when the old shard took its last.
+    """Return how many of our readings had arrived when the old shard stored its last.
 
-    That is where our values end as its do, but for a few that the broker sent out of turn. If
-    they do so twice, the times of arrival decide.
+    Its last values are matched against ours, allowing for a few that the broker sent out of order.
+    If they match in several places, the nearest time of arrival wins.
     """
     ending, values, fits = [*map(_content, tail)], [*map(_content, ours)], []
     for cut in range(1, len(ours) + 1) if tail else ():

@@ -6,7 +6,7 @@ Those behind a page read a bounded number of rows, however many years the store 
 import json
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from betawatch.model.values import Value
@@ -40,7 +40,7 @@ class Reading:
     retracted: bool
 
 
-class Series(NamedTuple):
+class ChartReadings(NamedTuple):
     readings: list[Reading]
     complete: bool
 
@@ -102,7 +102,9 @@ class Overview(Table):
                    order by time desc limit 1"""
         return next(iter(self._readings(source, asset, channel)), None)
 
-    def series(self, asset: str, channel: str, since: datetime | None, points: int) -> Series:
+    def series(
+        self, asset: str, channel: str, since: datetime | None, points: int
+    ) -> ChartReadings:
         """Return a channel's readings in order or, if they are too many, some high and low ones.
 
         Those are the extremes of the last ``points`` readings in each slice of time.
@@ -113,7 +115,7 @@ class Overview(Table):
         if len(readings) <= points:
             packed = self._packs.horizons([asset]).get(asset)
             is_whole = packed is None or not readings or to_microseconds(readings[0].time) > packed
-            return Series(readings, complete=is_whole)
+            return ChartReadings(readings, complete=is_whole)
         [newest] = self.readings(asset, channel=channel, count=1)
         start, end = to_microseconds(readings[0].time), to_microseconds(newest.time) + 1
         slices = points // 2
@@ -128,7 +130,7 @@ class Overview(Table):
         extremes = [
             self._readings(source, asset, channel, *ends, points) for ends in pairwise(edges)
         ]
-        return Series([each for pair in extremes for each in pair], complete=False)
+        return ChartReadings([each for pair in extremes for each in pair], complete=False)
 
     def has_reading(self, asset: str, reading: int) -> bool:
         sql = "select 1 from readings where id = ? and asset = ?"
@@ -151,12 +153,16 @@ class Overview(Table):
 
     def tallies(self, asset: str) -> dict[str, Tally]:
         """Count each channel's readings. It reads them all, so it is not for a page."""
-        sql = """select channel, count(*), min(time), max(time) from readings_by_channel
-                 where asset = ? group by channel"""
-        found = {channel: rest for channel, *rest in self._database.execute(sql, asset)}
-        for row in self._packs.by_id(asset, 0, LATEST):
-            count, first, last = found.get(row.channel, (0, row.time, row.time))
-            found[row.channel] = [count + 1, min(first, row.time), max(last, row.time)]
+        sql = """select channel, count(*), min(time), max(time) from readings
+                 where asset = ? and pending = {} group by channel"""
+        found: dict[str, tuple[int, int, int]] = {}
+        for channel, count, first, last in chain(
+            self._database.execute(sql.format(0), asset),
+            self._database.execute(sql.format(1), asset),
+            ((x.channel, 1, x.time, x.time) for x in self._packs.by_id(asset, 0, LATEST)),
+        ):
+            total, earliest, latest = found.get(channel, (0, first, last))
+            found[channel] = total + count, min(earliest, first), max(latest, last)
         return {
             channel: Tally(count, from_microseconds(first), from_microseconds(last))
             for channel, (count, first, last) in found.items()

@@ -1,7 +1,7 @@
 """Old readings, thinned out of their table into compressed packs. Nothing of them is lost.
 
 Dropping them would be wrong: an edited model, a retraction or a resent file may need any of them.
-A reading only ever moves from the table to a pack, so whoever looks in that order misses none.
+A reading only moves from the table to a pack, so a search in that order misses none.
 """
 
 import hashlib
@@ -109,7 +109,7 @@ class Packs(Table):
             after = self._database.value("select max(last) from packs where asset = ?", asset) or 0
             where = "from readings where asset = ? and id > ?"
             ahead = f"select observation, received {where} order by id limit 1 offset ?"
-            # As many again stay whole, however old: they may be an idle sensor's last word.
+            # Another SIZE stay, however old: the dashboard shows an idle sensor's last readings.
             if not execute(ahead, asset, after, 2 * SIZE):
                 return False
             [(stop, received)] = execute(ahead, asset, after, SIZE)
@@ -222,7 +222,7 @@ class Packs(Table):
 
 
 def _outline(rows: Iterable[Row]) -> Iterator[int]:
-    """Yield those that stay in the table: what is no number, the extremes, and the last."""
+    """Yield the ids that stay in the table: bounds, data sets, extremes and last readings."""
     numbers = defaultdict(list)
     for row in rows:
         if isinstance(row.value, str):

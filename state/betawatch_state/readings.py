@@ -136,8 +136,9 @@ class Readings(Table):
 
     def channels(self, asset: str) -> list[str]:
         """Return the channels that have readings, including any that the model has since lost."""
-        sql = "select channel from readings_by_channel where asset = ? group by channel"
-        return [channel for (channel,) in self._database.execute(sql, asset)]
+        sql = "select distinct channel from readings where asset = ? and pending = {}"
+        rows = [row for each in (0, 1) for row in self._database.execute(sql.format(each), asset)]
+        return sorted({channel for (channel,) in rows})
 
     def last_received(self, asset: str) -> datetime | None:
         sql = "select received from readings where asset = ? order by id desc limit 1"

@@ -43,7 +43,7 @@ class Part(NamedTuple):
     """How many equal readings the earlier parts had, where they had any."""
 
 
-class Tally(NamedTuple):
+class StagedChannel(NamedTuple):
     asset: str
     channel: str
     readings: int
@@ -81,12 +81,12 @@ class Staging:
             if join:
                 self._db.execute(_JOIN)
 
-    def tallies(self) -> list[Tally]:
+    def tallies(self) -> list[StagedChannel]:
         sql = """select asset, channel, count(*), sum(time is null and sender_id is null),
                  min(time), max(time) from staged group by asset, channel order by min(rowid)"""
         with _scratch():
             rows = self._db.execute(sql).fetchall()
-        return [Tally._make([*row[:4], *map(_time, row[4:])]) for row in rows]
+        return [StagedChannel._make([*row[:4], *map(_time, row[4:])]) for row in rows]
 
     def first_values(self, asset: str, channel: str, count: int) -> list[Value]:
         sql = "select value from staged where asset = ? and channel = ? order by rowid limit ?"

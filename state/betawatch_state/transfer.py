@@ -79,7 +79,7 @@ def _delete(database: Database, asset: str, tables: dict[str, str]) -> None:
     database.execute(sql, asset)
     for table, owner in tables.items():
         database.execute(f"delete from {table} where {owner} = ?", asset)
-    # The highest ids will be used again, and no rule may take those readings for seen.
+    # The highest ids will be used again, and the rules on raw channels must not skip them.
     sql = "update followed set reading = min(reading, (select coalesce(max(id), 0) from readings))"
     database.execute(sql)
 

@@ -21,8 +21,8 @@ from betawatch_adapters.broker.settings import BrokerSettings as BrokerSettings
 
 log = logging.getLogger(__name__)
 
-PORT_PATIENCE = 4  # Seconds for the broker of an agent that was just killed to go.
-ROOM = 2**20  # Bytes. With none, it could not repair its queue.
+PORT_PATIENCE = 4  # Seconds to wait for a killed agent's broker to free the port.
+ROOM = 2**20  # Free bytes that the broker needs to repair its queue.
 # After one of these, NATS goes on running but stores nothing more, even when there is room again.
 # Lines about a client begin with its address, so nothing that a client says can pass for one.
 _CRIPPLED = re.compile(
@@ -90,7 +90,7 @@ class EmbeddedBroker:
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
             env=os.environ | passwords,
-            # Ctrl-C must not reach the broker before the agent has said goodbye through it.
+            # Ctrl-C must not reach the broker before the agent has published "offline".
             start_new_session=True,
         )
         self._ready = self._crippled = False
@@ -109,7 +109,7 @@ class EmbeddedBroker:
         if self._guard.stdin:
             self._guard.stdin.close()
         self._guard.wait()
-        self._relay.join(timeout=5)  # Its last words must not be taken for the next one's.
+        self._relay.join(timeout=5)  # Its last log lines must not pass for the next one's.
 
     def _relay_log(self, output: IO[bytes], settled: Event) -> None:
         with output:

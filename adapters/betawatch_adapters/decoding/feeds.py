@@ -88,7 +88,7 @@ class Feed:
         self._targets.setdefault(source.field_for(name), []).append(target)
 
     def read(self, delivery: Delivery, *, own: bool) -> Observed:
-        """A message that is not its ``own`` has nothing for it, but the format may learn."""
+        """A message that is not its ``own``, such as a Sparkplug birth, gives no readings."""
         records = self._format.decode(delivery, self._paths)
         if not own:
             deque(records, maxlen=0)

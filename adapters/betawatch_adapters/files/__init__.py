@@ -1,6 +1,6 @@
 """Files of readings, as loggers, spreadsheets and people write them.
 
-1. ``opening`` tells the kind of file from its content, and opens it as a ``Table`` of text cells:
+1. ``opening`` tells the kind of file from its content, and opens it as a ``TextTable``:
    see ``delimited``, ``workbooks``, ``json_lines``, ``loggers``, ``catman`` and ``lvm``.
 2. ``columns`` and ``time_columns`` find what each column holds, from the headings and first rows.
 3. ``reader`` turns the rows into observations, with ``numbers`` and ``cells`` for the values.

@@ -8,14 +8,14 @@ from itertools import islice
 
 from betawatch_adapters.files.delimited import split
 from betawatch_adapters.files.sampling import seconds, start_time, timed_rows
-from betawatch_adapters.files.table import Heading, Row, Table
+from betawatch_adapters.files.table import Heading, Row, TextTable
 from betawatch_adapters.text_files import FileError, TextFile
 
 MARKER = -1e6
 _STEP = re.compile(r"dt ?= ?([\d.,]+) ?(ms|s|µs)")
 
 
-def catman(text: TextFile, zone: tzinfo, time_format: str | None) -> Table:
+def catman(text: TextFile, zone: tzinfo, time_format: str | None) -> TextTable:
     head = [line.rstrip("\n") for line in islice(text, 200)]
     try:
         code = next(line for line in head if line.startswith("SEPARATOR:"))
@@ -47,7 +47,7 @@ def catman(text: TextFile, zone: tzinfo, time_format: str | None) -> Table:
             yield from timed_rows(line, cells, width, partial(time, sample))
 
     headings.append(Heading.of("time"))
-    table = Table(text.path, "HBM catman", headings, read, text.count_lines(), separator)
+    table = TextTable(text.path, "HBM catman", headings, read, text.count_lines(), separator)
     table.by_logger, table.time_column, table.is_marker = True, width, _is_marker
     table.decimal = "," if any(re.search(r"\d,\d", x) for x in head[after:]) else "."
     return table
@@ -60,5 +60,5 @@ def _elapsed(step: str, samples: int) -> timedelta:
 
 
 def _is_marker(value: float) -> bool:
-    """A computed channel adds markers up, with each other and with real values."""
+    """A computed channel may hold a sum of missing-value markers and real values."""
     return value < MARKER / 2 and abs(value - round(value / MARKER) * MARKER) < 2000

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from functools import cached_property
 
 from betawatch_adapters.files.options import FileOptions
-from betawatch_adapters.files.table import Table, fold
+from betawatch_adapters.files.table import TextTable, fold
 from betawatch_adapters.files.time_columns import TimeColumns
 from betawatch_adapters.observations import quote
 from betawatch_adapters.text_files import FileError
@@ -35,7 +35,7 @@ def _names(name: str, channel: Wiring) -> list[str]:
 class Columns:
     """A wide table has a column for each channel. A long one names the channel in each row."""
 
-    def __init__(self, table: Table, channels: Channels, options: FileOptions) -> None:
+    def __init__(self, table: TextTable, channels: Channels, options: FileOptions) -> None:
         self._table = table
         self._targets = [
             Target(asset, name, channel)
@@ -127,7 +127,7 @@ class Columns:
                 )
             return column
         if isinstance(channel.column, int) and channel.column <= len(table.headings):
-            # Under another channel's name, it is some other kind of file.
+            # If that column has another channel's name, the number was meant for other files.
             heading = table.headings[channel.column - 1]
             if not any(self.named(each) for each in heading[:2]):
                 return channel.column - 1
@@ -146,7 +146,7 @@ class Columns:
             )
 
     def _name_column(self) -> int | None:
-        """Of a device's, a sensor's and a quantity's names, any may be the channel's."""
+        """Of columns such as device, sensor and quantity, find the one that names channels."""
         table = self._table
         columns = [n for n, x in enumerate(table.headings) if _CHANNEL.fullmatch(fold(x.name))]
         rows = (cells for _, cells in table.rows() if not table.misfit(cells))

@@ -1,4 +1,4 @@
-"""Tables that people make: CSV and its kin, with whatever they put above and below the headings."""
+"""CSV and other delimited text, with whatever titles and remarks people put around the table."""
 
 import csv
 import re
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from betawatch_adapters.files.loggers import hobo, toa5
 from betawatch_adapters.files.numbers import MISSING
-from betawatch_adapters.files.table import Heading, Row, Table, counts, fold
+from betawatch_adapters.files.table import Heading, Row, TextTable, counts, fold
 from betawatch_adapters.text_files import MAX_LINE, FileError, TextFile
 from betawatch_adapters.units import is_unit
 
@@ -22,7 +22,7 @@ csv.field_size_limit(MAX_LINE)
 
 
 class Fit(NamedTuple):
-    """How much a row is like the headings."""
+    """A score of how likely a row is to be the headings."""
 
     names: int = 0
     only_words: bool = False
@@ -45,7 +45,7 @@ def split(lines: Iterable[str], separator: str, *, after: int = 0) -> Iterator[R
             return
 
 
-def delimited(text: TextFile, names: Collection[str]) -> Table:
+def delimited(text: TextFile, names: Collection[str]) -> TextTable:
     """Open a table with the separator under which most of ``names`` are headings."""
     separators, after = list(_SEPARATORS), 0
     if declared := re.fullmatch(r'"?sep=([^\w"])"?\W*', next(iter(text), ""), re.IGNORECASE):
@@ -63,10 +63,10 @@ def delimited(text: TextFile, names: Collection[str]) -> Table:
     return replace(table, kind=kind, separator=separator, length=text.count_lines())
 
 
-def openbdlm(text: TextFile, name: str) -> Table:
+def openbdlm(text: TextFile, name: str) -> TextTable:
     """OpenBDLM: a series' name and first date, above MATLAB datenums and values."""
     headings, rows = [Heading.of("time"), Heading.of(name)], partial(split, text, ",", after=1)
-    return Table(text.path, "OpenBDLM", headings, rows, text.count_lines(), ",", by_logger=True)
+    return TextTable(text.path, "OpenBDLM", headings, rows, text.count_lines(), ",", by_logger=True)
 
 
 def find_headings(rows: Callable[[], Iterator[Row]], names: Collection[str]) -> tuple[Fit, Row]:
@@ -93,7 +93,9 @@ def find_headings(rows: Callable[[], Iterator[Row]], names: Collection[str]) -> 
     return best if best[1][1] else (Fit(), next(rows(), (0, [])))
 
 
-def under_headings(path: Path, rows: Callable[[], Iterator[Row]], names: Collection[str]) -> Table:
+def under_headings(
+    path: Path, rows: Callable[[], Iterator[Row]], names: Collection[str]
+) -> TextTable:
     if table := toa5(path, rows):
         return table
     _, (line, cells) = find_headings(rows, names)
@@ -105,14 +107,14 @@ def under_headings(path: Path, rows: Callable[[], Iterator[Row]], names: Collect
         notes.append(f"{path}, line {top}: skipped all above the headings on line {line}.")
 
     def below() -> Iterator[Row]:
-        # Files that were joined have their headings again.
+        # Concatenated files repeat their headings.
         return (row for row in dropwhile(lambda row: row[0] <= line, rows()) if row[1] != cells)
 
     if (second := next(below(), None)) and _has_units(second[1], width):
         line, units = second[0], [cell.strip("()[] -") for cell in second[1]]
         headings = [Heading(*h[:2], x or h.unit) for h, x in zip(headings, units, strict=False)]
         notes.append(f"{path}, line {line}: read as the units.")
-    return hobo(Table(path, "", headings, below, 0, notes=notes))
+    return hobo(TextTable(path, "", headings, below, 0, notes=notes))
 
 
 def _has_units(cells: list[str], width: int) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from betawatch.model.values import Bound, DataSet
-from betawatch_adapters.files.table import Exact, Heading, Row, Table
+from betawatch_adapters.files.table import Exact, Heading, Row, TextTable
 from betawatch_adapters.formats.content import MAX_NESTING
 from betawatch_adapters.observations import printable
 from betawatch_adapters.text_files import FileError, TextFile
@@ -16,7 +16,7 @@ _LISTS = ("readings", "data", "records", "rows", "items", "values", "results", "
 _OF_VALUES = Bound.model_fields.keys() | DataSet.model_fields.keys()
 
 
-def json_table(text: TextFile) -> Table:
+def json_table(text: TextFile) -> TextTable:
     first = next((line.strip() for _, line in _content(text.whole())), "")
     named_so = text.path.suffix.lower() in (".jsonl", ".ndjson") and first not in ("[", "{")
     document = None if named_so or isinstance(_parse(first), dict) else _document(text)
@@ -38,7 +38,7 @@ def json_table(text: TextFile) -> Table:
             yield line, [_text(flat[key]) if key in flat else "" for key in keys] if flat else []
 
     headings = [_heading(key) for key in keys]
-    table = Table(
+    table = TextTable(
         text.path, "JSON", headings, rows, text.count_lines(), broken="it is not a JSON object."
     )
     table.line_word = "line" if document is None else "item"
@@ -51,7 +51,7 @@ def _lines(text: TextFile) -> Iterator[tuple[int, Any]]:
 
 
 def _records(parsed: Any) -> list[Any]:
-    """An object around one list of objects stands for each of them, and lends it its other keys."""
+    """Unwrap an object that holds one list of objects. Each of those inherits its other keys."""
     if not isinstance(parsed, dict):
         return parsed if isinstance(parsed, list) else [parsed]
     lists = [

@@ -7,12 +7,12 @@ from itertools import dropwhile, islice, takewhile
 from pathlib import Path
 
 from betawatch_adapters.files.numbers import MISSING
-from betawatch_adapters.files.table import Heading, Row, Table, counts
+from betawatch_adapters.files.table import Heading, Row, TextTable, counts
 from betawatch_adapters.formats.campbell import MARKERS
 from betawatch_adapters.text_files import FileError
 
 
-def toa5(path: Path, rows: Callable[[], Iterator[Row]]) -> Table | None:
+def toa5(path: Path, rows: Callable[[], Iterator[Row]]) -> TextTable | None:
     """Campbell Scientific: the station, then names, units and how each value was processed."""
     top = list(islice(dropwhile(lambda row: row[1][:1] != ["TOA5"], islice(rows(), 20)), 4))
     if not top:
@@ -29,7 +29,7 @@ def toa5(path: Path, rows: Callable[[], Iterator[Row]]) -> Table | None:
     def below() -> Iterator[Row]:
         return (row for row in rows() if row[0] > last and row[1] not in head)
 
-    table = Table(path, "Campbell TOA5", headings, below, 0)
+    table = TextTable(path, "Campbell TOA5", headings, below, 0)
     return replace(table, by_logger=True, is_marker=MARKERS.__contains__)
 
 
@@ -38,7 +38,7 @@ def _has_data(cells: list[str]) -> bool:
     return dated or all(counts(x) or x.lower() in MISSING for x in cells if x)
 
 
-def hobo(table: Table) -> Table:
+def hobo(table: TextTable) -> TextTable:
     """Onset: headings like ``#``, ``Date Time, GMT-04:00`` and ``Temp, °C (LGR S/N: 1)``."""
     texts = [each.text for each in table.headings]
     if "#" not in texts or not any(re.search(r"S/N|GMT|Date-Time", x, re.I) for x in texts):

@@ -8,7 +8,7 @@ from itertools import islice
 
 from betawatch_adapters.files.delimited import split
 from betawatch_adapters.files.sampling import seconds, start_time, timed_rows
-from betawatch_adapters.files.table import Heading, Row, Table
+from betawatch_adapters.files.table import Heading, Row, TextTable
 from betawatch_adapters.text_files import FileError, TextFile
 
 _EPOCH = datetime(1904, 1, 1, tzinfo=UTC)
@@ -43,7 +43,7 @@ class _Segment:
         return next(iter(self._tags.get(name, [])[column:]), "")
 
 
-def lvm(text: TextFile, separator: str, zone: tzinfo) -> Table:
+def lvm(text: TextFile, separator: str, zone: tzinfo) -> TextTable:
     def segments() -> Iterator[tuple[_Segment, Row]]:
         tags: dict[str, list[str]] = {}
         segment, special = None, False
@@ -72,7 +72,7 @@ def lvm(text: TextFile, separator: str, zone: tzinfo) -> Table:
                 segment.samples += 1
 
     columns = [*headings, Heading.of("time")]
-    table = Table(text.path, "NI LVM", columns, read, text.count_lines(), separator)
+    table = TextTable(text.path, "NI LVM", columns, read, text.count_lines(), separator)
     table.by_logger, table.time_column = True, width
     declared = re.search(r"^Decimal_Separator\s([.,])", "".join(islice(text, 20)), re.MULTILINE)
     table.decimal = declared[1] if declared else None

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from functools import cached_property
 
 from betawatch.errors import ReadingError
-from betawatch_adapters.files.table import Exact, Table, plain
+from betawatch_adapters.files.table import Exact, TextTable, plain
 from betawatch_adapters.observations import DECIMAL, quote
 from betawatch_adapters.times import Ambiguous
 
@@ -24,7 +24,9 @@ _GROUPED = {
 class Numbers:
     """Reads the cells of some columns, with the decimal mark that they show."""
 
-    def __init__(self, table: Table, columns: Collection[int], decimal: str | None = None) -> None:
+    def __init__(
+        self, table: TextTable, columns: Collection[int], decimal: str | None = None
+    ) -> None:
         self._table, self._columns = table, columns
         self._given = decimal or table.decimal
 
@@ -35,7 +37,7 @@ class Numbers:
         for cell in self._cells():
             if len(marks := [mark for mark in ".," if _parse(cell, mark) is not None]) == 1:
                 return marks[0]
-        # Where commas part the columns, or nothing speaks of them, 1.234 is what it seems.
+        # If commas separate the columns, or nothing suggests a decimal comma, 1.234 is a decimal.
         table = self._table
         others = (x for cells in table.sample for x in cells if not isinstance(x, Exact))
         commas = any("," in x for x in self._cells()) or any(map(_DECIMAL_COMMA.fullmatch, others))
@@ -79,7 +81,7 @@ class Numbers:
 
 
 def without_unit(cell: str) -> tuple[str, str]:
-    """Part one such as ``18 mm``. Any other has no unit."""
+    """Split a cell such as ``18 mm`` into its number and its unit, if it has one."""
     both = _WITH_UNIT.fullmatch(cell)
     return (both[1], both[2]) if both else (cell, "")
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from betawatch_adapters.files.table import Table
+from betawatch_adapters.files.table import TextTable
 from betawatch_adapters.times import NoDate
 
 MAX_KINDS, MAX_LINES = 30, 5
@@ -16,7 +16,7 @@ class _Kind:
 
 
 class Omissions:
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: TextTable) -> None:
         self._table = table
         self._kinds: dict[str, _Kind] = {}
         self.held_back = 0

@@ -13,7 +13,7 @@ from betawatch_adapters.files.delimited import delimited, openbdlm
 from betawatch_adapters.files.json_lines import json_table
 from betawatch_adapters.files.lvm import lvm
 from betawatch_adapters.files.options import FileOptions
-from betawatch_adapters.files.table import Table
+from betawatch_adapters.files.table import TextTable
 from betawatch_adapters.files.workbooks import workbook
 from betawatch_adapters.text_files import FileError, TextFile
 from betawatch_adapters.times import zone_named
@@ -22,7 +22,7 @@ from betawatch_adapters.times import zone_named
 @contextmanager
 def open_table(
     path: Path, names: Collection[str], options: FileOptions, *, growing: bool = False
-) -> Iterator[Table]:
+) -> Iterator[TextTable]:
     """``names`` are headings to look for. Its notes are complete when the block ends."""
     with ExitStack() as stack:
         try:
@@ -57,7 +57,7 @@ def _guesses(text: TextFile) -> Iterator[str]:
         )
 
 
-def _text_table(text: TextFile, names: Collection[str], options: FileOptions) -> Table:
+def _text_table(text: TextFile, names: Collection[str], options: FileOptions) -> TextTable:
     start = "".join(line[:2000] for line in islice(text.whole(), 5)).lstrip()
     zone = zone_named(options.timezone or "UTC")
     if start.startswith("HBM_CATMAN_DATAFILE"):

@@ -1,4 +1,4 @@
-"""What a person can say about files that do not say it themselves."""
+"""The options that settle what a file leaves open, such as its zone or its decimal mark."""
 
 from pathlib import Path
 from typing import Literal

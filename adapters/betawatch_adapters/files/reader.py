@@ -1,4 +1,4 @@
-"""Takes observations from a table's rows, and writes them as one."""
+"""Reads observations from a table's rows, and writes observations as CSV."""
 
 import csv
 import math
@@ -16,7 +16,7 @@ from betawatch_adapters.files.columns import Channels, Columns
 from betawatch_adapters.files.numbers import MISSING, Numbers, without_unit
 from betawatch_adapters.files.omissions import Omissions
 from betawatch_adapters.files.options import FileOptions
-from betawatch_adapters.files.table import Table, counts
+from betawatch_adapters.files.table import TextTable, counts
 from betawatch_adapters.observations import Marker, Observation, Observed, format_time, quote
 from betawatch_adapters.text_files import FileError
 from betawatch_adapters.times import Ambiguous, HeldBack, zone_named
@@ -36,7 +36,7 @@ class Reader:
 
     def __init__(
         self,
-        table: Table,
+        table: TextTable,
         channels: Channels,
         options: FileOptions,
         *,
@@ -72,7 +72,7 @@ class Reader:
             self.line = line
             for asset, each in self._row(cells):
                 all_known &= bool(each.time or each.id)
-                # Equal rows and the repeated hour are understood only from their beginning.
+                # Never resume among rows of one time, or within the hour that autumn repeats.
                 if not all_known:
                     self.resume = start
                 elif (each.time != latest or each.id) and not self.clock.in_doubt:
@@ -179,7 +179,7 @@ class Reader:
             text = "" if self.table.misfit(cells) else self.columns.times.text(cells)
             found = meanings(text).keys()
             if counted and re.fullmatch(r"[-\d.,]+", text) and not found & possible:
-                return "epoch"  # Among other numbers, it only happens to be of a date's size.
+                return "epoch"  # Other rows are no dates, so it only looks like one.
             if not counted and found & set(ORDERS):
                 possible &= found
         return possible.pop() if len(possible) == 1 else None

@@ -45,7 +45,7 @@ class Heading(NamedTuple):
 
 
 @dataclass
-class Table:
+class TextTable:
     path: Path
     kind: str
     headings: list[Heading]

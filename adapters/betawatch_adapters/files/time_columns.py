@@ -8,7 +8,7 @@ from itertools import takewhile
 
 from betawatch.errors import ReadingError
 from betawatch.times import ORDERS, RARE, fixed_zone, meanings
-from betawatch_adapters.files.table import Table, counts, fold, plain
+from betawatch_adapters.files.table import TextTable, counts, fold, plain
 from betawatch_adapters.observations import quote
 from betawatch_adapters.text_files import FileError
 from betawatch_adapters.times import ABBREVIATION, abbreviations, zone_named
@@ -34,7 +34,7 @@ class TimeColumns:
     """A time is in one column, in a date's and an hour's, or in a year's, a month's and so on."""
 
     def __init__(
-        self, table: Table, taken: Collection[int | None], given: str | int | None
+        self, table: TextTable, taken: Collection[int | None], given: str | int | None
     ) -> None:
         self._table = table
         self._free = {n: fold(x.name) for n, x in enumerate(table.headings) if n not in taken}
@@ -73,7 +73,7 @@ class TimeColumns:
                 mistake = f'{quote(named[0])} in a heading is not a zone like "UTC+05:30".'
                 raise FileError(f"{self._table.path}: {mistake}")
             if named := re.search(rf"\b({ABBREVIATION})\b", text):
-                # Several zones share one, and people write the winter's all year.
+                # Zones share abbreviations, and people write the winter's all year.
                 is_offset = isinstance(default, timezone) and default != UTC
                 if is_offset or named[0] in abbreviations(default):
                     return default

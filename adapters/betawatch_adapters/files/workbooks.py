@@ -14,14 +14,14 @@ from typing import Any
 
 from betawatch.settings import suggest
 from betawatch_adapters.files.delimited import find_headings, under_headings
-from betawatch_adapters.files.table import Exact, Row, Table
+from betawatch_adapters.files.table import Exact, Row, TextTable
 from betawatch_adapters.observations import printable, quote
 from betawatch_adapters.text_files import FileError
 
 MAX_TEXT = 2**27  # Bytes of each part that is read whole, once unpacked.
 
 
-def workbook(path: Path, names: Collection[str], sheet: str | None, stack: ExitStack) -> Table:
+def workbook(path: Path, names: Collection[str], sheet: str | None, stack: ExitStack) -> TextTable:
     """Open the given sheet, or else the only one that has the most of ``names``."""
     formulas, values = (_load(path, stack, data_only=each) for each in (False, True))
     sheets = {
@@ -64,7 +64,7 @@ def _load(path: Path, stack: ExitStack, *, data_only: bool) -> Any:
         for sheet in sheets:
             sheet.last_row = sheet.max_row or 0
             sheet.reset_dimensions()  # Some programs state too few rows.
-    except Exception as error:  # Its parser has no one exception.
+    except Exception as error:  # Its parser raises many types.
         raise _damaged(path, error) from None
     return stack.enter_context(closing(book))
 

@@ -27,7 +27,7 @@ class Delivery:
     payload: bytes
     received: datetime
     memory: Mapping[str, Any]
-    """What earlier messages have taught. It outlives the agent."""
+    """What formats have stored from earlier messages, such as aliases. It survives a restart."""
     retained: bool = False
     learned: MutableMapping[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)

@@ -17,7 +17,7 @@ _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}  # By data type.
 _GOOD = 192
 _LARGEST_METRIC = 2**16  # Bytes. A larger one is a file or a table, and no reading.
 
-# The part of the specification's schema that we read. A metric is left as bytes until its turn.
+# The part of the specification's schema that we read. Each metric is parsed on its own, later.
 _SCHEMA = {
     "Payload": "uint64 timestamp 1, bytes* metrics 2",
     "Metric": "string name 1, uint64 alias 2, uint64 timestamp 3, uint32 datatype 4,"
@@ -92,7 +92,7 @@ def _value(metric: Any, datatype: int) -> object:
 def _time(metric: Any, payload: Any) -> object:
     for holder in (metric, payload):
         if holder.HasField("timestamp"):
-            # Anything else is an uptime or nonsense, and is held back as the time 0 is.
+            # Anything else is an uptime or nonsense, and is rejected as an unset clock.
             return from_epoch(holder.timestamp if 1e11 < holder.timestamp < 1e14 else 0, "ms")
     return None
 

@@ -45,11 +45,11 @@ class Message(NamedTuple):
 
 @dataclass(frozen=True)
 class Subscription:
-    """Who we are to the broker, and what we want from it."""
+    """The client id, the topic filters, and the callbacks of a session."""
 
     client_id: str
     status_topic: str | None
-    """A visitor has none, and leaves no session behind."""
+    """A short-lived client, such as a command, has none, and leaves no session behind."""
     filters: Sequence[str]
     on_message: Callable[[Message], object]
     on_online: Callable[[], object] = lambda: None
@@ -58,7 +58,7 @@ class Subscription:
     """The broker queues every QoS 1 message, so a resumed session needs no retained copy of one.
     NATS would deliver that copy ahead of a long queue, and thus ahead of its original."""
     qos: int = 1
-    """At 0 the broker keeps no queue, which suits a visitor that wants only the latest."""
+    """At 0 the broker keeps no queue, which suits a client that wants only the latest."""
     objection: Callable[[Event], str | None] = lambda _closing: None
     """Is asked before each attempt. Once it gives a reason, no more are made."""
 

@@ -122,7 +122,7 @@ def solver_of(model: Schema) -> Solver | None:
 
 
 def obstacle(model: Schema) -> str | None:
-    """Return why β cannot be computed on this machine, or None if nothing speaks against it."""
+    """Return why β cannot be computed on this machine, or None if it probably can."""
     solver = solver_of(model)
     return solver.obstacle() if solver else None
 

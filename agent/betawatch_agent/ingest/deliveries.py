@@ -18,7 +18,7 @@ from betawatch_state.store import Store
 
 FILE = "file:"  # Begins the topic under which a watched file's problems are kept.
 KEPT_OF_OVERSIZE = 1024
-_CUT = b"\xff(cut short)"  # No format can take what ends so.
+_CUT = b"\xff(cut short)"  # Marks a truncated payload, which is never decoded again.
 
 
 def site_router(site: Site, store: Store | None, *, trust_clock: bool = False) -> Router:

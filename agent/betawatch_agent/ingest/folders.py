@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 POLL = 1.0  # Seconds.
 PATIENCE = 10  # Polls for which a file that cannot be read may be just half written.
-_PASSING = (".tmp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
+_TEMPORARY = (".tmp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
 
 _Stamp = list[int]
 
@@ -85,10 +85,14 @@ class Watcher:
         self._complaints.pop(str(folder.path), None)
         own = str(self._site.store.path)
         for path in sorted(folder.path.glob(folder.pattern)):
-            passing = path.name.startswith((".", "~")) or path.name.lower().endswith(_PASSING)
+            is_hidden = path.name.startswith((".", "~")) or path.name.lower().endswith(_TEMPORARY)
             with suppress(OSError):
                 status = path.stat()
-                if status.st_size and path.is_file() and not (passing or str(path).startswith(own)):
+                if (
+                    status.st_size
+                    and path.is_file()
+                    and not (is_hidden or str(path).startswith(own))
+                ):
                     yield path, [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
     def _visit(self, folder: Folder, path: Path, stamp: _Stamp, key: str) -> None:
@@ -109,10 +113,12 @@ class Watcher:
             start = before.line
         zone = folder.timezone or self._site.agent.timezone
         policy = Policy(folder.model_copy(update={"timezone": zone}), lenient=True, growing=True)
-        with stage(path, self._site.select(folder.asset), policy, self._go_on, start) as file:
+        with stage(
+            path, self._site.select(folder.asset), policy, self._stop_if_closing, start
+        ) as file:
             if _digest(path, stamp[0]) != digest:
                 return  # It was overwritten meanwhile, so a line may be half old and half new.
-            new, _ = file.save(self._store, self._go_on)
+            new, _ = file.save(self._store, self._stop_if_closing)
         for asset in +new:
             self._on_change(asset)
         table = file.reader.table
@@ -128,7 +134,7 @@ class Watcher:
         self._store.sources.remember({key: bookmark})
         self._bookmarks[key] = bookmark
 
-    def _go_on(self, *_: object) -> None:
+    def _stop_if_closing(self, *_: object) -> None:
         if self._closing.is_set():
             raise _Stopped
 

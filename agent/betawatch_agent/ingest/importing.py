@@ -16,7 +16,7 @@ from betawatch_adapters.text_files import FileError
 from betawatch_agent.ingest.deliveries import reused
 from betawatch_agent.ingest.untimed import Untimed
 from betawatch_agent.site.settings import Asset
-from betawatch_state.staging import Staging, Tally
+from betawatch_state.staging import StagedChannel, Staging
 from betawatch_state.store import Store
 
 OnProgress = Callable[[str, float], object]
@@ -39,7 +39,7 @@ class StagedFile:
     path: Path
     reader: Reader
     staging: Staging
-    tallies: list[Tally]
+    tallies: list[StagedChannel]
     notes: list[str]
     """A sentence about each thing that was left out."""
 

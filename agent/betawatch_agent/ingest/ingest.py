@@ -41,7 +41,7 @@ OVERHEAD = 2048  # Bytes that a waiting message takes besides its payload.
 BATCH = 1000
 EMBEDDED_FILTERS = 30  # NATS allows no more.
 QUIET = 60.0  # Seconds between warnings about rejected messages.
-TRIMMING = 5
+TRIMMING = 5  # Seconds between trims of the rejected messages.
 
 
 class _Arrival(NamedTuple):

@@ -13,8 +13,8 @@ from betawatch_state.store import Store
 
 log = logging.getLogger(__name__)
 
-RETRY = 5.0
-ECHO = 2.0
+RETRY = 5.0  # Seconds.
+ECHO = 2.0  # Seconds after which a topic's last message is repeated: see ``Link.echo``.
 PATIENCE = 60.0  # For a PUBACK. A dead connection is noticed sooner, by its keep-alive.
 
 
