@@ -20,10 +20,11 @@ bench: .venv/.dev ## Measure speed and memory, and write the table in docs/perfo
 	$(INSTALL) --editable '.[bench]'
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
 
-lint: .venv/.dev ## Check style and types
+lint: .venv/.dev ## Check style, types and the direction of imports
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 format: .venv/.dev ## Mend style
 	$(BIN)/ruff check --fix-only

@@ -11,8 +11,8 @@ import numpy as np
 
 from benchmarks.brute_force import miss
 from benchmarks.subjects import SUBJECTS, Subject
-from betawatch import Monitor
 from betawatch.surrogate.grid import Grid
+from tests.updaters import settled, updater
 
 
 class Trial(NamedTuple):
@@ -25,14 +25,12 @@ class Trial(NamedTuple):
 
 def trials(subject: Subject, count: int, seed: int = 0) -> list[Trial]:
     model, truth, rng = subject.model, subject.truth, np.random.default_rng(seed)
-    (first := Monitor(model)).assess()
+    settled(first := updater(model))
     prior_grid, results = first.grid.dumps(), []
     for _ in range(count):
         theta = [prior.rvs(random_state=rng) for prior in truth.priors]
         readings = subject.simulate(rng, round(10 ** rng.uniform(0, 4)), *theta)
-        monitor = Monitor(model, grid=Grid.loads(model.compiled, prior_grid))
-        monitor.add(readings)
-        got = monitor.assess()
+        got = settled(updater(model, readings, grid=Grid.loads(model.compiled, prior_grid)))
         if got.quality != "ok":
             results.append(Trial(False, False, False, np.nan, np.nan))
             continue

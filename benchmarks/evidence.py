@@ -19,8 +19,10 @@ from scipy.special import ndtri
 
 import betawatch as bw
 from betawatch.likelihood.first_stage import Stage
+from betawatch.updater import Updater
 from betawatch_agent.cli.examples import examples
 from betawatch_agent.site.settings import load_site
+from tests.updaters import settled, updater
 
 _CASES = Path(__file__).parent.parent / "tests/cases/fields_and_hierarchies.json"
 REFERENCE = {case["id"]: case["reference"] for case in json.loads(_CASES.read_text())}
@@ -47,21 +49,21 @@ def readings(name: str) -> dict[str, list[float]]:
     return {key: [float(row[key] or "nan") for row in rows] for key in rows[0]}
 
 
-def run(monitor: bw.Monitor, given: dict[str, Any], exact: float) -> Run:
+def run(asset: Updater, given: dict[str, Any], exact: float) -> Run:
     start = time.process_time()
-    monitor.add(given)
-    got = monitor.assess()
+    asset.statistics.add(given)
+    got = settled(asset)
     miss = float(ndtri(exact) - ndtri(got.pf.mean or 0))
     return Run(miss, got.error.sampling or got.error.total or 0, time.process_time() - start, got)
 
 
 def measured(name: str, **analysis: Any) -> Run:
-    return run(bw.Monitor(example(name, analysis=analysis)), readings(name), MEASURED[name])
+    return run(updater(example(name, analysis=analysis)), readings(name), MEASURED[name])
 
 
 def gaussian_process() -> Run:
     """The miss is that of the worst place whose β is below 5."""
-    result = run(bw.Monitor(example("gaussian-process")), readings("gaussian-process"), 0.5)
+    result = run(updater(example("gaussian-process")), readings("gaussian-process"), 0.5)
     reference = REFERENCE["002_gaussian_process"]
     exact = (np.array(reference["mean"]) - 2) / reference["std"]
     misses = np.array([place.beta for place in result.got.places], dtype=float) - exact
@@ -71,7 +73,7 @@ def gaussian_process() -> Run:
 
 def wall(deflection: float) -> Run:
     exact = REFERENCE["002_wall_stand_in"]["posterior"][str(deflection)]["pf"]
-    return run(bw.Monitor(example("sheet-pile")), {"deflection": deflection}, exact)
+    return run(updater(example("sheet-pile")), {"deflection": deflection}, exact)
 
 
 def linear(count: int) -> Run:
@@ -81,9 +83,9 @@ def linear(count: int) -> Run:
     factors = 1 + 0.05 * random.standard_normal((500, 3))
     data = factors @ matrix.T + 0.18 * random.standard_normal((500, 500))
     channel = {"samples": ["k1", "k2", "k3"], "matrix": matrix, "noise": 0.18}
-    monitor = bw.Monitor(example("hierarchy", channels={"campaign": channel}))
+    asset = updater(example("hierarchy", channels={"campaign": channel}))
     exact = REFERENCE["003_linear"][f"N_D={count}"]["b=4900"]["pf_full"]
-    return run(monitor, {"campaign": [{"data": row} for row in data[:count]]}, exact)
+    return run(asset, {"campaign": [{"data": row} for row in data[:count]]}, exact)
 
 
 def chain(threshold: float) -> Run:
@@ -94,11 +96,11 @@ def chain(threshold: float) -> Run:
         peak = sys.modules["chain"].peak
     margin = bw.Function(call=lambda **x: threshold - peak(**x), vectorised=True)
     exact = REFERENCE["003_chain_hbm"]["pf_HBM"][str(threshold)][0]
-    (monitor := bw.Monitor(example("chain", limit_state=margin))).add({"test": tests})
-    for job in monitor.record.plain.waiting:  # as the agent does, with its store
+    asset = updater(example("chain", limit_state=margin), {"test": tests})
+    for job in asset.statistics.plain.waiting:  # as the agent does, with its store
         _STAGES[job.key] = _STAGES.get(job.key) or job()
-        monitor.finish(job, _STAGES[job.key])
-    return run(monitor, {}, exact)
+        asset.statistics.add_stage(job, _STAGES[job.key])
+    return run(asset, {}, exact)
 
 
 def cases(seeds: int) -> Iterator[tuple[str, list[Run]]]:

@@ -21,6 +21,7 @@ import betawatch as bw
 from betawatch.arrays import Array
 from betawatch.assessment.result import Threshold
 from betawatch.durations import YEAR
+from tests.updaters import settled, updater
 
 # The capacity is imaginary. The file's load has no unit.
 TAMAR = """
@@ -132,10 +133,9 @@ def outlooks(file: Path, step: int = 1) -> Iterator[Outlook]:
     paths = [rows[rows[:, 0] == number, 1] for number in np.unique(rows[:, 0])]
     for index, path in list(enumerate(paths))[::step]:
         model = crack_model(paths[:index] + paths[index + 1 :])
-        monitor = bw.Monitor(model, thresholds={"failed": Threshold("pf.mean", 0.5)})
         times = [START + age * YEAR for age in range(1, SEEN + 1)]
-        monitor.add({"length": path[1 : SEEN + 1]}, times=times)
-        forecast = monitor.assess(time=times[-1]).forecast
+        readings, failed = {"length": path[1 : SEEN + 1]}, {"failed": Threshold("pf.mean", 0.5)}
+        forecast = settled(updater(model, readings, times, thresholds=failed), times[-1]).forecast
         assert forecast is not None
         ends = forecast.alerts["failed"].earliest, forecast.alerts["failed"].latest
         yield Outlook(failure_age(path), *((x - START) / YEAR if x else np.inf for x in ends))

@@ -7,18 +7,16 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from betawatch.arrays import Array
+from betawatch.assessment.figures import figure
 from betawatch.assessment.result import Forecast, Remaining, Threshold, pf_keys
 from betawatch.durations import YEAR
-from betawatch.inference.estimate import Estimate
-from betawatch.inference.finding import WORTHLESS, figure
+from betawatch.inference.risk import Estimate
+from betawatch.inference.tolerances import WORTHLESS_ERROR, WORTHLESS_FORECAST_SURFACE
 from betawatch.model.ageing import age_at
 from betawatch.model.compiled import CompiledModel
 
-_RANGE = ndtri(np.array([0.05, 0.95]))
-_ROUGHEST = 0.1  # a surface that all its patches have left so rough can be worse than it says
 
-
-def tick(model: CompiledModel) -> float:
+def age_step(model: CompiledModel) -> float:
     """Return the step in which the age moves, so that what depends on it can be kept meanwhile."""
     return min(model.horizon / YEAR / 5000, 1 / 365.25)
 
@@ -28,7 +26,7 @@ def ages_at(model: CompiledModel, time: datetime) -> tuple[float, ...]:
     if not (model.ages and model.built):
         return (0.0,)
     horizon, steps = model.horizon / YEAR, 8 if model.simulated_because else 16
-    now = max(round(age_at(model.built, time.timestamp()) / tick(model)), 0) * tick(model)
+    now = max(round(age_at(model.built, time.timestamp()) / age_step(model)), 0) * age_step(model)
     return tuple((now + horizon * (np.arange(steps + 1) / steps) ** 1.5).tolist())
 
 
@@ -40,10 +38,10 @@ def forecast(
 ) -> Forecast:
     """A figure that cannot be stood behind is None, and so is any date that lies beyond it."""
     keys = pf_keys(model)
-    beta = np.full((len(ages), len(keys) + len(_RANGE)), np.nan)
-    for row, estimate in zip(beta, estimates, strict=True):
-        if estimate.total_error <= WORTHLESS and estimate.surface_error <= _ROUGHEST:
-            row[:] = np.concatenate([estimate.figures, estimate.curve.beta(_RANGE)])
+    beta = np.full((len(ages), len(keys) + 2), np.nan)
+    for row, (figures, (low, _, high), errors) in zip(beta, estimates, strict=True):
+        if errors.total <= WORTHLESS_ERROR and errors.surface <= WORTHLESS_FORECAST_SURFACE:
+            row[:] = *figures, low, high
     assert model.built is not None
     built, years = model.built, np.array(ages)
 
@@ -68,9 +66,9 @@ def forecast(
         key: [None if np.isnan(x) else float(x) for x in ndtr(-beta[:, i])]
         for i, key in enumerate(keys)
     }
-    errors = [figure(round(each.total_error, 4)) for each in estimates]
+    totals = [figure(round(each.errors.total, 4)) for each in estimates]
     times = list(map(moment, ages))
-    return Forecast.model_validate({"times": times, "pf": pf, "error": errors, "alerts": alerts})
+    return Forecast.model_validate({"times": times, "pf": pf, "error": totals, "alerts": alerts})
 
 
 def _crossing(ages: Array, beta: Array, limit: float) -> float:

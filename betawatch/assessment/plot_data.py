@@ -1,34 +1,44 @@
 """The prior and the posterior as tables of quantiles, for drawing."""
 
+from operator import itemgetter
+
 import numpy as np
+from pydantic import BaseModel
 from scipy.special import ndtr
 
-from betawatch.assessment.result import Portrait, Spread
-from betawatch.inference.estimate import Estimate
-from betawatch.inference.finding import WORTHLESS
+from betawatch.assessment.quality import trusted_risk, trusts_parameters
+from betawatch.inference.posterior import Posterior
 from betawatch.model.compiled import CompiledModel
 
 _SCORES = np.linspace(-2.8, 2.8, 29)
 
 
-def portrait(model: CompiledModel, prior: Estimate | None, posterior: Estimate | None) -> Portrait:
+class Spread(BaseModel):
+    """Quantiles at ``PlotData.levels``."""
+
+    beta: list[float] = []
+    parameters: dict[str, list[float]] = {}
+
+
+class PlotData(BaseModel):
+    levels: list[float]
+    prior: Spread
+    posterior: Spread
+
+
+def plot_data(
+    model: CompiledModel, prior_beta: list[float], posterior: Posterior | None
+) -> PlotData:
+    levels, after = ndtr(_SCORES), {}
     before = {k: m.from_standard(_SCORES).tolist() for k, m in model.prior.marginals.items()}
-    after = {}
-    if posterior and posterior.cloud and posterior.integration_error <= WORTHLESS:
-        theta, weights = posterior.cloud
-        found = (
-            np.quantile(theta, ndtr(_SCORES), axis=0, weights=weights, method="inverted_cdf")
-            if theta.size
-            else theta
-        )
-        after = dict(zip(model.parameters, found.T.tolist(), strict=True))
-    return Portrait(
-        levels=ndtr(_SCORES).tolist(),
-        prior=Spread(beta=_beta(prior), parameters=before),
-        posterior=Spread(beta=_beta(posterior), parameters=after),
+    if posterior and trusts_parameters(posterior):
+        after = {k: posterior.quantiles(itemgetter(k), levels).tolist() for k in model.parameters}
+    return PlotData(
+        levels=levels.tolist(),
+        prior=Spread(beta=prior_beta, parameters=before),
+        posterior=Spread(beta=beta_quantiles(posterior), parameters=after),
     )
 
 
-def _beta(estimate: Estimate | None) -> list[float]:
-    is_known = estimate and estimate.total_error <= WORTHLESS
-    return estimate.curve.beta(_SCORES).tolist() if estimate and is_known else []
+def beta_quantiles(posterior: Posterior | None) -> list[float]:
+    return risk.curve.beta(_SCORES).tolist() if (risk := trusted_risk(posterior)) else []

@@ -1,6 +1,7 @@
 """The published result: the distribution of Pf, how it was found and how far to trust it."""
 
 from datetime import datetime
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from numpy.typing import ArrayLike
@@ -8,9 +9,9 @@ from pydantic import BaseModel, ConfigDict, PrivateAttr
 
 from betawatch.arrays import Array
 from betawatch.errors import AnalysisError
-from betawatch.inference.fits import Curve
+from betawatch.inference.curve import Curve
 from betawatch.model.compiled import CompiledModel
-from betawatch.notes import Quality
+from betawatch.notes import Note, Quality
 from betawatch.series.health import Sensor
 
 Figure = float | None  # None where the figure cannot be stood behind
@@ -97,25 +98,13 @@ class Forecast(_Part):
     alerts: dict[str, Remaining] = {}
 
 
-class Spread(_Part):
-    """Quantiles at ``Portrait.levels``."""
-
-    beta: list[float] = []
-    parameters: dict[str, list[float]] = {}
-
-
-class Portrait(_Part):
-    levels: list[float]
-    prior: Spread
-    posterior: Spread
-
-
 class Assessment(_Part):
     """``model_dump_json()`` gives the form that the agent publishes."""
 
     asset: str
     time: datetime | None
     readings: int
+    behind: int = 0  # stored readings that it does not count yet
     pf: FailureProbability
     beta: ReliabilityIndex = ReliabilityIndex()
     parameters: dict[str, Parameter]
@@ -134,18 +123,32 @@ class Assessment(_Part):
 
     @classmethod
     def unavailable(
-        cls, model: CompiledModel, *, asset: str, time: datetime | None, readings: int, note: str
+        cls,
+        model: CompiledModel,
+        note: Note,
+        *,
+        asset: str,
+        time: datetime | None,
+        readings: int = 0,
+        behind: int = 0,
     ) -> Self:
-        """Return an unreliable assessment that has no figures."""
+        """Return an assessment that has no figures."""
         return cls(
             asset=asset,
             time=time,
             readings=readings,
+            behind=behind,
             pf=FailureProbability.model_validate(dict.fromkeys(pf_keys(model))),
             parameters=dict.fromkeys(model.parameters, Parameter()),
-            quality="unreliable",
-            notes=[note],
+            quality=note[0],
+            notes=[note[1]],
         )
+
+    @classmethod
+    def with_curve(cls, fields: dict[str, Any], curve: Curve | None) -> Self:
+        assessment = cls.model_validate(fields)
+        assessment._curve = curve
+        return assessment
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Assessment) and vars(self) == vars(other)  # whatever the curve
@@ -180,9 +183,14 @@ class Assessment(_Part):
         return self._curve
 
 
-def pf_keys(model: CompiledModel) -> list[str]:
+def pf_keys(model: CompiledModel) -> tuple[str, ...]:
     """Return "mean" and the quantiles' names; a dot would split a path, so 97.5% is "q97_5"."""
-    return ["mean", *(f"q{100 * q:.8g}".replace(".", "_") for q in model.analysis.quantiles)]
+    return _pf_keys(model.analysis.quantiles)
+
+
+@cache
+def _pf_keys(quantiles: tuple[float, ...]) -> tuple[str, ...]:
+    return "mean", *(f"q{100 * q:.8g}".replace(".", "_") for q in quantiles)
 
 
 def metrics(model: CompiledModel) -> list[str]:

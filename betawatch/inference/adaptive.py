@@ -1,103 +1,95 @@
-"""Updating on points that follow the posterior, with β from the surface.
+"""Points that follow the posterior, with β from the surface.
 
-The points are kept from one update to the next and reweighted by the new readings alone. They
-move when their effective number has halved, when the readings have doubled, or when the surface
-or the age has changed.
+They are kept from one update to the next, and only weighted anew. They are replaced when their
+effective number has halved, when the readings have doubled, or when the surface or the age has
+changed.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
-from betawatch.arrays import Array
-from betawatch.inference.estimate import Estimate, difference
-from betawatch.inference.fits import NO_CUBIC, cubic_normal, shifted_lognormal
-from betawatch.inference.integrals import Integrals
-from betawatch.inference.points import Points, log_posterior
+from betawatch.arrays import Array, Mask
+from betawatch.inference.engine import Basis
+from betawatch.inference.integrals import Integrals, PfTable
+from betawatch.inference.points import REPLICATES, Points, Weights
+from betawatch.inference.posterior import Posterior
+from betawatch.inference.risk import Errors
+from betawatch.inference.tolerances import FEWEST_EFFECTIVE_POINTS, INTEGRATION_ERROR
 from betawatch.likelihood.evidence import Evidence
-from betawatch.model.analysis import Fit
+from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
 from betawatch.reliability.result import BETA_LIMIT
-from betawatch.sampling.mixture import Mixture
+from betawatch.sampling import streams
+from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.proposal import Proposal, propose
 from betawatch.sampling.weights import effective_size
 from betawatch.surrogate.grid import Grid, SurfaceValues
 
 _COUNTS = (4096, 16384, 65536)
-_TARGET = 0.004  # for the integration error
-_AGREEMENT = 0.002  # between a fit and the points
-_FEWEST = 50  # effective points; with fewer, even the error cannot be estimated
-_FAILED = -4.0  # a β
-_LANDMARKS = ndtri(np.array([0.05, 0.5, 0.95]))
+_CERTAIN_FAILURE = -4.0  # a β
+_RULED_OUT = 200  # how far below the best a point's log weight must be for it to be dropped
 
 
-@dataclass(frozen=True)
-class _Laid:
+class _Laid(NamedTuple):
+    """Points, as they were for the readings that they were laid for."""
+
+    u: Array
     points: Points
+    weights: Weights
     integrals: Integrals
-    size: float
-    error: float
+    errors: Errors
 
 
-class Adaptive:
+class AdaptivePoints:
     def __init__(self, model: CompiledModel, grid: Grid) -> None:
-        self._model, self._grid, self._evidence = model, grid, Evidence(model)
-        self._proposal: Proposal | None = None
-        self._proposed_at = 0.0  # the size of the evidence
-        self._is_proposed = False  # for the evidence as it is
+        self._model, self._grid = model, grid
+        self.proposal: Proposal | None = None
+        self._proposed_for: tuple[Hashable, float] | None = None  # the evidence's revision and size
         self._laid: _Laid | None = None
-        self._future: list[Integrals] = []
-        self._ages: tuple[float, ...] = ()
-        self._surface_revision = -1
+        self._laid_for: tuple[tuple[float, ...], int] = (
+            (),
+            0,
+        )  # the ages, and the surface's revision
+        self._posterior: Posterior | None = None
+        self._revision: Hashable = None
 
-    def update(
-        self, evidence: Evidence, news: Evidence | None, ages: tuple[float, ...]
-    ) -> list[Estimate]:
-        """Return the estimate at each age, or none if the posterior is not found."""
-        self._is_proposed &= news is not None and news.is_empty
-        self._evidence, size = evidence, evidence.size
-        is_current = (ages, self._grid.surface_revision) == (self._ages, self._surface_revision)
-        self._ages, self._surface_revision = ages, self._grid.surface_revision
-        if (
-            self._laid
-            and is_current
-            and self._proposed_at / 2 - 2 <= size <= 2 * self._proposed_at + 8
-        ):
-            self._laid.points.reweight(evidence, news)
-            estimates, effective = self._estimates(self._laid)
-            allowed = 1.5 * max(self._laid.error, _TARGET)
-            if (
-                estimates
-                and effective > self._laid.size / 2
-                and estimates[0].integration_error < allowed
-            ):
-                return estimates
-        if not self._is_proposed:
-            self._proposal, self._proposed_at, self._is_proposed = self._propose(), size, True
-        self._laid = self._lay(self._proposal.mixture) if self._proposal else None
-        if not self._laid:
-            return []
-        self._future = [self._forecast(self._laid.points, age) for age in ages[1:]]
-        return self._estimates(self._laid)[0]
+    @property
+    def nbytes(self) -> int:
+        """A point has some twenty numbers, five for each parameter, and three for each age."""
+        numbers = 20 + 5 * len(self._model.parameters) + 3 * len(self._laid_for[0])
+        return 8 * numbers * len(self._laid.u) if self._laid else 0
+
+    def posterior(self, evidence: Evidence, basis: Basis) -> Posterior | None:
+        """Return None if it cannot be found."""
+        surface = basis.ages, self._grid.surface_revision
+        if surface != self._laid_for or basis.revision != self._revision:
+            self._posterior = self._reweighted(evidence) if surface == self._laid_for else None
+            self._revision, self._laid_for = basis.revision, surface
+            self._posterior = self._posterior or self._replaced(evidence, basis)
+        return self._posterior
 
     def refine(self, age: int, tolerance: float, *, urgent: bool) -> None:
         """Ask the grid for a patch where the surface's error counts, at one of the ages."""
-        if self._laid:
-            points, weights = self._laid.points, self._laid.points.weights()[0]
-            blame = [self._laid.integrals, *self._future][age].blame(weights, tolerance)
-            u = self._on_grid(points.u, points.theta, self._ages[age])[0]
+        if (laid := self._laid) and self._posterior:
+            weights = self._posterior.weights.values
+            shares = laid.integrals.tables[age].error_shares(weights, tolerance)
+            u = self._on_grid(laid.u, laid.points.theta, self._laid_for[0][age])[0]
             if self._model.ages:  # with no spread at all, patches would never count as alike
                 u += 0.05 * np.cos(np.arange(u.size)).reshape(u.shape)
-            self._grid.refine(u, weights, blame, urgent=urgent)
+            self._grid.refine(u, weights, shares, urgent=urgent)
 
-    def heights(self, u: Array, theta: Array, age: float) -> SurfaceValues:
+    def surface(self, u: Array, theta: Array, age: float) -> SurfaceValues:
         u, theta = self._on_grid(u, theta, age)
-        heights, is_undefined = self._grid.surface_at(u, theta), np.isnan(theta).any(axis=1)
+        values, is_undefined = self._grid.surface_at(u, theta), np.isnan(theta).any(axis=1)
         # That counts as failure, as it does inside the limit state.
-        heights.beta[is_undefined], heights.surface_error[is_undefined] = -BETA_LIMIT, 0
-        heights.doubt[is_undefined] = np.inf
-        return heights
+        values.beta[is_undefined], values.surface_error[is_undefined] = -BETA_LIMIT, 0
+        values.doubt[is_undefined] = np.inf
+        return values
 
     def _on_grid(self, u: Array, theta: Array, age: float) -> tuple[Array, Array]:
         if not self._grid.drivers:
@@ -107,92 +99,121 @@ class Adaptive:
             scores = [prior.to_standard(x) for prior, x in zip(priors, values.T, strict=True)]
         return np.clip(np.nan_to_num(np.column_stack(scores)), -1e3, 1e3), values
 
-    def _integrals(self, points: Points, age: float) -> Integrals:
-        heights = self.heights(points.u, points.theta, age)
-        return Integrals(points, heights, self._model.analysis.quantiles)
+    def _reweighted(self, evidence: Evidence) -> Posterior | None:
+        """Return the posterior on the present points, if they still serve."""
+        if not (self._posterior and self._laid and self._proposed_for):
+            return None
+        if not self._proposed_for[1] / 2 - 2 <= evidence.size <= 2 * self._proposed_for[1] + 8:
+            return None
+        posterior, laid = self._posterior.given(evidence), self._laid
+        serves = (
+            posterior.risk
+            and posterior.weights.effective_size > laid.weights.effective_size / 2
+            and posterior.risk.now.errors.integration
+            < 1.5 * max(laid.errors.integration, INTEGRATION_ERROR)
+        )
+        return posterior if serves else None
 
-    def _forecast(self, points: Points, age: float) -> Integrals:
+    def _replaced(self, evidence: Evidence, basis: Basis) -> Posterior | None:
+        self._laid, (now, *later) = None, basis.ages
+        if self._proposed_for != (basis.revision, evidence.size):
+            self.proposal, self._proposed_for = _propose(evidence), (basis.revision, evidence.size)
+        laid = self._lay(evidence, self.proposal.mixture, now) if self.proposal else None
+        if not laid or laid.weights.effective_size < FEWEST_EFFECTIVE_POINTS:
+            return None
+        self._laid, weights = laid, laid.weights.values
+        laid.integrals.tables += [
+            PfTable(laid.points, weights, self._forecast(laid, age)) for age in later
+        ]
+        return Posterior(
+            laid.points, laid.weights, laid.integrals(evidence, weights, None), laid.integrals
+        )
+
+    def _forecast(self, laid: _Laid, age: float) -> SurfaceValues:
         """Where failure is certain whatever the surface's error, a forecast need not know more."""
-        heights = self.heights(points.u, points.theta, age)
-        error = np.clip(heights.beta + heights.surface_error - _FAILED, 0, heights.surface_error)
-        beta = np.maximum(heights.beta, _FAILED)
-        heights = replace(heights, beta=beta, surface_error=error)
-        return Integrals(points, heights, self._model.analysis.quantiles)
+        values = self.surface(laid.u, laid.points.theta, age)
+        error = np.clip(
+            values.beta + values.surface_error - _CERTAIN_FAILURE, 0, values.surface_error
+        )
+        beta = np.maximum(values.beta, _CERTAIN_FAILURE).astype(np.float32)
+        return replace(values, beta=beta, surface_error=error)
 
-    def _propose(self) -> Proposal | None:
-        dimension = len(self._model.parameters)
-        if not dimension:
-            return Proposal(Mixture.around(np.zeros((1, 0))), "single value")
-        return propose(lambda u: log_posterior(self._evidence, u), dimension)
-
-    def _estimates(self, laid: _Laid) -> tuple[list[Estimate], float]:
-        weights, undefined = laid.points.weights()
-        if (size := effective_size(weights)) < _FEWEST or not self._proposal:
-            return [], size
-        now, *future = (each.estimate(weights) for each in (laid.integrals, *self._future))
-        return [replace(now, undefined=undefined, method=self._proposal.method), *future], size
-
-    def _lay(self, posterior: Mixture) -> _Laid | None:
+    def _lay(self, evidence: Evidence, posterior: Mixture, age: float) -> _Laid | None:
         """Lay points where the posterior and the risk are, more of them until they are enough."""
-        laid = self._tabulate(posterior, _COUNTS[0])
+        tabulate = partial(self._tabulate, evidence, age)
+        laid = tabulate(posterior, _COUNTS[0])
         if laid is None or not self._model.parameters:
             return laid
-        mixture = posterior = self._turned(posterior)
+        mixture = posterior = self._turned(posterior, age)
         for _ in range(4):
-            weights = laid.points.weights()[0]
-            risk = laid.integrals.risk(weights)
-            if effective_size(risk) > 0.25 * laid.size or not risk.any():
+            weights = laid.weights.values
+            shares = laid.integrals.tables[0].pf_shares(weights)
+            if effective_size(shares) > 0.25 * laid.weights.effective_size or not shares.any():
                 break
             # A small mean Pf comes from the posterior's far tail, which needs points of its own.
-            shift = risk @ laid.points.u - weights @ laid.points.u
+            shift = (shares - weights) @ laid.u
             mixture = posterior.blend(replace(posterior, means=posterior.means + shift), 0.4)
-            laid = self._tabulate(mixture, _COUNTS[0]) or laid
+            laid = tabulate(mixture, _COUNTS[0]) or laid
         for count in _COUNTS:
-            laid = self._tabulate(mixture, count) or laid
+            laid = tabulate(mixture, count) or laid
             # More points are wasted on a surface that is about to be replaced.
-            surface_error = laid.integrals.estimate(laid.points.weights()[0]).surface_error
-            if laid.size > 10 * _FEWEST and laid.error < max(_TARGET, surface_error / 2):
+            aim = max(INTEGRATION_ERROR, laid.errors.surface / 2)
+            if (
+                laid.weights.effective_size > 10 * FEWEST_EFFECTIVE_POINTS
+                and laid.errors.integration < aim
+            ):
                 break
         return laid
 
-    def _tabulate(self, mixture: Mixture, count: int) -> _Laid | None:
-        points = Points.lay(self._evidence, mixture, count, self._ages[0])
-        weights = points.weights()[0]
-        if not weights.any():
+    def _tabulate(
+        self, evidence: Evidence, age: float, mixture: Mixture, count: int
+    ) -> _Laid | None:
+        model, rng = self._model, streams.INTEGRATION_POINTS()
+        draws = [mixture.draw(count // REPLICATES, rng) for _ in range(REPLICATES)]
+        u, log_proposal = (np.concatenate(parts) for parts in zip(*draws, strict=True))
+        log_prior = log_standard_normal(u) - log_proposal - np.log(len(u))
+        theta = model.theta(u)
+        log_likelihood = evidence.log_likelihood(ParameterBatch(model, theta))
+        logs = log_prior + log_likelihood
+        # A point that has been ruled out stays so, unless readings are forgotten.
+        forgets = any(channel.memory for channel in model.channels.values())
+        kept = np.flatnonzero((logs > logs.max() - _RULED_OUT) | forgets)
+        u, theta, replicate = u[kept], theta[kept], (kept // len(draws[0][0])).astype(np.uint8)
+        points = Points(
+            ParameterBatch(model, theta), log_prior[kept], replicate, _defined(model, theta, age)
+        )
+        if not (weights := points.weights(log_likelihood[kept])).effective_size:
             return None
-        integrals = self._integrals(points, self._ages[0])
-        error = integrals.estimate(weights).integration_error
-        return _Laid(points, integrals, effective_size(weights), error)
+        integrals = Integrals(points, weights.values, self.surface(u, theta, age))
+        return _Laid(u, points, weights, integrals, integrals.tables[0].errors(weights.values))
 
-    def _turned(self, mixture: Mixture) -> Mixture:
+    def _turned(self, mixture: Mixture, age: float) -> Mixture:
         """Turn each component's first axis, along which a lattice is most even, up β's slope."""
         count, dimension = mixture.means.shape
         steps = mixture.factors.transpose(0, 2, 1)
         u = (mixture.means[:, None] + np.concatenate([steps, -steps], axis=1)).reshape(
             -1, dimension
         )
-        beta = self.heights(u, self._model.theta(u), self._ages[0]).beta.reshape(count, 2, -1)
+        beta = self.surface(u, self._model.theta(u), age).beta.reshape(count, 2, -1)
         slopes = np.nan_to_num(beta[:, 0] - beta[:, 1])
         turns = np.linalg.qr(slopes[:, :, None], mode="complete")[0]
         return replace(mixture, factors=mixture.factors @ turns)
 
 
-def smoothed(estimate: Estimate, fit: Fit, quantiles: tuple[float, ...]) -> Estimate:
-    """Take the quantiles from a fit: the one asked for, or else one that agrees with the points."""
-    if fit == "points" or estimate.infinite > 1e-9 or not estimate.moments.std:
-        return estimate
-    scores: Array = -ndtri(np.array(quantiles))
-    checked = np.concatenate([scores, _LANDMARKS])
-    wanted, notes = estimate.curve.beta(checked), estimate.notes
-    for family in (shifted_lognormal, cubic_normal):
-        if fit not in ("auto", family.__name__):
-            continue
-        curve = family(estimate.moments)
-        if curve is None:
-            notes += (NO_CUBIC,) if fit != "auto" else ()
-        elif (miss := difference(curve.beta(checked), wanted)) < _AGREEMENT or fit != "auto":
-            figures = np.concatenate([estimate.figures[:1], curve.beta(scores)])
-            miss = difference(figures, estimate.figures)
-            error = estimate.integration_error + miss
-            return replace(estimate, figures=figures, curve=curve, integration_error=error)
-    return replace(estimate, notes=notes)
+def _propose(evidence: Evidence) -> Proposal | None:
+    def log_posterior(u: Array) -> Array:
+        return log_standard_normal(u) + evidence.log_likelihood(
+            ParameterBatch(model, model.theta(u))
+        )
+
+    if not (model := evidence.model).parameters:
+        return Proposal(Mixture.around(np.zeros((1, 0))), "single value")
+    return propose(log_posterior, len(model.parameters))
+
+
+def _defined(model: CompiledModel, theta: Array, age: float) -> Mask | None:
+    given = {AGE: np.asarray(age)} if model.ages else {}
+    joint = ParameterBatch(model, theta, given=given).joint(tuple(model.acting_variables))
+    medians = joint.from_standard(np.zeros((1, len(joint.marginals))))
+    defined = np.isfinite(sum(medians.values()) + theta.sum(axis=1))
+    return None if defined.all() else defined

@@ -1,70 +1,42 @@
-"""The distribution of β, as a rising function of a standard normal score, and so that of Pf."""
+"""Smooth curves with the moments of β, which give Pf a density and steadier quantiles."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from math import asinh, log1p, sinh, sqrt
-from typing import NamedTuple
+from functools import cache, partial
+from math import asinh, copysign, log1p, sinh, sqrt
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.special import log_ndtr, ndtr, ndtri
+from scipy.special import ndtri
 
 from betawatch.arrays import Array
-from betawatch.reliability.result import beta_of
-from betawatch.sampling.weights import log_sum
+from betawatch.inference.curve import BetaMoments, Curve
+from betawatch.inference.risk import Estimate, Risk, beta_levels, difference
+from betawatch.inference.tolerances import FIT_ERROR
+from betawatch.model.analysis import Analysis
 
 NO_CUBIC = "No rising cubic has the four moments of β, so the cubic normal fit was not used."
-_SCORES = np.linspace(-12, 12, 4801)
 
 
-class BetaMoments(NamedTuple):
-    mean: float
-    std: float
-    skewness: float
-    kurtosis: float
+def smoothed(risk: Risk, analysis: Analysis) -> Risk:
+    """Take the quantiles from the fit that was asked for, or one that agrees with the points."""
+    fit, (figures, landmarks, errors) = analysis.fit, risk.now
+    if fit == "points" or risk.infinite > 1e-9 or not risk.moments.std:
+        return risk
+    for family in (shifted_lognormal, cubic_normal):
+        if fit in ("auto", family.__name__) and (curve := family(risk.moments)):
+            beta = curve.beta(_scores(analysis.quantiles)).tolist()
+            if fit != "auto" or difference(beta, figures[1:] + landmarks) < FIT_ERROR:
+                fitted = [figures[0], *beta[: len(figures) - 1]]
+                errors = errors._replace(
+                    integration=errors.integration + difference(fitted, figures)
+                )
+                return risk._replace(
+                    now=Estimate(fitted, beta[-len(landmarks) :], errors), curve=curve
+                )
+    return risk if fit == "auto" else risk._replace(notes=(NO_CUBIC,))
 
 
-def central_moments(origin: float, m1: float, m2: float, m3: float, m4: float) -> BetaMoments:
-    """Convert the mean powers of β − origin (Li et al., eqs. 12-14). The std is NaN if negative."""
-    variance = m2 - m1**2
-    if variance < 1e-18:
-        return BetaMoments(origin + m1, 0.0 if variance > -1e-18 else np.nan, 0.0, 3.0)
-    third, fourth = m3 - 3 * m2 * m1 + 2 * m1**3, m4 - 4 * m3 * m1 + 6 * m2 * m1**2 - 3 * m1**4
-    return BetaMoments(origin + m1, sqrt(variance), third / variance**1.5, fourth / variance**2)
-
-
-@dataclass(frozen=True)
-class Curve:
-    """β at each standard normal score. ``step`` is how finely its slope can be taken."""
-
-    name: str
-    beta: Callable[[Array], Array]
-    step: float = 1e-4
-
-    def beta_of_mean_pf(self) -> float:
-        """Integrate Pf over the distribution (Li et al., eq. 20)."""
-        beta, log_weights = self.beta(_SCORES), -(_SCORES**2) / 2
-        side = 1.0 if beta[len(beta) // 2] > 0 else -1.0
-        return side * float(
-            beta_of(log_sum(log_ndtr(-side * beta) + log_weights) - log_sum(log_weights))
-        )
-
-    def quantile(self, probability: ArrayLike) -> Array:
-        return ndtr(-self.beta(-ndtri(np.asarray(probability, dtype=float))))
-
-    def cdf(self, pf: ArrayLike) -> Array:
-        return ndtr(-self._score(-ndtri(np.clip(pf, 0.0, 1.0))))
-
-    def pdf(self, pf: ArrayLike) -> Array:
-        beta = -ndtri(np.clip(pf, 0.0, 1.0))
-        z = self._score(beta)
-        with np.errstate(all="ignore"):
-            slope = (self.beta(z + self.step) - self.beta(z - self.step)) / (2 * self.step)
-            return np.where(np.isfinite(z) & (slope > 0), np.exp((beta**2 - z**2) / 2) / slope, 0.0)
-
-    def _score(self, beta: Array) -> Array:
-        return np.asarray(np.interp(beta, self.beta(_SCORES), _SCORES, left=-np.inf, right=np.inf))
+@cache
+def _scores(quantiles: tuple[float, ...]) -> Array:
+    return np.asarray(ndtri(beta_levels(quantiles)))
 
 
 def shifted_lognormal(moments: BetaMoments) -> Curve:
@@ -76,8 +48,8 @@ def shifted_lognormal(moments: BetaMoments) -> Curve:
 def _shifted_lognormal(moments: BetaMoments, variation: float, z: Array) -> Array:
     if abs(variation) < 1e-9:
         return moments.mean + moments.std * z
-    v = np.sign(variation) * sqrt(log1p(variation**2))
-    return np.asarray(moments.mean + moments.std * np.expm1(v * z - v**2 / 2) / variation)
+    v = copysign(sqrt(log1p(variation**2)), variation)
+    return np.asarray(moments.mean + moments.std / variation * np.expm1(v * z - v**2 / 2))
 
 
 def cubic_normal(moments: BetaMoments) -> Curve | None:
@@ -110,7 +82,11 @@ def cubic_normal(moments: BetaMoments) -> Curve | None:
                 b + 28 * b * c * c + 2 * d * inner + d * d * (48 * b + 450 * d),
             ],
         ]
-        b, c, d = (np.array([b, c, d]) - np.linalg.lstsq(jacobian, misses)[0]).tolist()
+        try:
+            steps = np.linalg.solve(jacobian, misses).tolist()
+        except np.linalg.LinAlgError:
+            break
+        b, c, d = b - steps[0], c - steps[1], d - steps[2]
     return None
 
 

@@ -1,172 +1,203 @@
-"""The figures of an assessment as weighted sums over points, with their errors.
+"""The figures of Pf as weighted sums over points at which β is known.
 
-All that does not depend on the weights is tabulated once, so an update is a few matrix products.
+All that does not depend on the weights is tabulated once, so an update is a few matrix products
+and one running sum. Errors and shares cost more and move slowly, so they are estimated again only
+when the weights have drifted.
 """
 
+from collections.abc import Iterable
 from functools import partial
+from math import log
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from betawatch.arrays import Array, Indices
-from betawatch.inference.estimate import Estimate, difference, squeezed
-from betawatch.inference.fits import Curve, central_moments
+from betawatch.arrays import Array
+from betawatch.inference.curve import Curve, central_moments
 from betawatch.inference.points import REPLICATES, Points
+from betawatch.inference.risk import (
+    Drift,
+    Errors,
+    Estimate,
+    Risk,
+    beta_levels,
+    compressed,
+    difference,
+)
+from betawatch.inference.sensitivity import shares
+from betawatch.inference.tolerances import WEIGHT_DRIFT
+from betawatch.likelihood.evidence import Evidence
 from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
-from betawatch.sampling.weights import normalise
+from betawatch.sampling.weights import log_sum, normalise
 from betawatch.surrogate.grid import SurfaceValues
 
 
-class _Ranking:
-    """Values in order, for weighted quantiles."""
-
-    def __init__(self, values: Array) -> None:
-        self.order = np.argsort(values)
-        self.values = values[self.order]
-
-    def levels(self, weights: Array) -> Array:
-        ordered = weights[self.order]
-        return np.cumsum(ordered) - ordered / 2
-
-    def at(self, weights: Array, levels: Array) -> Array:
-        return np.asarray(np.interp(levels, self.levels(weights), self.values))
-
-
-class _Tail:
-    """Φ(−β) at each point, scaled so that it cannot all underflow."""
-
-    def __init__(self, beta: Array) -> None:
-        self.logs = log_ndtr(-beta)
-        self.top = float(self.logs.max())
-        self.scaled = np.exp(self.logs - self.top)
-
-    def log_mean(self, weights: Array) -> float:
-        return float(np.log(max(weights @ self.scaled, 1e-300)) + self.top)
-
-
 class Integrals:
-    def __init__(
-        self, points: Points, heights: SurfaceValues, quantiles: tuple[float, ...]
-    ) -> None:
-        weights, beta, error = points.weights()[0], heights.beta, heights.surface_error
-        self._levels = 1 - np.array(quantiles)  # a high quantile of Pf is a low one of β
-        self._heights, self._replicate = heights, points.replicate
-        self._theta = points.theta
-        self._ranking = _Ranking(beta)
-        self._bounds = [_Ranking(beta - error), _Ranking(beta + error)]
-        self._ranked_replicate = points.replicate[self._ranking.order]
+    """The ``Integrator`` of points that have a β now, and perhaps at later ages."""
+
+    def __init__(self, points: Points, weights: Array, now: SurfaceValues) -> None:
+        self._points, self._details = points, now.details.astype(np.float32)
+        self.tables = [PfTable(points, weights, now)]  # now, and then at each later age
+        self._origin = float(weights @ now.beta)
+        b = now.beta - self._origin
+        self._powers = np.stack(
+            [b, b * b, b * b * b, (b * b) ** 2, np.abs(now.beta) > BETA_LIMIT - 1]
+        )
+
+    def __call__(self, _: Evidence, weights: Array, earlier: Risk | None) -> Risk:
+        *powers, infinite = (self._powers @ weights).tolist()
+        moments, first = central_moments(self._origin, *powers), self.tables[0]
+        sums = [(table.pfs @ weights).tolist() for table in self.tables]
+        mean_pfs = [mean for mean, _ in sums]
+        if earlier and not self._has_drifted(earlier.drift, weights, mean_pfs):
+            errors = [earlier.now.errors, *(each.errors for each in earlier.future)]
+            found, drift = earlier.shares, earlier.drift
+        else:
+            errors = [table.errors(weights) for table in self.tables]
+            details = first.pf_shares(weights).astype(np.float32) @ self._details
+            found = shares(self._points, weights, self._powers[0], details.astype(float))
+            drift = Drift(1 / np.maximum(weights, 1e-300), mean_pfs)
+        levels = first.levels(weights)
+        now = first.estimate(levels, sums[0], errors[0])
+        future = [
+            table.estimate(table.levels(weights), its_sums, its_errors)
+            for table, its_sums, its_errors in zip(
+                self.tables[1:], sums[1:], errors[1:], strict=True
+            )
+        ]
+        curve = Curve("points", partial(_read_off, levels, first.sorted_beta), step=0.2)
+        return Risk(now, future, curve, moments, infinite, found, drift)
+
+    def _has_drifted(self, drift: Drift, weights: Array, mean_pfs: Iterable[float]) -> bool:
+        """Take the χ² divergence of the weights, and of the points' shares of each mean Pf."""
+        squares = weights * drift.inverse_weights
+        if not squares @ weights < 1 + WEIGHT_DRIFT:
+            return True
+        squares *= weights
+        for table, then, now in zip(self.tables, drift.mean_pfs, mean_pfs, strict=True):
+            if not (
+                now > 0 and float(table.pfs[0] @ squares) / now * then / now < 1 + WEIGHT_DRIFT
+            ):
+                return True
+        return False
+
+
+class PfTable:
+    """Pf at each point at one age. A forecast has many, so each keeps few bytes a point."""
+
+    def __init__(self, points: Points, weights: Array, surface: SurfaceValues) -> None:
+        beta, self._replicate = surface.beta, points.replicate
+        self._levels = beta_levels(points.batch.model.analysis.quantiles)
+        self._order = np.argsort(beta).astype(np.min_scalar_type(len(beta) - 1))
+        self.sorted_beta, self._error = beta[self._order], surface.surface_error.astype(np.float32)
         # The mean is summed on the rarer side, where it has all its digits.
         self._side = 1.0 if weights @ ndtr(-beta) <= 0.5 else -1.0
-        self._tail = _Tail(self._side * beta)
-        self._tail_bounds = [_Tail(self._side * beta + each) for each in (error, -error)]
-
-        self._origin, self._centre = float(weights @ beta), weights @ points.theta
-        self._unit = np.sqrt(weights @ (points.theta - self._centre) ** 2) + 1e-300
-        b, x = beta - self._origin, ((points.theta - self._centre) / self._unit).T
-        x = np.clip(x, -1e6, 1e6)  # a point so far out has no weight, but would overflow
-        squares, slack = x * x, tolerance_scale(beta)
-        self._beta_terms = np.stack(
-            [b, b * b, b * b * b, (b * b) ** 2, np.abs(beta) > BETA_LIMIT - 1]
+        logs = log_ndtr(np.stack([-self._side * beta, surface.surface_error - self._side * beta]))
+        self._log_units = logs.max(axis=1).tolist()
+        self.pfs = np.exp(logs - logs.max(axis=1, keepdims=True))
+        """Pf, and the most that the surface's error allows, in units that cannot underflow."""
+        scale, known = tolerance_scale(beta), np.isfinite(surface.node_error)
+        node_error = np.where(known, np.minimum(surface.node_error / scale, 1), 0)
+        self._node_terms = np.array(
+            [node_error, ~known, np.minimum(surface.doubt / scale, 1)], np.float16
         )
-        self._parameter_terms = np.concatenate(
-            [x, squares, x * squares, squares * squares, b * x, b * squares], dtype=np.float32
-        )
-        known = np.isfinite(heights.node_error)
-        node_error = np.where(known, np.minimum(heights.node_error / slack, 1), 0)
-        self._node_terms = np.stack([node_error, ~known, np.minimum(heights.doubt / slack, 1)])
 
-    def risk(self, weights: Array) -> Array:
+    def levels(self, weights: Array) -> Array:
+        """Return the distribution function of β at ``sorted_beta``."""
+        return _middles(weights.take(self._order))
+
+    def estimate(self, levels: Array, sums: list[float], errors: Errors) -> Estimate:
+        """``sums`` are the weighted sums of ``pfs``. ``errors`` may be those of earlier weights."""
+        logs = [
+            log(max(each, 1e-300)) + unit for each, unit in zip(sums, self._log_units, strict=True)
+        ]
+        mean, worst = beta_of(np.array(logs)).tolist()
+        # A few far points can make this error, however little the other weights have moved.
+        if (error := difference([mean], [worst])) > errors.surface:
+            errors = errors._replace(surface=error)
+        beta = np.interp(self._levels, levels, self.sorted_beta).tolist()
+        return Estimate([self._side * mean, *beta[:-3]], beta[-3:], errors)
+
+    def pf_shares(self, weights: Array) -> Array:
         """Return each point's share of the mean Pf."""
-        risk = weights * self._tail.scaled
-        return np.asarray(risk / (risk.sum() or 1))
+        parts = weights * self.pfs[0]
+        return np.asarray(parts / (parts.sum() or 1))
 
-    def blame(self, weights: Array, tolerance: float) -> Array:
-        """Return each point's share of the surface's error: in the bulk first, then in the tail."""
+    def errors(self, weights: Array) -> Errors:
+        parts, totals = self.pf_shares(weights), self._by_replicate(weights)
+        log_mean = log(max(float(weights @ self.pfs[0]), 1e-300)) + self._log_units[0]
+        mean = float(beta_of(log_mean))
+        scatter = _scatter(self._by_replicate(parts) - totals)
+        mean_error = float(beta_error(log_mean, scatter) / tolerance_scale(mean))
+        best = float(beta_of(log_sum(self._log_bounds(weights, 1))))
+        on_both = self._node_terms.astype(float) @ np.stack([parts, weights], axis=1)
+        node_error, unknown, doubt = on_both.max(axis=1).tolist()
+        return Errors(
+            integration=2 * max(mean_error, self._quantile_error(weights, totals)),
+            surface=max(difference([mean], [best]), self._quantile_surface_error(weights)),
+            reliability=2 * node_error if unknown < 0.5 else np.nan,
+            doubt=doubt,
+        )
+
+    def error_shares(self, weights: Array, tolerance: float) -> Array:
+        """Return each point's share of the surface's error: in the quantiles, or else the mean."""
         if self._quantile_surface_error(weights) > tolerance:
-            beta, error = self._heights.beta, self._heights.surface_error
-            blame = weights * np.minimum(squeezed(beta + error) - squeezed(beta - error), 1)
-            return np.asarray(blame / blame.sum())
-        least, most = (bound.logs for bound in self._tail_bounds)
+            spans = compressed(self._beta + self._error) - compressed(self._beta - self._error)
+            parts = weights * np.minimum(spans, 1)
+            return np.asarray(parts / parts.sum())
+        least, most = self._log_bounds(np.ones(1), 1), self._log_bounds(np.ones(1), -1)
         with np.errstate(divide="ignore"):
             return normalise(np.log(weights) + most + np.log(-np.expm1(least - most)))
 
+    @property
+    def _beta(self) -> Array:
+        beta = np.empty(len(self._order))
+        beta[self._order] = self.sorted_beta
+        return beta
+
+    def _log_bounds(self, weights: Array, sign: int) -> Array:
+        """Return the logs of the weighted Pf, with β moved by the surface's error."""
+        with np.errstate(divide="ignore"):
+            return np.asarray(
+                np.log(weights) + log_ndtr(-self._side * self._beta - sign * self._error)
+            )
+
+    def _by_replicate(self, weights: Array) -> Array:
+        return np.bincount(self._replicate, weights, REPLICATES).astype(float)
+
     def _quantile_surface_error(self, weights: Array) -> float:
-        low, high = (bound.at(weights, self._levels) for bound in self._bounds)
-        return difference(low, high) / 2 if len(low) else 0.0
-
-    def estimate(self, weights: Array) -> Estimate:
-        *powers, infinite = (self._beta_terms @ weights).tolist()
-        moments = central_moments(self._origin, *powers)
-        curve = partial(_read_off, self._ranking.levels(weights), self._ranking.values)
-        log_mean, risk = self._tail.log_mean(weights), self.risk(weights)
-        mean = float(beta_of(log_mean))
-        quantiles = curve(ndtri(self._levels))
-
-        totals = _by_replicate(self._replicate, weights)
-        mean_scatter = _scatter(_by_replicate(self._replicate, risk) - totals)
-        mean_error = float(beta_error(log_mean, mean_scatter) / tolerance_scale(mean))
-        quantile_error = self._quantile_error(weights, totals, quantiles, curve, moments.std)
-        mean_bounds = beta_of(np.array([bound.log_mean(weights) for bound in self._tail_bounds]))
-        surface_error = max(difference(mean, mean_bounds), self._quantile_surface_error(weights))
-        on_risk, on_bulk = self._node_terms @ risk, self._node_terms @ weights
-        node_error, unknown, doubt = np.maximum(on_risk, on_bulk).tolist()
-
-        sums = self._parameter_terms @ weights.astype(np.float32)
-        x1, x2, x3, x4, bx, bx2 = sums.astype(float).reshape(6, -1)
-        variance = np.maximum(x2 - x1**2, 0)
-        return Estimate(
-            figures=np.concatenate([[self._side * mean], quantiles]),
-            curve=Curve("points", curve, step=0.2),
-            moments=moments,
-            means=self._centre + self._unit * x1,
-            stds=self._unit * np.sqrt(variance),
-            integration_error=2 * max(mean_error, quantile_error),
-            surface_error=surface_error,
-            reliability_error=2 * node_error if unknown < 0.5 else np.nan,
-            doubt=doubt,
-            parameter_shares=_explained(x1, x2, x3, x4, bx, bx2, powers[0], moments.std),
-            details=risk @ self._heights.details,
-            infinite=infinite,
-            cloud=(self._theta, weights),
-        )
-
-    def _quantile_error(
-        self, weights: Array, totals: Array, quantiles: Array, curve: "partial[Array]", std: float
-    ) -> float:
-        if not len(quantiles):
+        if not len(levels := self._levels[:-3]):
             return 0.0
-        ordered, replicate = weights[self._ranking.order], self._ranked_replicate
-        ends = np.searchsorted(self._ranking.values, quantiles)
-        below = np.array([_by_replicate(replicate[:n], ordered[:n]) for n in ends])
-        z = ndtri(self._levels)
+        error, ordered, found = self._error[self._order], weights[self._order], []
+        for beta in (self.sorted_beta - error, self.sorted_beta + error):
+            order = np.argsort(beta)
+            found.append(np.interp(levels, _middles(ordered[order]), beta[order]).tolist())
+        return difference(*found) / 2
+
+    def _quantile_error(self, weights: Array, totals: Array) -> float:
+        if not len(z := ndtri(self._levels[:-3])):
+            return 0.0
+        ordered, replicate = weights[self._order], self._replicate[self._order]
+        curve = partial(_read_off, _middles(ordered), self.sorted_beta)
+        ends = np.searchsorted(self.sorted_beta, curve(z))
+        below = np.array([np.bincount(replicate[:n], ordered[:n], REPLICATES) for n in ends], float)
         dz = _scatter(below - below.sum(axis=1, keepdims=True) * totals) * np.exp(z * z / 2) * 2.5
-        spans = (squeezed(curve(z + dz)) - squeezed(curve(z - dz))) / 2
+        spans = (compressed(curve(z + dz)) - compressed(curve(z - dz))) / 2
+        std = np.sqrt(ordered @ (self.sorted_beta - ordered @ self.sorted_beta) ** 2)
         # In the gap between two modes a quantile has no one value, and any there will do.
         return float(np.minimum(spans, 3 * std * dz).max())
+
+
+def _middles(ordered_weights: Array) -> Array:
+    levels = ordered_weights.cumsum()
+    levels -= 0.5 * ordered_weights
+    return levels
 
 
 def _read_off(levels: Array, values: Array, z: Array) -> Array:
     return np.asarray(np.interp(ndtr(z), levels, values))
 
 
-def _by_replicate(replicate: Indices, weights: Array) -> Array:
-    return np.bincount(replicate, weights, REPLICATES).astype(float)
-
-
 def _scatter(residuals: Array) -> Array:
     """Return the standard error of a sum over replicates, whose parts add up to 0."""
     return np.asarray(np.sqrt((residuals**2).sum(axis=-1) * REPLICATES / (REPLICATES - 1)))
-
-
-def _explained(
-    x1: Array, x2: Array, x3: Array, x4: Array, bx: Array, bx2: Array, b: float, std: float
-) -> Array:
-    """Return the share of β's variance that a parabola in each parameter explains.
-
-    That is the share which knowing the parameter exactly would remove (Sobol's first-order index).
-    """
-    with np.errstate(all="ignore"):
-        xx, xq, qq = x2 - x1**2, x3 - x1 * x2, x4 - x2**2
-        xb, qb = bx - b * x1, bx2 - b * x2
-        explained = xb**2 / xx + (qb - xq * xb / xx) ** 2 / (qq - xq**2 / xx)
-        return np.clip(explained / std**2, 0, 1) if std > 1e-8 else np.full(len(x1), np.nan)

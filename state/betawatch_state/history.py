@@ -70,7 +70,7 @@ class History(Table):
             yield self._batch(rows, [pack.records(ids, times) for pack in packs]), ids[1]
 
     def by_time(
-        self, asset: str, channels: Collection[str], start: int | None, end: int
+        self, asset: str, channels: Collection[str], start: int | None, end: int, size: int = _BATCH
     ) -> Iterator[tuple[Batch, int | None]]:
         """Yield each batch with the ``start`` of the next, in microseconds; None after the last.
 
@@ -78,7 +78,7 @@ class History(Table):
         """
         sql = f"""{_SELECT} from readings_by_channel
                   where asset = ? and channel = ? and time between ? and ? and id <= ?"""
-        for times in self._periods(asset, channels, EARLIEST if start is None else start):
+        for times in self._periods(asset, channels, EARLIEST if start is None else start, size):
             rows = []
             with self._database.snapshot():
                 for channel in channels:
@@ -137,10 +137,10 @@ class History(Table):
         ]
 
     def _periods(
-        self, asset: str, channels: Collection[str], start: int
+        self, asset: str, channels: Collection[str], start: int, least: int
     ) -> Iterator[tuple[int, int]]:
-        """Divide the time from ``start`` on into periods of one to two times ``_BATCH`` values."""
-        step = -(-_BATCH // max(len(channels), 1))
+        """Divide the time from ``start`` on into periods of one to two times ``least`` values."""
+        step = -(-least // max(len(channels), 1))
 
         def marks(channel: str) -> Iterator[tuple[int, int]]:
             sql = """select time from readings_by_channel
@@ -153,7 +153,7 @@ class History(Table):
         first, size = start, 0
         for time, count in heapq.merge(self._packs.marks(asset, start), *map(marks, channels)):
             size += count if time >= first else 0
-            if size >= _BATCH:
+            if size >= least:
                 yield first, time
                 first, size = time + 1, 0
         yield first, LATEST

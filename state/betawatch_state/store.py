@@ -59,6 +59,7 @@ class Store:
     """
 
     def __init__(self, path: Path | None, *, patience: float = 5.0) -> None:
+        self.path = path
         self._database = database = Database(path, patience=patience)
         self.damaged = database.damaged
         self.transaction = database.transaction

@@ -1,18 +1,20 @@
 import json
 from datetime import UTC, datetime
-from threading import Event
 
 import pytest
 
-from betawatch import Monitor
+from betawatch.series.statistics import RunningStatistics
+from betawatch.updater import Updater
 from betawatch_adapters.observations import Observation
 from betawatch_agent.alerts import Recorder, current_alerts
 from betawatch_agent.assessing.assessor import Assessor
 from betawatch_agent.assessing.follower import CHECKPOINT_EVERY
-from betawatch_agent.assessing.grids.live import LiveGrid
+from betawatch_agent.assessing.grids.shared import SharedGrid
+from betawatch_agent.assessing.prior_curve import PriorCurve
+from betawatch_agent.assessing.replay import fingerprint
 from betawatch_agent.site.settings import load_site
 from betawatch_agent.workers.pool import Workers
-from betawatch_state.checkpoints import Checkpoint
+from betawatch_state.checkpoints import Checkpoint, Position
 from betawatch_state.database import StoreError
 from betawatch_state.outbox import Outbox
 from tests.rig import BAR, RISK, wait_for
@@ -32,14 +34,12 @@ def start(store, workers, write_site):
         site = load_site(write_site(text))
         asset, recorder = site.assets["bar"], Recorder(site.alert_config(), store)
         recorder.start(datetime.now(UTC))
-        grid = LiveGrid(store, asset.compiled, workers)
+        grid = SharedGrid(store, asset.compiled, workers)
 
         def commit(assessment):
             recorder.record(assessment, datetime.now(UTC))
 
-        return Assessor(
-            "bar", asset, store, grid, workers, record=commit, wake=bool, closing=Event()
-        )
+        return Assessor("bar", asset, store, grid, PriorCurve(), workers, record=commit, wake=bool)
 
     return new_assessor
 
@@ -65,10 +65,12 @@ def test_a_restart_computes_no_node_and_reads_only_what_followed_the_checkpoint(
     add(store, 40, 3)
     before = settled(first)
 
-    rows, original = [], Monitor.add
-    monkeypatch.setattr(Workers, "submit", fail)
+    rows, original = [], RunningStatistics.add
+    monkeypatch.setattr(Workers, "run", fail)
     monkeypatch.setattr(
-        Monitor, "add", lambda m, new, **k: rows.extend(new["S"]) or original(m, new, **k)
+        RunningStatistics,
+        "add",
+        lambda m, new, at: rows.extend(new.get("S", [])) or original(m, new, at),
     )
     (second := start()).run()
     assert rows == [40, 40, 40]
@@ -86,10 +88,10 @@ def test_an_edited_model_is_assessed_from_the_stored_readings(start, store):
     assert after.beta.mean == pytest.approx((60 - 38.5) / 74**0.5, abs=0.01)
 
 
-def test_a_damaged_checkpoint_is_rebuilt_from_the_readings(start, store):
+def test_a_damaged_checkpoint_is_rebuilt_from_the_readings(start, store, write_site):
     add(store, 38.5, 10)
-    settled(first := start())
-    store.checkpoints.save("bar", Checkpoint(first._follower._fingerprint, 5, b"{"))
+    model = load_site(write_site(BAR)).assets["bar"].compiled
+    store.checkpoints.save("bar", fingerprint(model), [Checkpoint(Position(5, 5), b"{")], 0)
     assert settled(start()).readings == 10
 
 
@@ -101,7 +103,7 @@ def test_an_exception_becomes_an_unreliable_assessment_that_clears_nothing(
     firing = current_alerts(store, "bar")["risk"]
     add(store, 30, 100)
     with monkeypatch.context() as patch:
-        patch.setattr(Monitor, "assess", fail)
+        patch.setattr(Updater, "assess", fail)
         assessor.run()
     published = json.loads(store.assessments.latest("bar")[0])
     assert published["quality"] == "unreliable"

@@ -3,12 +3,14 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import wait
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import pytest
 
-from betawatch import Function
+from betawatch import AnalysisError, Function
+from betawatch.inference.jobs import Job
+from betawatch.inference.node_job import node_job
 from betawatch.reliability.result import Reliability
 from betawatch_agent.workers.pool import Workers
 from tests.black_boxes import COMMAND, MARGIN, PROGRAM, bar, exact_beta
@@ -24,8 +26,22 @@ def nodes(count):
     return np.column_stack([np.linspace(45, 55, count), np.full(count, 35.0)])
 
 
+def submit(workers, model, theta):
+    """Return a future for each part of the nodes."""
+    job = node_job("nodes", model, theta, lambda _, result: result)
+    futures = workers.run(job)
+    for future, part in zip(futures, job.parts, strict=True):
+        future.part, future.model = part, model
+    return futures
+
+
 def solved(futures):
-    return reduce(Reliability.join, [future.result(timeout=120)[1] for future in futures])
+    def result(future):
+        found = future.result(timeout=120)
+        is_error = isinstance(found, AnalysisError)
+        return Reliability.failed(future.model, len(future.part), str(found)) if is_error else found
+
+    return reduce(Reliability.join, map(result, futures))
 
 
 def pids(folder):
@@ -50,8 +66,8 @@ def workers():
     ids=["expression", "python", "command"],
 )
 def test_every_node_is_solved_once(tmp_path, workers, limit_state, source, count):
-    futures = workers.submit(bar(tmp_path, limit_state, source), nodes(count))
-    theta = np.concatenate([future.result()[0] for future in futures])
+    futures = submit(workers, bar(tmp_path, limit_state, source), nodes(count))
+    theta = np.concatenate([future.part for future in futures])
     assert len(futures) > 1
     assert theta.tolist() == nodes(count).tolist()
     assert solved(futures).beta == pytest.approx(exact_beta(*theta.T), abs=1e-5)
@@ -64,14 +80,14 @@ def test_solvers_with_modules_of_the_same_name_stay_apart(tmp_path):
             folder.mkdir()
             (folder / "loads.py").write_text(f"EXTRA = {extra}")
             model = bar(folder, SCALAR, f"import loads\n{MARGIN.strip()} - loads.EXTRA")
-            beta = solved(workers.submit(model, nodes(1))).beta
+            beta = solved(submit(workers, model, nodes(1))).beta
             assert beta == pytest.approx(exact_beta(45, 35 + extra), abs=1e-5)
 
 
 def test_worker_is_modest_and_prints_nothing_among_the_results(tmp_path, capfd, workers):
     source = "import os\nprint('nice', os.nice(0), 'threads', os.environ['OPENBLAS_NUM_THREADS'])\n"
     source += "os.system('echo from a child')\n" + MARGIN
-    assert solved(workers.submit(bar(tmp_path, SCALAR, source), nodes(1))).ok.all()
+    assert solved(submit(workers, bar(tmp_path, SCALAR, source), nodes(1))).ok.all()
     out, err = capfd.readouterr()
     assert out == ""
     assert f"nice {min(os.nice(0) + 10, 19)} threads 1" in err
@@ -80,7 +96,7 @@ def test_worker_is_modest_and_prints_nothing_among_the_results(tmp_path, capfd, 
 
 def test_one_crash_is_survived(tmp_path, workers):
     source = NOTE_PID + "if len(open('pids').readlines()) == 1: os._exit(1)\n" + MARGIN
-    assert solved(workers.submit(bar(tmp_path, SCALAR, source), nodes(1))).ok.all()
+    assert solved(submit(workers, bar(tmp_path, SCALAR, source), nodes(1))).ok.all()
     assert len(pids(tmp_path)) == 2
 
 
@@ -95,7 +111,7 @@ def test_one_crash_is_survived(tmp_path, workers):
 def test_model_that_never_works_fails_fast(tmp_path, fault, reason):
     model = bar(tmp_path, SCALAR.replace("}", ", timeout = 0.3 }"), f"{NOTE_PID}{fault}\n{MARGIN}")
     with Workers(1) as workers:
-        result = solved(workers.submit(model, nodes(200)))
+        result = solved(submit(workers, model, nodes(200)))
     assert result.status.tolist() == ["failed"] * 200
     assert all(reason in each for each in result.reason)
     assert len(pids(tmp_path)) <= 6
@@ -104,18 +120,18 @@ def test_model_that_never_works_fails_fast(tmp_path, fault, reason):
 def test_bad_corner_does_not_condemn_the_other_nodes(tmp_path):
     source = "def margin(R, S):\n    assert R not in (45, 46, 47, 48)\n    return R - S\n"
     with Workers(1) as workers:
-        result = solved(workers.submit(bar(tmp_path, SCALAR, source), nodes(11)))
+        result = solved(submit(workers, bar(tmp_path, SCALAR, source), nodes(11)))
     assert result.status.tolist() == ["failed"] * 4 + ["ok"] * 7
 
 
 def test_model_that_cannot_be_pickled_fails_its_nodes(tmp_path, workers):
     model = bar(tmp_path).model_copy(update={"limit_state": Function(call=lambda R, S: R - S)})
-    assert "no worker process could take" in solved(workers.submit(model, nodes(1))).reason[0]
+    assert "no worker process could take" in solved(submit(workers, model, nodes(1))).reason[0]
 
 
 def test_node_that_crashes_costs_no_other(tmp_path, workers):
     source = "import os\ndef margin(R, S):\n    return os._exit(3) if R == 50 else R - S\n"
-    result = solved(workers.submit(bar(tmp_path, SCALAR, source), nodes(5)))
+    result = solved(submit(workers, bar(tmp_path, SCALAR, source), nodes(5)))
     assert result.status.tolist() == ["ok", "ok", "failed", "ok", "ok"]
     assert result.reason[2] == "the model's process exited with code 3"
 
@@ -129,7 +145,7 @@ def test_node_that_crashes_costs_no_other(tmp_path, workers):
     ],
 )
 def test_mistake_in_the_users_file_is_the_reason(tmp_path, workers, source, reason):
-    result = solved(workers.submit(bar(tmp_path, SCALAR, source), nodes(1)))
+    result = solved(submit(workers, bar(tmp_path, SCALAR, source), nodes(1)))
     assert result.status[0] == "failed"
     assert reason in result.reason[0]
 
@@ -137,21 +153,21 @@ def test_mistake_in_the_users_file_is_the_reason(tmp_path, workers, source, reas
 def test_file_edited_after_the_site_was_read_is_not_used(tmp_path, workers):
     model = bar(tmp_path, SCALAR, MARGIN)
     (tmp_path / "bar.py").write_text(MARGIN.replace("R - S", "R - 2 * S"))
-    assert "have changed" in solved(workers.submit(model, nodes(1))).reason[0]
+    assert "have changed" in solved(submit(workers, model, nodes(1))).reason[0]
 
 
 def test_time_limit_ends_a_command_and_its_children(tmp_path, workers):
     (tmp_path / "run.sh").write_text("sleep 600 & echo $! >> pids; wait")
     model = bar(tmp_path, '{ command = ["sh", "run.sh"], timeout = 0.3 }')
-    assert "timeout" in solved(workers.submit(model, nodes(1))).reason[0]
+    assert "timeout" in solved(submit(workers, model, nodes(1))).reason[0]
     assert len(pids(tmp_path)) == 2
     wait_for(lambda: not any(map(is_running, pids(tmp_path))))
 
 
 def test_stuck_asset_holds_up_no_other_and_closing_cancels_it(tmp_path, workers):
-    stuck = workers.submit(bar(tmp_path, SCALAR, NOTE_PID + HANG + MARGIN), nodes(50))
+    stuck = submit(workers, bar(tmp_path, SCALAR, NOTE_PID + HANG + MARGIN), nodes(50))
     wait_for(lambda: len(pids(tmp_path)) == 2)
-    assert solved(workers.submit(bar(tmp_path, '"R - S"'), nodes(450))).ok.all()
+    assert solved(submit(workers, bar(tmp_path, '"R - S"'), nodes(450))).ok.all()
     assert len(pids(tmp_path)) == 2
 
     workers.close()
@@ -163,7 +179,7 @@ def test_stuck_asset_holds_up_no_other_and_closing_cancels_it(tmp_path, workers)
 def test_requests_take_turns(tmp_path):
     model, order = bar(tmp_path, SCALAR, MARGIN), []
     with Workers(1) as workers:
-        requests = [workers.submit(model, nodes(count)) for count in (300, 300, 2)]
+        requests = [submit(workers, model, nodes(count)) for count in (300, 300, 2)]
         for number, futures in enumerate(requests):
             for future in futures:
                 future.add_done_callback(lambda _, number=number: order.append(number))
@@ -175,7 +191,7 @@ def test_idle_worker_exits_and_another_starts_on_demand(tmp_path):
     model = bar(tmp_path, SCALAR, NOTE_PID + MARGIN)
     with Workers(1, idle=0.05) as workers:
         for count in (1, 2):
-            assert solved(workers.submit(model, nodes(1))).ok.all()
+            assert solved(submit(workers, model, nodes(1))).ok.all()
             assert len(pids(tmp_path)) == count
             wait_for(lambda: not is_running(pids(tmp_path)[-1]))
 
@@ -184,7 +200,8 @@ def test_worker_and_its_children_die_with_a_killed_parent(tmp_path):
     source = NOTE_PID + "os.system('sleep 600 & echo $! >> pids')\n" + HANG + MARGIN
     script = (
         "import pickle, sys; from betawatch_agent.workers.pool import Workers; "
-        "Workers().submit(*pickle.load(sys.stdin.buffer))[0].result()"
+        "from betawatch.inference.node_job import node_job; "
+        "Workers().run(node_job(0, *pickle.load(sys.stdin.buffer), print))[0].result()"
     )
     with subprocess.Popen(
         [sys.executable, "-c", script], stdin=subprocess.PIPE, env=ENVIRONMENT
@@ -197,3 +214,14 @@ def test_worker_and_its_children_die_with_a_killed_parent(tmp_path):
         finally:
             parent.kill()
     wait_for(lambda: not any(map(is_running, pids(tmp_path))))
+
+
+def test_background_jobs_go_one_at_a_time_and_hold_up_no_other(tmp_path, workers):
+    model = bar(tmp_path, '"R - S"')
+    hang = partial(subprocess.run, cwd=tmp_path)
+    for key in range(5):
+        parts = [["sh", "-c", "echo $$ >> pids; exec sleep 600"]]
+        workers.run(Job(key, "replays", model, hang, parts, print, background=True))
+    wait_for(lambda: pids(tmp_path))
+    assert solved(submit(workers, model, nodes(450))).ok.all()
+    assert len(pids(tmp_path)) == 1

@@ -12,6 +12,7 @@ from betawatch.assessment.result import Threshold
 from betawatch.durations import YEAR
 from tests.reference import normal
 from tests.rig import beta_gap
+from tests.updaters import settled, updater
 
 BUILT = datetime(2000, 1, 1, tzinfo=UTC)
 AGES, LOSSES = np.array([5.0, 12.0, 20.0]), np.array([0.8, 1.5, 2.7])
@@ -28,7 +29,7 @@ def age_of(time):
 
 
 @pytest.fixture(params=["parameters", "variables"])
-def monitor(request):
+def asset(request):
     """The rate is a parameter, on the grid, or a variable of this structure, and simulated."""
     tables = {"parameters": {}, "variables": {"S": normal(2, 1)}}
     tables[request.param]["rate"] = normal(0.1, 0.05)
@@ -39,15 +40,14 @@ def monitor(request):
         built=BUILT,
         horizon="30y",
     )
-    monitor = bw.Monitor(model, thresholds={"risk": Threshold("pf.mean", 1e-3)})
-    monitor.add({"loss": LOSSES}, times=[BUILT + age * YEAR for age in AGES])
-    return monitor
+    times = [BUILT + age * YEAR for age in AGES]
+    return updater(model, {"loss": LOSSES}, times, thresholds={"risk": Threshold("pf.mean", 1e-3)})
 
 
-def test_each_reading_counts_at_its_own_age_and_pf_is_forecast(monitor):
-    allowed = 0.01 if monitor.model.parameters else 0.05
+def test_each_reading_counts_at_its_own_age_and_pf_is_forecast(asset):
+    allowed = 0.01 if asset.model.parameters else 0.05
     for age in (25, 28):
-        got = monitor.assess(time=BUILT + age * YEAR)
+        got = settled(asset, BUILT + age * YEAR)
         assert (got.quality, got.age) == ("ok", pytest.approx(age, abs=0.01))
         assert beta_gap(got.pf.mean, ndtr(-beta(age))) <= allowed
     for time, pf in zip(got.forecast.times, got.forecast.pf["mean"], strict=True):
@@ -57,14 +57,14 @@ def test_each_reading_counts_at_its_own_age_and_pf_is_forecast(monitor):
     exact = brentq(lambda age: beta(age) + ndtri(1e-3), 20, 60)
     assert age_of(due.date) == pytest.approx(exact, abs=10 * allowed)
     assert due.years == pytest.approx(exact - 28, abs=10 * allowed)
-    if monitor.model.parameters:
+    if asset.model.parameters:
         ends = (8 + ndtri(1e-3)) / (MEAN + STD * ndtri([0.95, 0.05]))
         assert [age_of(due.earliest), age_of(due.latest)] == pytest.approx(ends, abs=0.15)
 
 
-def test_readings_of_an_ageing_asset_need_their_times(monitor):
+def test_readings_of_an_ageing_asset_need_their_times(asset):
     with pytest.raises(bw.ReadingError, match='"times"'):
-        monitor.add({"loss": 1.0})
+        asset.statistics.add({"loss": 1.0})
 
 
 def test_a_law_with_a_kink_needs_few_nodes_and_is_right_to_the_horizon():

@@ -106,7 +106,7 @@ def test_order_and_batching_do_not_change_what_a_series_says(seed, cuts):
     def summary(parts):
         record = RunningStatistics(model)
         for part in parts:
-            bw.Monitor(model, record=record).add({"S": values[part]}, times=hours(900)[part])
+            record.add({"S": values[part]}, hours(900)[part])
             state = record.state(4e9)
         (kept,) = (t.summary for (kind, _), t in state.evidence.terms.items() if kind == "equal")
         return [kept.weights.sum(), kept.weights @ kept.rows[:, 0], state.series["S"].changed or 0]

@@ -7,8 +7,10 @@ from scipy.special import ndtr, ndtri
 
 import betawatch as bw
 from benchmarks import evidence
+from betawatch.inference.jobs import JobLoop
 from tests.reference import normal
 from tests.rig import beta_gap
+from tests.updaters import updater
 
 X = np.linspace(2, 20, 3601)
 
@@ -166,13 +168,12 @@ def test_a_lognormal_field_has_the_beta_of_its_marginal_and_follows_a_reading():
 
 
 def test_an_overtaken_simulation_is_provisional_unless_readings_never_pause():
-    monitor, seen = bw.Monitor(member({"measures": "R"})), []
-    monitor.assess(compute="later")
+    asset, seen, loop = updater(member({"measures": "R"})), [], JobLoop()
+    asset.assess()
     for step in range(6):
-        (job,) = monitor.jobs()
-        monitor.add({"c": [{"below": 10 - step}]})
-        monitor.finish(job, job())
-        got = monitor.assess(compute="later")
+        asset.statistics.add({"c": [{"below": 10 - step}]})
+        loop.finish(asset.jobs)
+        got = asset.assess()
         seen.append((got.readings, got.quality))
     assert seen == [*((count, "provisional") for count in range(4)), (4, "ok"), (5, "ok")]
 

@@ -14,6 +14,7 @@ from betawatch.series import storage
 from betawatch.series.statistics import RunningStatistics
 from betawatch.surrogate.grid import Grid
 from tests.reference import normal
+from tests.updaters import settled, updater
 
 WALL = wall()
 
@@ -169,7 +170,7 @@ def test_order_batching_and_restarts_do_not_change_the_likelihood(random, cuts):
     theta = np.array([[1.6, 0.25], [1.62, 0.26], [1.61, 0.24]])
     record = RunningStatistics(model)
     for part in np.split(values[random.sample(range(3000), 3000)], sorted(set(cuts))):
-        bw.Monitor(model, record=record).add({"level": part})
+        record.add({"level": part})
         record = storage.loads(model, storage.dumps(record))
     evidence = record.plain
     expected = WALL.truth.log_likelihood({"level": values}, *theta.T)
@@ -179,15 +180,17 @@ def test_order_batching_and_restarts_do_not_change_the_likelihood(random, cuts):
 
 
 def test_an_assessment_is_provisional_until_the_nodes_come_and_a_stored_grid_needs_none():
-    monitor = bw.Monitor(WALL.model)
-    monitor.assess()
-    monitor.add(WALL.simulate(np.random.default_rng(0), 500, 1.6, 2))
-    assert monitor.assess(compute="later").quality == "provisional"
-    assert monitor.assess(compute="never").quality == "unreliable"
-    settled = monitor.assess()
-    grid = Grid.loads(WALL.model.compiled, monitor.grid.dumps())
-    again = bw.Monitor(WALL.model, grid=grid, record=monitor.record).assess(compute="never")
-    assert (again.quality, again.pf) == ("ok", settled.pf)
+    settled(first := updater(WALL.model))
+    first.statistics.add(readings := WALL.simulate(np.random.default_rng(0), 500, 1.6, 2))
+    assert first.assess().quality == "provisional"
+    assert (
+        updater(WALL.model, readings, grid=first.grid, can_solve=False).assess().quality
+        == "unreliable"
+    )
+    final = settled(first)
+    grid = Grid.loads(WALL.model.compiled, first.grid.dumps())
+    again = updater(WALL.model, readings, grid=grid, can_solve=False).assess()
+    assert (again.quality, again.pf) == ("ok", final.pf)
 
 
 def test_a_reading_outside_valid_is_not_counted_and_an_impossible_one_is_owned_up_to():

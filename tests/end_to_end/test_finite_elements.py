@@ -10,13 +10,14 @@ import subprocess
 import numpy as np
 import pytest
 
-from betawatch import Monitor
+from betawatch.inference.jobs import JobLoop
 from betawatch_adapters.grid_files import read_grid
-from betawatch_agent.assessing.grids.stored import load_grid, settle
+from betawatch_agent.assessing.grids.stored import load_grid
 from betawatch_agent.site.settings import load_site
 from betawatch_agent.workers.pool import Workers
 from tests.black_boxes import MARGIN, PYTHON, bar, exact_beta, exact_mean_pf, site_text
 from tests.rig import COMMAND, ENVIRONMENT, ROOT, beta_gap, wait_for
+from tests.updaters import updater
 
 DOME = ROOT / "examples/dome"
 DOME_READINGS = list(csv.DictReader((DOME / "readings.csv").read_text().splitlines()))
@@ -29,11 +30,11 @@ OVERLOADS = [51.0] * 200  # eight prior standard deviations away
 
 
 def check_dome(site_file, expected, tolerance):
-    monitor = Monitor(load_site(site_file).assets["dome"])
+    dome = updater(load_site(site_file).assets["dome"])
     with Workers() as workers:
         for row, figures in zip(DOME_READINGS, expected, strict=True):
-            monitor.add({channel: float(value) for channel, value in row.items()})
-            result = settle(monitor, workers)
+            dome.statistics.add({channel: float(value) for channel, value in row.items()})
+            result = dome.settle(JobLoop(workers.run))
             assert (
                 max(beta_gap([result.pf.mean, result.pf.q75, result.pf.q90], figures)) < tolerance
             )

@@ -6,7 +6,9 @@ from itertools import islice
 
 import pytest
 
+from betawatch.inference.jobs import JobLoop
 from betawatch.surrogate.grid import Grid
+from betawatch.updater import Updater
 from betawatch_adapters.observations import Observation
 from betawatch_agent.assessing.follower import Follower
 from betawatch_agent.ingest.corrections import Order
@@ -71,9 +73,8 @@ def twins():
 def assess(store, text):
     """As after an upgrade or an edit: with no checkpoint."""
     model = make_site("", text).assets["bar"]
-    follower = Follower("bar", model.compiled, store, Grid(model.compiled))
-    follower.catch_up()
-    return follower.monitor.assess(time=NOW)
+    statistics = Follower("bar", model.compiled, store).complete(JobLoop())
+    return Updater(statistics, Grid(model.compiled)).settle(JobLoop(), NOW)
 
 
 def assert_same_assessment(twins, text=TWO_CHANNELS):

@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from betawatch_state.checkpoints import Checkpoint
+from betawatch_state.checkpoints import Checkpoint, Position
 from betawatch_state.claim import AlreadyClaimed, claim, is_claimed
 from betawatch_state.database import Database, StoreError
 from betawatch_state.rejected import Rejection
@@ -90,9 +90,18 @@ def test_one_agent_at_a_time_may_claim_a_store_by_any_name(tmp_path):
 
 
 def test_a_checkpoint_serves_only_the_model_it_was_made_for(store):
-    store.checkpoints.save("beam", checkpoint := Checkpoint("f1", 12, "text"))
-    assert store.checkpoints.load("beam", "f1") == checkpoint
-    assert store.checkpoints.load("beam", "f2") is None
+    store.checkpoints.save("beam", "f1", [checkpoint := Checkpoint(Position(12, 12), b"x")], 0)
+    assert list(store.checkpoints.newest_first("beam", "f1", None)) == [checkpoint]
+    assert list(store.checkpoints.newest_first("beam", "f2", None)) == []
+
+
+def test_few_checkpoints_are_kept_and_none_is_more_than_twice_too_old(store):
+    for count in range(1, 1001):
+        store.checkpoints.save("beam", "f", [Checkpoint(Position(count), b"")], count - 1)
+    kept = [each.position.counted for each in store.checkpoints.newest_first("beam", "f", None)]
+    assert len(kept) <= 20
+    for back in range(1, 1000):
+        assert 1000 - max(each for each in [*kept, 0] if each <= 1000 - back) <= 2 * back
 
 
 def test_the_latest_grid_of_a_model_is_the_one_saved_last(store):

@@ -4,154 +4,203 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
-from threading import Event, Lock
-from typing import Literal
+from threading import Lock
 
 from betawatch import Assessment
 from betawatch.errors import BetawatchError
-from betawatch.monitor import Job
+from betawatch.inference.jobs import Interrupted, JobLoop
+from betawatch.notes import Note
+from betawatch.updater import Updater
+from betawatch_adapters.solvers import can_solve
 from betawatch_agent.alerts import forecast_thresholds
 from betawatch_agent.assessing.follower import Follower
-from betawatch_agent.assessing.grids.live import LiveGrid
-from betawatch_agent.assessing.plot_data import Portraitist
+from betawatch_agent.assessing.grids.shared import SharedGrid
+from betawatch_agent.assessing.prior_curve import PriorCurve
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.terminal.display import headline
-from betawatch_agent.workers.pool import Done, Workers
+from betawatch_agent.workers.pool import Workers
 from betawatch_state.database import StoreError
 from betawatch_state.store import Store
 
 log = logging.getLogger(__name__)
 
-RETRY = 5  # Seconds.
+RETRY = 5  # Seconds after a failure.
+PLOT_EVERY = 3  # Seconds, at most.
+REPORT_EVERY = 5  # Seconds between assessments that only a job's progress calls for.
 
 
 class Assessor:
-    """Any thread may call ``run``, but only one at a time. It calls ``wake`` to be run again."""
+    """It never waits for a job. Any thread may call ``run``; it calls ``wake`` to be run again."""
 
     def __init__(
         self,
         name: str,
         asset: Asset,
         store: Store,
-        grid: LiveGrid,
+        grid: SharedGrid,
+        prior: PriorCurve,
         workers: Workers,
         *,
         record: Callable[[Assessment], object],
         wake: Callable[[], object],
-        closing: Event,
     ) -> None:
-        self._name, self._asset, self._store, self._grid = name, asset, store, grid
-        self._workers, self._commit, self._wake, self._closing = workers, record, wake, closing
-        self._portraitist = Portraitist(store, workers)
-        self._turn = Lock()
-        self._follower: Follower | None = None
-        self._running: dict[Job, Done] = {}
-        self._failure: str | None = None
-        self._holds = (-math.inf, math.inf)  # the times between which the clock changes nothing
+        self._name, self._asset, self._store = name, asset, store
+        self._shared, self._prior, self._commit = grid, prior, record
+        self._turn, self._jobs = Lock(), JobLoop(workers.run, wake)
+        self._follower = Follower(name, asset.compiled, store, saves=True)
+        self._updater: Updater | None = None
+        self._grid_revision, self._failure = -1, ""
+        self._assessed = self._next_change = -math.inf  # By the wall clock, as assessments are.
+        self._next_plot, self._is_plotted = 0.0, True
         self.latest: Assessment | None = None
 
     @property
     def is_due(self) -> bool:
-        """Whether it should run though no reading has come: time has passed, or it failed."""
-        return not self._holds[0] <= time.time() < self._holds[1]
+        """Whether it should run though no reading has come."""
+        return self._has_expired or self._is_plot_due
 
     @property
     def failed(self) -> bool:
-        return self._failure is not None
+        return bool(self._failure)
+
+    @property
+    def cached_bytes(self) -> int:
+        return updater.engine.cached_bytes if (updater := self._updater) else 0
 
     def run(self) -> None:
         """Bring the assessment up to date. If that fails, the assessment says so."""
         with self._turn:
-            self._run()
+            try:
+                self._run()
+            except Interrupted:
+                pass
+            except StoreError as error:
+                if self._failure != str(error):
+                    log.error("%s: the assessment waits for the store: %s", self._name, error)
+                self._failure, self._assessed = str(error), time.time()
+                self._next_change = self._assessed + RETRY
 
-    def cool(self) -> None:
+    def drop_cache(self) -> None:
         """Free the posterior's points, unless they are in use. The next run lays new ones."""
         if self._turn.acquire(blocking=False):
-            if self._follower:
-                monitor = self._follower.monitor
-                monitor.use(monitor.grid)
-                monitor.finding = None
-            self._turn.release()
+            try:
+                if self._updater:
+                    with suppress(StoreError):  # Its next run will say so.
+                        self._plot_if(not self._is_plotted)
+                    self._updater.drop_cache()
+            finally:
+                self._turn.release()
+
+    @property
+    def _has_expired(self) -> bool:
+        return not self._assessed <= time.time() < self._next_change
+
+    @property
+    def _is_plot_due(self) -> bool:
+        return not self._is_plotted and time.monotonic() >= self._next_plot
 
     def _run(self) -> None:
-        start, wait = time.time(), float(RETRY)
         try:
-            try:
-                assessment = self._assess()
-                failure = None
-            except StoreError:
-                raise
-            except Exception as error:
-                assessment, failure = self._give_up(error)
-            if assessment is not None:
-                self._record(assessment)
-            self._failure = failure
-            if self._follower and assessment:
-                self._follower.save_checkpoint_if_due()
-                monitor = self._follower.monitor
-                with self._grid.lock:
-                    wait = min(
-                        monitor.next_change(start), self._portraitist.draw(monitor, self.latest)
-                    )
-        except StoreError as error:
-            if self._failure != str(error):
-                log.error("%s: the assessment waits for the store: %s", self._name, error)
-            self._failure = str(error)
-        finally:
-            self._holds = (start, start + wait)
+            assessment, failure = self._assess(), ""
+        except (StoreError, Interrupted):
+            raise
+        except Exception as error:
+            assessment = self._give_up(error)
+            failure = assessment.notes[0]
+        if assessment:
+            self._record(assessment)
+        self._failure = failure
+        self._follower.save_checkpoint_if_due()
+        self._plot_if(self._is_plot_due)
 
     def _assess(self) -> Assessment | None:
-        if self._follower is None:
-            thresholds = forecast_thresholds(self._asset.alerts)
-            self._follower = Follower(
-                self._name, self._asset.compiled, self._store, self._grid.grid, thresholds
+        """Take the jobs' results, assess if that is called for, and start the next jobs."""
+        follower, shared, now = self._follower, self._shared, time.time()
+        has_results = self._jobs.collect()
+        has_news = follower.catch_up() or self._has_expired or self.failed
+        self._jobs.start(follower.jobs())
+        if not follower.statistics:
+            self._assessed, self._next_change = now, math.inf
+            return self._without_figures(self._lag()[0], behind=follower.behind)
+        with shared.lock:
+            shared.jobs.collect()
+            updater = self._updater
+            if not updater or (updater.statistics, updater.grid) != (
+                follower.statistics,
+                shared.grid,
+            ):
+                updater = self._updater = Updater(
+                    follower.statistics,
+                    shared.grid,
+                    name=self._name,
+                    thresholds=forecast_thresholds(self._asset.alerts),
+                    stages=self._store.stages,
+                    can_solve=can_solve(self._asset),
+                )
+                has_news = True
+            has_results |= shared.grid.revision != self._grid_revision
+            # Between two rounds of nodes, the points would be laid only to be replaced.
+            is_worth_it = has_results and (
+                not updater.jobs() or now > self._assessed + REPORT_EVERY
             )
-        follower = self._follower
-        has_news = follower.catch_up(self._closing.is_set) or self.is_due or not self.latest
-        for job, future in list(self._running.items()):
-            if future.done() and not future.cancelled():
-                follower.finish(job, future.result())
-                del self._running[job]
-        if self._closing.is_set():
-            return None
-        monitor = follower.monitor
-        with self._grid.lock:
-            if (grid := self._grid.refresh()) is not monitor.grid:
-                monitor.use(grid)
-            elif self._grid.busy and not has_news and not self.failed:
-                self._grid.advance()  # Part of a round has come in: save it, and await the rest.
-                return None
-            compute: Literal["later", "never"] = "later" if self._grid.solvable else "never"
-            assessment = monitor.assess(time=datetime.now(UTC), compute=compute)
-            self._grid.advance()
-        new = [job for job in monitor.jobs() if job not in self._running]
-        for job, future in zip(new, self._workers.run(new), strict=True):
-            self._running[job] = future
-            future.add_done_callback(lambda _: self._wake())
+            assessment = None
+            if has_news or is_worth_it:
+                moment = datetime.fromtimestamp(now, UTC)
+                assessment = updater.assess(moment, notes=self._lag(), behind=follower.behind)
+                self._assessed, self._next_change = now, now + updater.next_change(now)
+                self._grid_revision = shared.grid.revision
+            for job in updater.jobs():
+                (shared.jobs if job.key is shared.grid else self._jobs).start([job])
+            shared.save()
         return assessment
 
-    def _give_up(self, error: Exception) -> tuple[Assessment, str]:
-        self._follower = None  # It may be half updated.
+    def _lag(self) -> list[Note]:
+        if self._follower.is_current:
+            return []
+        count = self._follower.behind
+        lack = (
+            f"{count:,} stored reading(s) are not counted yet" if count else "It may be out of date"
+        )
+        return [("provisional", f"{lack}: the history is being read again.")]
+
+    def _give_up(self, error: Exception) -> Assessment:
+        self._jobs.cancel()
+        self._follower = Follower(self._name, self._asset.compiled, self._store, saves=True)
+        self._updater = None  # Both may be half updated.
         expected = isinstance(error, BetawatchError)
         note = f"The assessment failed: {error if expected else repr(error)}"
         if self._failure != note:
             log.error("%s: %s", self._name, note, exc_info=None if expected else error)
-        assessment = Assessment.unavailable(
-            self._asset.compiled,
-            asset=self._name,
-            time=datetime.now(UTC),
-            readings=self.latest.readings if self.latest else 0,
-            note=note,
+        self._assessed, self._next_change = time.time(), time.time() + RETRY
+        return self._without_figures(
+            ("unreliable", note), readings=self.latest.readings if self.latest else 0
         )
-        return assessment, note
+
+    def _without_figures(self, note: Note, **counts: int) -> Assessment:
+        model, now = self._asset.compiled, datetime.now(UTC)
+        return Assessment.unavailable(model, note, asset=self._name, time=now, **counts)
 
     def _record(self, assessment: Assessment) -> None:
         last = self.latest
-        if last and last.model_copy(update={"time": assessment.time}) == assessment:
+        if last and vars(last) | {"time": assessment.time} == vars(assessment):
             return
         self._commit(assessment)
-        self.latest = assessment
+        # Without its curve, which would keep the points in memory.
+        self.latest = Assessment.model_construct(**vars(assessment))
+        self._is_plotted = assessment.quality == "provisional" or not self._updater
         level = logging.WARNING if assessment.quality == "unreliable" else logging.INFO
-        is_news = last is None or last.quality != assessment.quality
-        log.log(level if is_news else logging.DEBUG, "%s: %s", self._name, headline(assessment))
+        level = level if last is None or last.quality != assessment.quality else logging.DEBUG
+        if log.isEnabledFor(level):
+            log.log(level, "%s: %s", self._name, headline(assessment))
+
+    def _plot_if(self, is_wanted: bool) -> None:
+        """Store the distributions for the dashboard."""
+        if is_wanted and self._updater:
+            self._next_plot = time.monotonic() + PLOT_EVERY
+            with self._shared.lock:
+                data = self._prior.plot_data(self._updater, datetime.now(UTC))
+                self._shared.jobs.start(jobs := self._prior.jobs())
+            self._store.portraits.save(self._name, data.model_dump_json())
+            self._is_plotted = not jobs

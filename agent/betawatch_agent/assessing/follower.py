@@ -1,115 +1,131 @@
-"""Keeps an asset's monitor in step with the readings and corrections in the store."""
+"""Keeps an asset's running statistics in step with the readings and corrections in the store."""
 
 import logging
-from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
-from betawatch import AnalysisError, Monitor
-from betawatch.assessment.result import Threshold
-from betawatch.likelihood.evidence import Evidence
-from betawatch.likelihood.first_stage import FirstStage, Stage
+from betawatch.errors import AnalysisError
+from betawatch.inference.jobs import Job, JobLoop
 from betawatch.model.compiled import CompiledModel
-from betawatch.monitor import Job
 from betawatch.series import storage
 from betawatch.series.statistics import RunningStatistics, TooLate
-from betawatch.surrogate.grid import Grid
-from betawatch_state.checkpoints import Checkpoint
-from betawatch_state.database import to_microseconds
-from betawatch_state.history import Batch
+from betawatch_agent.assessing.replay import SLICE, Progress, Replay, add_batch, fingerprint
+from betawatch_state.checkpoints import Checkpoint, Position
 from betawatch_state.store import Store
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_EVERY = 1000  # Observations, and so the most that a restart reads again.
+MOST_AT_ONCE = 20_000  # Values, which take some tens of milliseconds. More are a job.
+CHECKPOINT_EVERY = 1000  # Values for each channel, and so about the most that a restart reads.
 
 
 class Follower:
-    """``monitor`` is replaced whenever history has to be read again."""
+    """While history is being read again, the former ``statistics`` go on taking new readings.
 
-    monitor: Monitor
-    _last: int  # the last reading that has been looked at
+    So an alert can still fire. They are replaced when the replay ends.
+    """
 
     def __init__(
-        self,
-        name: str,
-        model: CompiledModel,
-        store: Store,
-        grid: Grid,
-        thresholds: dict[str, Threshold] | None = None,
+        self, name: str, model: CompiledModel, store: Store, *, saves: bool = False
     ) -> None:
-        self._name, self._model, self._store = name, model, store
-        self._thresholds, self._unsaved = thresholds, 0
-        self._correction = store.corrections.last(name)
-        self._begin(grid, *self._restored())
-
-    def catch_up(self, is_closing: Callable[[], bool] = bool) -> bool:
-        """Add what has been stored since the last call, and say whether there was anything."""
-        store, name, before = self._store, self._name, (self._last, self._correction)
-        if (correction := store.corrections.last(name)) != self._correction:
-            self._correction = correction
-            self._begin(self.monitor.grid)
-        if (end := store.history.last(name)) > self._last:
-            since = store.corrections.start(name)
-            try:
-                for batch, last in store.history.by_arrival(name, since, self._last, end):
-                    self._add(batch)
-                    self._last = last
-                    if is_closing():
-                        break
-                is_whole = not self.monitor.record.has_missed_much
-            except TooLate:
-                is_whole = False
-            if not is_whole:
-                self._begin(self.monitor.grid)
-                start = to_microseconds(since) if since else None
-                for batch, _ in store.history.by_time(name, self._model.channels, start, end):
-                    self._add(batch)
-                self._last = end
-        for job in self.monitor.record.plain.waiting:
-            if text := store.stages.load(job.key):
-                self.monitor.finish(job, Stage.loads(text))
-        return before != (self._last, self._correction)
-
-    def finish(self, job: Job, result: Any) -> None:
-        if isinstance(job, FirstStage) and not isinstance(result, AnalysisError):
-            self._store.stages.save(job.key, result.dumps())
-        self.monitor.finish(job, result)
-
-    def save_checkpoint_if_due(self) -> None:
-        populations = self.monitor.record.plain.populations.values()
-        # A first stage that failed may work after a restart, so it is not kept.
-        is_sound = not any(stage.trouble for each in populations for stage in each.stages)
-        if self._unsaved >= CHECKPOINT_EVERY and is_sound:
-            content = storage.dumps(self.monitor.record)
-            self._store.checkpoints.save(
-                self._name, Checkpoint(self._fingerprint, self._last, content)
-            )
-            self._unsaved = 0
+        """Only the agent ``saves`` checkpoints."""
+        self._name, self._model, self._store, self._saves = name, model, store, saves
+        self._spacing = min(CHECKPOINT_EVERY * len(model.channels) or 1, MOST_AT_ONCE // 2)
+        self.statistics: RunningStatistics | None = None
+        self._position, self._saved = Position(), 0
+        self._skipped = 0  # values that the statistics lack
+        self._is_stale = True  # they lack some, or hold some that no longer count
+        self._replay: Replay | None = None
 
     @property
-    def _fingerprint(self) -> str:
-        return f"{Evidence(self._model).fingerprint}-{storage.VERSION}-{self._correction}"
+    def is_current(self) -> bool:
+        return not self._is_stale
 
-    def _restored(self) -> tuple[RunningStatistics | None, int]:
-        if checkpoint := self._store.checkpoints.load(self._name, self._fingerprint):
-            try:
-                return storage.loads(self._model, checkpoint.content), checkpoint.last_reading
-            except Exception as error:
-                log.warning(
-                    "%s: reading all history, as the checkpoint is unusable: %r", self._name, error
-                )
-        return None, 0
+    @property
+    def behind(self) -> int:
+        """How many stored values the statistics do not count yet."""
+        return self._skipped + (self._replay.unread if self._replay and not self.statistics else 0)
 
-    def _begin(self, grid: Grid, record: RunningStatistics | None = None, last: int = 0) -> None:
-        record, self._last = record or RunningStatistics(self._model), last
-        self.monitor = Monitor(
-            self._model, name=self._name, grid=grid, record=record, thresholds=self._thresholds
-        )
+    def catch_up(self) -> bool:
+        """Do what takes little time, leave the rest to ``jobs``, and say if anything was new."""
+        store, name, position = self._store, self._name, self._position
+        correction, end = store.corrections.last(name), store.history.last(name)
+        if correction != position.correction:
+            self._position, self._is_stale = position._replace(correction=correction), True
+        if end > position.last_reading:
+            self._read_new(end)
+        if self._is_stale and not self._replay:
+            replay = Replay(name, self._model, end, correction, store.corrections.start(name))
+            most = MOST_AT_ONCE if store.path else float("inf")  # No worker can open one in memory.
+            self._take(None, replay.advance(store, most=most))
+        return self._position != position
 
-    def _add(self, batch: Batch) -> None:
-        # Readings of a channel that has left the model stay in the store, unused.
-        known = {
-            name: column for name, column in batch.values.items() if name in self._model.channels
-        }
-        self.monitor.add(known, times=batch.times)
-        self._unsaved += len(batch.times)
+    def complete(self, jobs: JobLoop) -> RunningStatistics:
+        """Return the statistics of all that is stored now, however long that takes."""
+        self.catch_up()
+        jobs.finish(self.jobs)
+        assert self.statistics is not None
+        return self.statistics
+
+    def jobs(self) -> list[Job]:
+        if not self._replay:
+            return []
+        parts = [self._store.path]
+        return [
+            Job(
+                self,
+                "stretches of history",
+                self._model,
+                self._replay,
+                parts,
+                self._take,
+                background=True,
+            )
+        ]
+
+    def save_checkpoint_if_due(self) -> None:
+        statistics, position = self.statistics, self._position
+        if statistics and self.is_current and position.counted - self._saved >= self._spacing:
+            populations = statistics.plain.populations.values()
+            # A first stage that failed may work after a restart, so it is not kept.
+            if not any(stage.trouble for each in populations for stage in each.stages):
+                self._save([Checkpoint(position, storage.dumps(statistics))], self._saved)
+
+    def _read_new(self, end: int) -> None:
+        history, name, statistics = self._store.history, self._name, self.statistics
+        counted, last, before, correction, _ = self._position
+        since = self._store.corrections.start(name) if correction else None
+        if not statistics:
+            self._skipped += history.count(name, since, last, end) if self._replay else 0
+        elif (
+            end - last > MOST_AT_ONCE
+            and (many := history.count(name, since, last, end)) > MOST_AT_ONCE
+        ):
+            self._skipped += many
+        else:
+            for batch, _ in history.by_arrival(name, since, last, end):
+                try:
+                    counted += add_batch(statistics, batch)
+                    before = max(before, batch.latest + 1)
+                except TooLate:
+                    self._skipped += batch.size
+            self._is_stale |= statistics.has_missed_much
+        self._position = Position(counted, end, before, correction)
+        self._is_stale |= self._skipped > 0
+
+    def _take(self, _: Path | None, progress: Progress | AnalysisError) -> None:
+        if isinstance(progress, AnalysisError):  # If the store is at fault, that will show here.
+            log.warning("%s: no worker could read the history: %s", self._name, progress)
+            assert self._replay is not None
+            progress = self._replay.advance(self._store, seconds=SLICE)
+        self._replay, start, checkpoints, is_done = progress
+        if is_done:
+            self._position, content = checkpoints[-1]
+            self.statistics, self._replay = storage.loads(self._model, content), None
+            self._saved, self._skipped, self._is_stale = start, 0, False
+        if checkpoints and checkpoints[-1].position.counted - start >= self._spacing:
+            self._save(checkpoints, start)
+
+    def _save(self, checkpoints: list[Checkpoint], after: int) -> None:
+        if self._saves:
+            self._store.checkpoints.save(self._name, fingerprint(self._model), checkpoints, after)
+            self._saved = checkpoints[-1].position.counted

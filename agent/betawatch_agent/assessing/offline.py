@@ -4,14 +4,19 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from betawatch import Assessment
+from betawatch.assessment.plot_data import PlotData
 from betawatch.surrogate.grid import Grid
+from betawatch.updater import Updater
 from betawatch_adapters.observations import Observation
+from betawatch_adapters.solvers import can_solve
 from betawatch_agent.alerts import forecast_thresholds
 from betawatch_agent.assessing.follower import Follower
-from betawatch_agent.assessing.grids.stored import load_grid, settle
+from betawatch_agent.assessing.grids.stored import load_grid
+from betawatch_agent.assessing.prior_curve import PriorCurve
+from betawatch_agent.assessing.progress import WatchedJobs
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.terminal.display import console
-from betawatch_agent.terminal.grids import NodeProgress, shortfall
+from betawatch_agent.terminal.grids import shortfall
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
 
@@ -22,37 +27,36 @@ class Offline:
     def __init__(
         self, name: str, asset: Asset, store: Store, workers: Workers, grid: Grid | None = None
     ) -> None:
-        self._name, self._asset, self._store, self._workers = name, asset, store, workers
+        self._name, self._asset, self._store = name, asset, store
         self.grid = grid or load_grid(store, asset.compiled)
-        self._follower, self._has_warned = self._follow(), False
+        self._follower, self._jobs = (
+            Follower(name, asset.compiled, store),
+            WatchedJobs(workers, name),
+        )
+        self._updater: Updater | None = None
+        self._can_solve, self._has_warned = can_solve(asset), False
 
     def assess(self, time: datetime) -> Assessment:
         """Assess as at ``time``. Each call reads only what has been stored since the last."""
-        self._follower.catch_up()
-        return self._settle(self._follower, time)
+        return self.preview((), time)
 
     def preview(self, observations: Sequence[Observation], time: datetime) -> Assessment:
-        """Assess as if these were stored too."""
-        (follower := self._follow()).catch_up()
+        """Assess as if these were stored too. They go on counting in later calls."""
+        statistics = self._follower.complete(self._jobs)
+        if not self._updater or self._updater.statistics is not statistics:
+            self._updater = Updater(
+                statistics,
+                self.grid,
+                name=self._name,
+                thresholds=forecast_thresholds(self._asset.alerts),
+                stages=self._store.stages,
+                can_solve=self._can_solve,
+            )
         for each in observations:
-            follower.monitor.add(each.values, times=each.time or time)
-        return self._settle(follower, time)
-
-    def _follow(self) -> Follower:
-        thresholds = forecast_thresholds(self._asset.alerts)
-        return Follower(self._name, self._asset.compiled, self._store, self.grid, thresholds)
-
-    def _settle(self, follower: Follower, time: datetime) -> Assessment:
-        monitor = follower.monitor
-        while True:
-            assessment = settle(monitor, self._workers, label=self._name, time=time)
-            if not (jobs := monitor.jobs()):
-                break
-            with NodeProgress(self._name, "simulations") as progress:
-                progress.expect(len(jobs))
-                for job, future in zip(jobs, self._workers.run(jobs), strict=True):
-                    follower.finish(job, future.result())
-                    progress.advance(1)
+            statistics.add(each.values, each.time or time)
+        if self._can_solve:
+            self.grid.retry()
+        assessment = self._updater.settle(self._jobs, time)
         if len(self.grid.wanted()) and not self._has_warned:
             # "grid export" can list the prior's nodes, but not those that other readings need.
             lines = shortfall(self.grid, in_full=bool(self.grid.nodes()[1].ok.any()))
@@ -61,3 +65,10 @@ class Offline:
             )
             self._has_warned = True
         return assessment
+
+    def plot_data(self, time: datetime) -> PlotData:
+        """Return the distributions behind the last assessment, which was as at ``time``."""
+        assert self._updater is not None
+        (prior := PriorCurve()).plot_data(self._updater, time)
+        self._jobs.finish(prior.jobs)
+        return prior.plot_data(self._updater, time)

@@ -1,25 +1,29 @@
-"""Bounds the memory of many assets: only the busiest keep the points of their posterior.
+"""Bounds the memory of many assets: only those used last keep the points of their posterior.
 
-The points take some megabytes an asset, and make an update tens of times faster.
+The points take from one to fifty megabytes an asset, and make an update a hundred times faster.
 """
 
 from collections.abc import Callable
 from threading import Lock
 
-MOST = 32
+MOST_BYTES = 48_000_000
 
 
-class Warmth:
-    def __init__(self, cool: Callable[[str], object], most: int = MOST) -> None:
-        self._cool, self._most = cool, most
-        self._warm: dict[str, None] = {}  # The one that has been unused for longest comes first.
+class PosteriorCache:
+    def __init__(self, drop: Callable[[str], object], most: int = MOST_BYTES) -> None:
+        self._drop, self._most = drop, most
+        self._sizes: dict[str, int] = {}  # The asset that has been unused for longest comes first.
         self._lock = Lock()
 
-    def used(self, asset: str) -> None:
+    def used(self, asset: str, size: int) -> None:
+        """This asset keeps its points, however large they are."""
         with self._lock:
-            self._warm.pop(asset, None)
-            self._warm[asset] = None
-            if len(self._warm) <= self._most:
-                return
-            del self._warm[coldest := next(iter(self._warm))]
-        self._cool(coldest)
+            self._sizes.pop(asset, None)
+            excess, dropped = size + sum(self._sizes.values()) - self._most, []
+            while excess > 0 and self._sizes:
+                dropped.append(oldest := next(iter(self._sizes)))
+                excess -= self._sizes.pop(oldest)
+            if size:
+                self._sizes[asset] = size
+        for each in dropped:
+            self._drop(each)

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from threading import Event
 from typing import Self
 
 from betawatch import Assessment
 from betawatch.surrogate.grid import Grid
 from betawatch_agent.assessing.assessor import Assessor
 from betawatch_agent.assessing.coalescer import Coalescer
-from betawatch_agent.assessing.grids.live import LiveGrid
-from betawatch_agent.assessing.posterior_cache import Warmth
+from betawatch_agent.assessing.grids.shared import SharedGrid
+from betawatch_agent.assessing.posterior_cache import PosteriorCache
+from betawatch_agent.assessing.prior_curve import PriorCurve
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
@@ -27,33 +27,28 @@ class Assessing:
         admits: Callable[[str], bool],
     ) -> None:
         """``admits`` says whether an asset may be assessed yet."""
-        self._admits, self._closing = admits, Event()
-        self._coalescer = Coalescer(self._assess)
+        self._admits, self._coalescer = admits, Coalescer(self._assess)
         self.request = self._coalescer.request
-        self._grids: dict[str, LiveGrid] = {}
         self._running: dict[str, object] = {}
+        self._grids: dict[str, SharedGrid] = {}
         self._assessors = {}
+        shared: dict[int, tuple[SharedGrid, PriorCurve]] = {}  # By model: assets alike have one.
         for name, asset in assets.items():
-            if (key := Grid(asset.compiled).model_fingerprint) not in self._grids:
-                self._grids[key] = LiveGrid(store, asset.compiled, workers)
-            self._grids[key].listeners.append(wake := partial(self.request, name))
+            if id(model := asset.compiled) not in shared:
+                if (key := Grid(model).model_fingerprint) not in self._grids:
+                    self._grids[key] = SharedGrid(store, model, workers)
+                shared[id(model)] = self._grids[key], PriorCurve()
+            grid, prior = shared[id(model)]
+            grid.listeners.append(wake := partial(self.request, name))
             self._assessors[name] = Assessor(
-                name,
-                asset,
-                store,
-                self._grids[key],
-                workers,
-                record=record,
-                wake=wake,
-                closing=self._closing,
+                name, asset, store, grid, prior, workers, record=record, wake=wake
             )
-        self._warmth = Warmth(lambda name: self._assessors[name].cool())
+        self._cache = PosteriorCache(lambda name: self._assessors[name].drop_cache())
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._closing.set()
         self._coalescer.__exit__()
 
     def request_due(self) -> None:
@@ -81,4 +76,4 @@ class Assessing:
             self._assessors[name].run()
         finally:
             del self._running[name]
-        self._warmth.used(name)
+        self._cache.used(name, self._assessors[name].cached_bytes)

@@ -154,7 +154,7 @@ class Handover:
         ):
             model, now = self._site.assets[asset], datetime.now(UTC)
             self._record(
-                Assessment.unavailable(model.compiled, asset=asset, time=now, readings=0, note=note)
+                Assessment.unavailable(model.compiled, ("unreliable", note), asset=asset, time=now)
             )
             self._explained[asset] = note
 

@@ -15,25 +15,25 @@ _LISTED = 5
 _SECONDS_BETWEEN_LINES = 30
 
 
-class NodeProgress(AbstractContextManager["NodeProgress"]):
+class ProgressBar(AbstractContextManager["ProgressBar"]):
     """A bar on standard error or, where that is a log, a line now and then."""
 
-    def __init__(self, label: str, unit: str = "nodes") -> None:
-        self._label, self._unit, self._out = label, unit, console(stderr=True)
+    def __init__(self, label: str) -> None:
+        self._label, self._unit, self._out = label, "", console(stderr=True)
         self._done = self._total = 0
         self._last_line = monotonic()
         self._bar = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
             MofNCompleteColumn(),
-            unit,
+            "{task.fields[unit]}",
             TimeRemainingColumn(),
             console=self._out,
             transient=True,
             redirect_stdout=False,
             disable=not self._out.is_terminal,
         )
-        self._task = self._bar.add_task(label)
+        self._task = self._bar.add_task(label, unit="")
 
     def __enter__(self) -> Self:
         self._bar.start()
@@ -43,13 +43,13 @@ class NodeProgress(AbstractContextManager["NodeProgress"]):
         if not self._bar.disable:  # stopping it would print an empty line
             self._bar.stop()
 
-    def expect(self, nodes: int) -> None:
-        self._total += nodes
-        self._bar.update(self._task, total=self._total)
+    def expect(self, count: int, unit: str) -> None:
+        self._total, self._unit = self._total + count, unit
+        self._bar.update(self._task, total=self._total, unit=unit)
 
-    def advance(self, nodes: int) -> None:
-        self._done += nodes
-        self._bar.advance(self._task, nodes)
+    def advance(self, count: int) -> None:
+        self._done += count
+        self._bar.advance(self._task, count)
         if self._bar.disable and monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             self._out.print(f"{self._label}: {self._done:,} of {self._total:,} {self._unit}")
             self._last_line = monotonic()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from betawatch.assessment.result import Portrait
+from betawatch.assessment.plot_data import PlotData
 from betawatch.series.health import Sensor
 from betawatch_agent.alerts import Alert
 from betawatch_agent.site.settings import Asset
@@ -43,11 +43,11 @@ class AssetView:
         self.limits = limits(self.asset.alerts)
 
     @cached_property
-    def portrait(self) -> Portrait | None:
+    def portrait(self) -> PlotData | None:
         """It is withheld with the figures, as it may be older than they are."""
         text = self.store.portraits.load(self.name)
         known = self.summary.figure("pf.mean") is not None
-        return Portrait.model_validate_json(text) if text and known else None
+        return PlotData.model_validate_json(text) if text and known else None
 
     @cached_property
     def corrections(self) -> list[Correction]:

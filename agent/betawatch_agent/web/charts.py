@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from betawatch.arrays import Array
-from betawatch.assessment.result import Figure, Forecast, Place, Portrait
+from betawatch.assessment.plot_data import PlotData
+from betawatch.assessment.result import Figure, Forecast, Place
 from betawatch_adapters.web.wording import reading, statistic
 from betawatch_agent.alerts import Alert, Rule
 from betawatch_agent.web.asset_summary import Limit
@@ -47,7 +48,7 @@ def forecast(future: Forecast, limits: Sequence[Limit]) -> Chart | None:
     return _pf_chart([*traces, _trace("fired", "threshold reached", reached)], limits)
 
 
-def distribution(portrait: Portrait, limits: Sequence[Limit]) -> Chart | None:
+def distribution(portrait: PlotData, limits: Sequence[Limit]) -> Chart | None:
     """Return the density of log Pf, before the readings and after."""
     prior, posterior = (
         _density(portrait.levels, log_ndtr(-np.array(spread.beta)) / np.log(10))
@@ -59,7 +60,7 @@ def distribution(portrait: Portrait, limits: Sequence[Limit]) -> Chart | None:
     return _chart(axis, {"kind": "density"}, traces, _lines(limits)) if posterior else None
 
 
-def parameter(portrait: Portrait, name: str) -> Chart | None:
+def parameter(portrait: PlotData, name: str) -> Chart | None:
     prior, posterior = (
         _density(portrait.levels, np.array(spread.parameters.get(name, [])))
         for spread in (portrait.prior, portrait.posterior)

@@ -4,20 +4,16 @@ import io
 from base64 import b64encode
 from datetime import UTC, datetime
 from hashlib import sha256
-from math import inf
 from pathlib import Path
-from time import sleep
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import tomli_w
 
-from betawatch.assessment.result import Assessment, Portrait
 from betawatch_adapters.files.reader import write_observations
 from betawatch_adapters.web.templating import render
 from betawatch_agent.alerts import current_alerts
 from betawatch_agent.assessing.offline import Offline
-from betawatch_agent.assessing.plot_data import Portraitist
 from betawatch_agent.ingest.exporting import stored_observations
 from betawatch_agent.site.file import SiteFile
 from betawatch_agent.site.models import apply_models
@@ -44,31 +40,20 @@ class Attachment(NamedTuple):
         return sha256(self.text.encode()).hexdigest()
 
 
-class _Portraying(Offline):
-    def portrait(self, assessment: Assessment) -> Portrait | None:
-        """The agent's own may be of other readings, or of the model before it was edited."""
-        with Store(None) as scratch:
-            portraitist = Portraitist(scratch, self._workers)
-            while (wait := portraitist.draw(self._follower.monitor, assessment)) < inf:
-                sleep(wait)
-            text = scratch.portraits.load(self._name)
-        return Portrait.model_validate_json(text) if text else None
-
-
 def write_report(site_file: SiteFile, asset: str | None, output: Path | None) -> Path:
     site = load_site(site_file)
     name, model = site.one(asset)
     with Store.existing(site.store.path) as store, Workers() as workers:
-        offline = _Portraying(name, model, store, workers)
+        offline = Offline(name, model, store, workers)
         offline.assess(datetime.now(UTC))  # The slow part, before the store is held still.
         with store.overview.snapshot():
-            assessment = offline.assess(datetime.now(UTC))
+            assessment = offline.assess(now := datetime.now(UTC))
             alerts = list(current_alerts(store, name).values())
             summary = AssetSummary(
                 asset=name, assessment=assessment, alerts=alerts, rules=model.alerts
             )
             view = AssetView(summary, model, store)
-            view.portrait = offline.portrait(assessment)
+            view.portrait = offline.plot_data(now)
             tallies = store.overview.tallies(name)
             few = sum(each.readings for each in tallies.values()) <= MOST_ATTACHED
             html = render(

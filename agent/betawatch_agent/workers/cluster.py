@@ -1,4 +1,4 @@
-"""Seats on a Dask cluster. Dask places the calls, and repeats those of a worker that is lost.
+"""Slots on a Dask cluster. Dask places the calls, and repeats those of a worker that is lost.
 
 Each thread of a Dask worker hands its calls to a process of its own, as a local build does, so
 that a solver's crash or time limit costs the cluster nothing.
@@ -17,7 +17,7 @@ from betawatch.errors import BetawatchError
 from betawatch.model.compiled import CompiledModel
 from betawatch_adapters.solvers import obstacle
 from betawatch_agent.workers.pool import Workers
-from betawatch_agent.workers.slots import LocalSeat
+from betawatch_agent.workers.slots import LocalSlot
 
 IN_FLIGHT = 100  # Calls, at least: a cluster that grows with its queue must see one.
 PATIENCE = 10  # Seconds for the scheduler to answer.
@@ -40,11 +40,11 @@ def cluster_workers(address: str, processes: int | None = None) -> Iterator[Work
         if not (threads := sum(client.nthreads().values())):
             print("The cluster has no workers yet. Waiting for one.", file=sys.stderr)
         in_flight = processes or max(IN_FLIGHT, 2 * threads)
-        with Workers(in_flight, new_seat=lambda: _DaskSeat(client)) as workers:
+        with Workers(in_flight, new_slot=lambda: _DaskSlot(client)) as workers:
             yield workers
 
 
-class _DaskSeat:
+class _DaskSlot:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._stopped = threading.Event()
@@ -53,7 +53,7 @@ class _DaskSeat:
         try:
             # Only a worker unpickles these, so the scheduler need not have betawatch.
             task = pickle.dumps((model, function)), pickle.dumps(arguments)
-            future = self._client.submit(_far_end(), *task, pure=False)
+            future = self._client.submit(_remote_function(), *task, pure=False)
             while not self._stopped.is_set():
                 with suppress(TimeoutError):
                     return pickle.loads(future.result(timeout=1))
@@ -62,14 +62,14 @@ class _DaskSeat:
             cause = " ".join(str(error).split())[:200]
             return AnalysisError(f"the cluster gave no answer: {type(error).__name__}: {cause}")
 
-    def vacate(self) -> None:
+    def release(self) -> None:
         """A Dask worker frees its own processes."""
 
     def stop(self) -> None:
         self._stopped.set()
 
 
-def _far_end() -> Callable[[bytes, bytes], bytes]:
+def _remote_function() -> Callable[[bytes, bytes], bytes]:
     def betawatch_nodes(work: bytes, arguments: bytes) -> bytes:  # Local, so it is sent by value.
         from betawatch_agent.workers.cluster import serve
 
@@ -78,28 +78,28 @@ def _far_end() -> Callable[[bytes, bytes], bytes]:
     return betawatch_nodes
 
 
-class _Post(threading.local):
+class _ThreadState(threading.local):
     """What a Dask worker's thread keeps between calls."""
 
     def __init__(self) -> None:
-        self.seat = LocalSeat()
+        self.slot = LocalSlot()
         self.load = lru_cache(maxsize=1)(pickle.loads)  # The same model keeps its process.
-        self.timer = threading.Timer(IDLE, self.seat.vacate)
+        self.timer = threading.Timer(IDLE, self.slot.release)
 
 
-_post = _Post()
+_thread = _ThreadState()
 
 
 def serve(work: bytes, arguments: bytes) -> bytes:
     """Make one call, on a thread of a Dask worker."""
-    model, function = _post.load(work)
+    model, function = _thread.load(work)
     if reason := obstacle(model):
         return pickle.dumps(AnalysisError(f"on a worker of the cluster, {reason}"))
-    _post.timer.cancel()
-    if _post.timer.is_alive():
-        _post.timer.join()
-    answer = _post.seat.call(model, function, *pickle.loads(arguments))
-    _post.timer = threading.Timer(IDLE, _post.seat.vacate)
-    _post.timer.daemon = True
-    _post.timer.start()
+    _thread.timer.cancel()
+    if _thread.timer.is_alive():
+        _thread.timer.join()
+    answer = _thread.slot.call(model, function, *pickle.loads(arguments))
+    _thread.timer = threading.Timer(IDLE, _thread.slot.release)
+    _thread.timer.daemon = True
+    _thread.timer.start()
     return pickle.dumps(answer)

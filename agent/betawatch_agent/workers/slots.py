@@ -10,18 +10,18 @@ from betawatch_adapters.solvers.solver import SolverCrash
 from betawatch_agent.workers.process import WorkerProcess
 
 
-class Seat(Protocol):
+class Slot(Protocol):
     def call(self, model: CompiledModel, function: Callable[..., Any], *arguments: object) -> Any:
         """Return the result, or else an ``AnalysisError``."""
 
-    def vacate(self) -> None:
+    def release(self) -> None:
         """Free what the last call has left."""
 
     def stop(self) -> None:
         """End the running call from another thread, and refuse any more."""
 
 
-class LocalSeat:
+class LocalSlot:
     """A thread's place for one process. Expressions share a process; a black box gets its own."""
 
     def __init__(self) -> None:
@@ -33,19 +33,19 @@ class LocalSeat:
     def call(self, model: CompiledModel, function: Callable[..., Any], *arguments: object) -> Any:
         """Return the result, or the ``AnalysisError`` left after a second try in a new process."""
         if (black_boxes := [id(each) for each in model.functions]) != self._black_boxes:
-            self.vacate()
+            self.release()
         self._black_boxes, self._model = black_boxes, model  # kept, so that no id is reused
         for _attempt in range(2):
             try:
-                return self._occupant().call(function, *arguments)
+                return self._worker().call(function, *arguments)
             except SolverCrash as crash:
                 reason = str(crash)
             except Exception as error:
                 reason = f"no worker process could take the model: {error}"
-            self.vacate()
+            self.release()
         return AnalysisError(reason)
 
-    def vacate(self) -> None:
+    def release(self) -> None:
         with self._lock:
             if self._process:
                 self._process.close()
@@ -57,7 +57,7 @@ class LocalSeat:
             if self._process:
                 self._process.kill()
 
-    def _occupant(self) -> WorkerProcess:
+    def _worker(self) -> WorkerProcess:
         with self._lock:
             if self._stopped:
                 raise SolverCrash("the workers were closed")

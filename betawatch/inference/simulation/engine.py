@@ -1,106 +1,96 @@
 """Updating by simulation: what is known so far, and which simulation would say more."""
 
+import operator
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
-
-import numpy as np
+from functools import partial
+from math import isfinite
+from typing import Any
 
 from betawatch.errors import AnalysisError
-from betawatch.inference.finding import WORTHLESS, Finding, Remark, caveats, figure, off_by, pending
-from betawatch.inference.simulation.figures import estimate
+from betawatch.inference.engine import Basis, Inference, off_by
+from betawatch.inference.jobs import Job
+from betawatch.inference.posterior import Posterior
+from betawatch.inference.simulation.figures import posterior
 from betawatch.inference.simulation.job import Simulation, can_reuse
 from betawatch.inference.simulation.outcome import Outcome
+from betawatch.inference.tolerances import ACCEPTABLE_SAMPLING_ERROR
 from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
+from betawatch.notes import Note
 
-ACCEPTABLE = 0.05  # the largest standard error of the mean's β in an assessment that is "ok"
-_PATIENCE = 5
+_MOST_OVERTAKEN = 5  # simulations in a row, after which each is final for the readings that it saw
 _IMPRECISE = (
     'Sampling is imprecise here. Under "analysis", choose reliability = "subset" with more '
     '"samples".'
 )
 
 
-class Basis(NamedTuple):
-    """What an assessment is of."""
-
-    revision: tuple[object, ...]  # of the evidence
-    ages: tuple[float, ...]
-    readings: int
-
-
 class SimulationEngine:
     def __init__(self, model: CompiledModel) -> None:
-        self._model, self._can_reuse = model, can_reuse(model)
-        self.jobs: dict[Simulation, Basis] = {}  # one at most
-        self._result: Outcome | AnalysisError | None = None
-        self._basis = Basis((), (), 0)
-        self._last, self._is_shown = self._conclude(), True
-        self._outrun = 0  # simulations in a row that new readings have overtaken
+        self._model, self._job = model, list[Job]()
+        self._method = {
+            "updating": "nested" if model.analysis.updating == "nested" else "augmented"
+        }
+        self._simulated = Inference(None, Basis(None, (), 0), [], self._method, {})
+        self._is_new, self._overtaken = False, 0
 
-    def finish(self, job: Simulation, result: Outcome | AnalysisError) -> None:
-        if job in self.jobs:
-            self._basis, self._result, self._is_shown = self.jobs.pop(job), result, False
-            self._last = self._conclude()
+    @property
+    def cached_bytes(self) -> int:
+        return 0
 
-    def find(self, evidence: Evidence, basis: Basis, can_compute: bool) -> tuple[Finding, Basis]:
-        """Return the best that is known without simulating, and what it is of."""
-        was_shown, self._is_shown = self._is_shown, True
-        if found := self._last if self._basis[:2] == basis[:2] else self._reweighted(evidence):
-            self._outrun = 0
-            return found, basis
-        if not (self.jobs or evidence.waiting):
-            self.jobs[Simulation(evidence.copy(), basis.ages)] = basis
-        # If readings keep coming faster than simulations, each is final for those that it saw.
-        self._outrun += not was_shown
-        remark = pending("The latest readings are being simulated", can_compute)
-        if not was_shown and self._outrun >= _PATIENCE:
-            remark = "ok", "Later readings are being simulated."
-        return replace(self._last, remarks=[remark, *self._last.remarks]), self._basis
+    def drop_cache(self) -> None:
+        """Its points cost a simulation, so they stay."""
 
-    def _conclude(self) -> Finding:
-        """Return what the last simulation found, for its own readings."""
-        if isinstance(self._result, Outcome):
-            return finding(self._model, self._result)
-        remarks: list[Remark] = [("unreliable", str(self._result))] if self._result else []
-        return Finding(None, remarks, {"updating": _form(self._model)})
+    def jobs(self) -> list[Job]:
+        return self._job
 
-    def _reweighted(self, evidence: Evidence) -> Finding | None:
-        """Return the finding for other readings, if the last points still serve them."""
-        if not (self._can_reuse and isinstance(self._result, Outcome)):
+    def infer(self, evidence: Evidence, basis: Basis) -> Inference:
+        last, is_new, self._is_new = self._simulated, self._is_new, False
+        found = last if last.basis[:2] == basis[:2] else self._reweighted(evidence)
+        if found:
+            self._overtaken = 0
+            return found._replace(basis=basis)
+        if not (self._job or evidence.waiting):
+            simulation, take = Simulation(evidence.copy(), basis.ages), partial(self._take, basis)
+            self._job = [Job(self, "simulations", self._model, operator.call, [simulation], take)]
+        self._overtaken += is_new
+        note: Note = "provisional", "The latest readings are being simulated."
+        if is_new and self._overtaken >= _MOST_OVERTAKEN:
+            note = "ok", "Later readings are being simulated."
+        return last._replace(notes=[note, *last.notes])
+
+    def _take(self, basis: Basis, job: Simulation, result: Outcome | AnalysisError) -> None:
+        self._job, self._is_new = [], True
+        if isinstance(result, AnalysisError):
+            self._simulated = Inference(
+                None, basis, [("unreliable", str(result))], self._method, {}
+            )
+            return
+        found, notes = (
+            posterior(job.evidence, result, reusable=can_reuse(self._model)),
+            list[Note](),
+        )
+        if found.risk and not _is_precise(found, ACCEPTABLE_SAMPLING_ERROR):
+            notes.append(("unreliable", f"{off_by(found.risk.now.errors.total)} {_IMPRECISE}"))
+        method = self._method | {"integration": "simulated", "reliability": result.method}
+        extras = {"places": list(_places(self._model, result))}
+        self._simulated = Inference(found, basis, notes, method, extras)
+
+    def _reweighted(self, evidence: Evidence) -> Inference | None:
+        """Weight the last simulation's points for other readings, if they still serve."""
+        last = self._simulated
+        if not (last.posterior and last.posterior.integrator):
             return None
-        outcome, share = self._result.given(evidence)
-        # With no failure found, no point can show that the new readings bring it nearer.
-        if share < 0.7 or np.isinf(outcome.augmented.events[0].log_mass).any():
+        if not _is_precise(found := last.posterior.given(evidence), ACCEPTABLE_SAMPLING_ERROR / 2):
             return None
-        found = finding(self._model, outcome, "reweighted")
-        return (
-            found
-            if found.errors["sampling"] < ACCEPTABLE / 2 and found.errors["quantiles"] < ACCEPTABLE
-            else None
+        return last._replace(
+            posterior=found, notes=[], method=last.method | {"integration": "reweighted"}
         )
 
 
-def _form(model: CompiledModel) -> str:
-    return "nested" if model.analysis.updating == "nested" else "augmented"
-
-
-def finding(model: CompiledModel, outcome: Outcome, integration: str = "simulated") -> Finding:
-    now, mean_error, quantile_error = estimate(model, outcome, 0)
-    future = [estimate(model, outcome, age)[0] for age in range(1, len(outcome.augmented.events))]
-    remarks: list[Remark] = []
-    if mean_error > ACCEPTABLE or quantile_error > 2 * ACCEPTABLE:
-        remarks.append(("unreliable", f"{off_by(now.total_error)} {_IMPRECISE}"))
-    if now.total_error <= WORTHLESS:
-        remarks += caveats(now, 4 * ACCEPTABLE)
-    method = {"updating": _form(model), "integration": integration, "reliability": outcome.method}
-    errors = {
-        "total": now.total_error + now.doubt,
-        "sampling": mean_error,
-        "quantiles": quantile_error,
-    }
-    return Finding(now, remarks, method, errors, future, {"places": list(_places(model, outcome))})
+def _is_precise(found: Posterior, tolerance: float) -> bool:
+    errors = found.risk.now.errors.sampling if found.risk else None
+    return errors is not None and errors[0] <= tolerance and errors[1] <= 2 * tolerance
 
 
 def _places(model: CompiledModel, outcome: Outcome) -> Iterator[dict[str, Any]]:
@@ -110,4 +100,5 @@ def _places(model: CompiledModel, outcome: Outcome) -> Iterator[dict[str, Any]]:
     axes = {name: x for name, x in model.coordinates.items() if len(x) == len(beta)}
     for i in range(len(beta)):
         at = {name: float(x[i]) for name, x in axes.items()} or {"entry": i}
-        yield {"at": at, "beta": figure(beta[i].round(4)), "error": figure(error[i].round(4))}
+        figures = {"beta": round(float(beta[i]), 4), "error": round(float(error[i]), 4)}
+        yield {"at": at} | {key: value for key, value in figures.items() if isfinite(value)}

@@ -1,6 +1,5 @@
 """From a simulation's rows to the distribution of Pf, with its sampling error."""
 
-from dataclasses import replace
 from itertools import combinations_with_replacement
 from math import comb
 
@@ -8,10 +7,13 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from betawatch.arrays import Array
-from betawatch.inference.estimate import Estimate, difference, squeezed
 from betawatch.inference.integrals import Integrals
 from betawatch.inference.points import REPLICATES, Points
+from betawatch.inference.posterior import Posterior
+from betawatch.inference.risk import Errors, Estimate, Risk, compressed, difference
 from betawatch.inference.simulation.outcome import Outcome, Rows
+from betawatch.inference.tolerances import REUSABLE_SHARE
+from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
 from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
@@ -21,43 +23,57 @@ from betawatch.surrogate.grid import SurfaceValues
 _OUT_OF_REACH = 10.5  # β of a row in which no failure was found
 
 
-def estimate(model: CompiledModel, outcome: Outcome, age: int) -> tuple[Estimate, float, float]:
-    """Return the estimate at one of the ages, and the standard errors of its mean and quantiles."""
+def posterior(evidence: Evidence, outcome: Outcome, *, reusable: bool) -> Posterior:
+    """Return the posterior for the evidence that was simulated."""
+    model, cloud = evidence.model, outcome.augmented.posterior
+    batch, count = ParameterBatch(model, cloud.theta), len(cloud.theta)
+    batch.responses = cloud.responses
+    known = np.where(np.isfinite(cloud.log_likelihood), cloud.log_likelihood, 0)
+    log_prior = cloud.log_weights - known - np.log(len(cloud.log_weights))
+    points = Points(batch, log_prior.ravel(), np.arange(count) * REPLICATES // count)
+    weights = points.weights(known.ravel())
+
+    def reweighted(other: Evidence, values: Array, _: Risk | None) -> Risk | None:
+        moved, share = outcome.given(other)
+        # With no failure found, no point can show that the new readings bring it nearer.
+        if share < REUSABLE_SHARE or np.isinf(moved.augmented.events[0].log_mass).any():
+            return None
+        return _risk(other, points, values, moved)
+
+    risk = _risk(evidence, points, weights.values, outcome)
+    return Posterior(points, weights, risk, reweighted if reusable else None)
+
+
+def _risk(evidence: Evidence, points: Points, weights: Array, outcome: Outcome) -> Risk:
+    ages = range(len(outcome.augmented.events))
+    now, *future = (_risk_at(evidence, points, weights, outcome, age) for age in ages)
+    return now._replace(future=[each.now for each in future])
+
+
+def _risk_at(
+    evidence: Evidence, points: Points, weights: Array, outcome: Outcome, age: int
+) -> Risk:
+    model = evidence.model
     rows = outcome.nested if model.analysis.updating == "nested" else None
     mean, mean_error = _mean(rows or outcome.augmented, age)
-    cloud = outcome.augmented.posterior
-    log_weights, quantile_error = cloud.log_weights.ravel(), mean_error
-    beta = np.full(len(log_weights), mean)
+    beta, quantile_error = np.full(len(weights), mean), mean_error
     if outcome.nested and abs(mean) < BETA_LIMIT:
         beta, quantile_error = _over_parameters(model, outcome, outcome.nested, age)
         # Rows that disagree on the mean have missed something, which their scatter does not show.
         other, other_error = _mean(outcome.nested, age)
-        gap = difference(mean, other) - 3 * float(np.hypot(mean_error, other_error))
+        gap = difference([mean], [other]) - 3 * float(np.hypot(mean_error, other_error))
         quantile_error = max(quantile_error, gap)
-    replicate = np.arange(len(beta)) * REPLICATES // len(beta)
-    points = Points(
-        cloud.theta,
-        cloud.theta,
-        replicate,
-        log_weights,
-        np.ones(len(beta), bool),
-        ParameterBatch(model, cloud.theta),
-    )
+
     none = np.zeros(len(beta))
-    heights = SurfaceValues(beta, none, none, none, np.tile(outcome.details, (len(beta), 1)))
-    found = Integrals(points, heights, model.analysis.quantiles).estimate(normalise(log_weights))
+    values = SurfaceValues(beta, none, none, none, np.tile(outcome.details, (len(beta), 1)))
+    risk = Integrals(points, weights, values)(evidence, weights, None)
     if outcome.nested:  # the points are those of Markov chains, so they too have an error
-        quantile_error = float(np.hypot(quantile_error, 0.04 * min(found.moments.std, 1)))
+        quantile_error = float(np.hypot(quantile_error, 0.04 * min(risk.moments.std, 1)))
     doubt = 0.0
     if outcome.undefined and not age:
         doubt = float(beta_of(_log_pf(mean) + np.log1p(-min(outcome.undefined, 0.999))) - mean)
-    figures = np.concatenate([[mean], found.figures[1:]])
-    worst = 2 * max(mean_error, quantile_error)
-    return (
-        replace(found, figures=figures, integration_error=worst, doubt=doubt),
-        mean_error,
-        quantile_error,
-    )
+    errors = Errors(2 * max(mean_error, quantile_error), 0, 0, doubt, (mean_error, quantile_error))
+    return risk._replace(now=Estimate([mean, *risk.now.figures[1:]], risk.now.landmarks, errors))
 
 
 def _log_pf(beta: Array | float) -> Array:
@@ -136,7 +152,7 @@ def _over_parameters(
         return np.asarray(wanted @ coefficients + np.sqrt(real) * misses[nearest])
 
     def quantiles(values: Array) -> Array:
-        return squeezed(np.quantile(values, levels, weights=weights, method="inverted_cdf"))
+        return compressed(np.quantile(values, levels, weights=weights, method="inverted_cdf"))
 
     resampled = [quantiles(predict(rng.exponential(size=len(beta)))) for _ in range(16)]
     return predict(np.ones(len(beta))), float(np.std(resampled, axis=0).max())

@@ -137,6 +137,7 @@ class Space:
             total += log_standard_normal(self.parameter_scores(u)) - log_standard_normal(
                 u[..., : self.free]
             )
+            total += np.log(np.diag(self.factor)).sum()  # so that the weights sum to the evidence
         return np.where(np.isfinite(total), total, -np.inf)
 
     def residuals(self, u: Array) -> Array:

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from betawatch import Assessment
-from betawatch.assessment.result import Portrait, Spread
+from betawatch.assessment.plot_data import PlotData, Spread
 from betawatch_adapters.observations import Observation
 from betawatch_adapters.web import wording
 from betawatch_agent.alerts import Rule
@@ -84,7 +84,7 @@ def test_a_density_is_recovered_from_its_quantiles():
     spread = Spread(
         beta=list(norm.ppf(levels, 3, 0.4)), parameters={"a": list(np.exp(norm.ppf(levels) / 2))}
     )
-    portrait = Portrait(levels=list(levels), prior=Spread(), posterior=spread)
+    portrait = PlotData(levels=list(levels), prior=Spread(), posterior=spread)
     [drawn] = charts.parameter(portrait, "a")["traces"]
     exact = norm.pdf(2 * np.log(drawn["x"])) / drawn["x"]
     assert drawn["y"] == pytest.approx(exact / exact.max(), abs=0.02)

@@ -7,11 +7,13 @@ from pathlib import Path
 from betawatch import AnalysisError
 from betawatch.model.compiled import CompiledModel
 from betawatch.surrogate.grid import Grid
+from betawatch.updater import Updater
 from betawatch_adapters.grid_files import GridFile, read_grid, write_grid
-from betawatch_adapters.solvers import obstacle
+from betawatch_adapters.solvers import can_solve, obstacle
 from betawatch_adapters.text_files import FileError
-from betawatch_agent.assessing.grids.exchange import monitor_of, open_grid, stored_evidence
-from betawatch_agent.assessing.grids.stored import load_grid, save_grid, settle
+from betawatch_agent.assessing.grids.exchange import open_grid, stored_evidence, updater_of
+from betawatch_agent.assessing.grids.stored import load_grid, save_grid
+from betawatch_agent.assessing.progress import WatchedJobs
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
 
@@ -28,8 +30,10 @@ def build_stored(
         if (fingerprint := Grid(model).fingerprint) not in shared:
             shared[fingerprint] = load_grid(store, model)
         grids[name] = grid = shared[fingerprint]
-        monitor = monitor_of(GridFile(grid, stored_evidence(store, name, model)))
-        settle(monitor, workers, label=name, save=partial(save_grid, store))
+        content = GridFile(grid, stored_evidence(store, name, model))
+        _build(
+            updater_of(content, store), WatchedJobs(workers, name, partial(save_grid, store, grid))
+        )
     return grids
 
 
@@ -43,9 +47,15 @@ def build_file(
     if content.evidence is None:
         raise FileError(f"{path}: its readings are for other channels. Use the same site file.")
     write_grid(path, content)  # to learn now, not after the first node, if that is impossible
-    monitor = monitor_of(content)
-    settle(monitor, workers, label=name, save=lambda _: write_grid(path, content))
+    _build(updater_of(content), WatchedJobs(workers, name, partial(write_grid, path, content)))
     return content.grid
+
+
+def _build(updater: Updater, jobs: WatchedJobs) -> None:
+    if not updater.model.simulated_because:
+        if can_solve(updater.model):
+            updater.grid.retry()
+        updater.settle(jobs)
 
 
 def _new_grid(name: str, model: CompiledModel) -> Grid:

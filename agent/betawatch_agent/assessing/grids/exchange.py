@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from betawatch import Monitor
 from betawatch.arrays import Array
+from betawatch.inference.jobs import JobLoop
 from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
 from betawatch.series.statistics import RunningStatistics
 from betawatch.surrogate.grid import Grid
+from betawatch.updater import Updater
 from betawatch_adapters.grid_files import GridFile, is_grid_file, read_grid
 from betawatch_adapters.node_tables import read_nodes
 from betawatch_adapters.solvers import can_solve
@@ -21,16 +22,16 @@ from betawatch_state.store import Store
 
 
 def stored_evidence(store: Store, name: str, model: CompiledModel) -> Evidence:
-    (follower := Follower(name, model, store, Grid(model))).catch_up()
-    return follower.monitor.record.state(time.time()).evidence
+    return Follower(name, model, store).complete(JobLoop()).state(time.time()).evidence
 
 
-def monitor_of(content: GridFile) -> Monitor:
-    """Return a monitor that knows the readings only by their summary."""
+def updater_of(content: GridFile, store: Store | None = None) -> Updater:
+    """Return an updater that knows the readings only by their summary."""
     assert content.evidence is not None
-    record = RunningStatistics(content.evidence.model)
-    record.plain = content.evidence
-    return Monitor(record.model, grid=content.grid, record=record)
+    statistics = RunningStatistics(model := content.evidence.model)
+    statistics.plain = content.evidence
+    stages = store.stages if store else None
+    return Updater(statistics, content.grid, stages=stages, can_solve=can_solve(model))
 
 
 def export_grid(store: Store, name: str, model: CompiledModel) -> GridFile:
@@ -40,7 +41,7 @@ def export_grid(store: Store, name: str, model: CompiledModel) -> GridFile:
     """
     evidence, stored = stored_evidence(store, name, model), StoredGrid(store, model)
     while True:
-        monitor_of(GridFile(stored.grid, evidence)).assess(compute="later")
+        updater_of(GridFile(stored.grid, evidence), store).assess()
         stored.save()
         if not stored.reload():
             break

@@ -4,15 +4,17 @@ The method cannot tell when the posterior has become too narrow for its nodes. S
 compared with the adaptive one, on the surface through the same nodes, and the gap is its error.
 """
 
-from dataclasses import replace
+from math import hypot
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from betawatch.arrays import Array
 from betawatch.errors import AnalysisError
-from betawatch.inference.estimate import Estimate, difference
-from betawatch.inference.fits import NO_CUBIC, central_moments, cubic_normal, shifted_lognormal
+from betawatch.inference.curve import central_moments
+from betawatch.inference.fits import NO_CUBIC, cubic_normal, shifted_lognormal
+from betawatch.inference.posterior import Posterior
+from betawatch.inference.risk import Estimate, beta_levels, difference
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.reliability.result import BETA_LIMIT
@@ -35,8 +37,10 @@ def updating_factor(log_likelihood: Array, weights: Array) -> Array:
     return np.asarray(likelihood / (weights @ likelihood))
 
 
-def on_nodes(grid: Grid, evidence: Evidence, check: Estimate) -> Estimate:
-    """Return the published method's estimate, or raise ``AnalysisError`` if it has none."""
+def on_nodes(grid: Grid, evidence: Evidence, adaptive: Posterior) -> Posterior:
+    """Return the posterior with the papers' figures, or raise ``AnalysisError``."""
+    check = adaptive.risk
+    assert check is not None
     analysis, (rows, weights) = grid.model.analysis, grid.quadrature
     theta, beta = grid.nodes()[0][rows], grid.nodes()[1].beta[rows]
     weights = weights * updating_factor(
@@ -45,9 +49,9 @@ def on_nodes(grid: Grid, evidence: Evidence, check: Estimate) -> Estimate:
     known = np.isfinite(beta)
     if np.abs(weights[~known]).sum() > 1e-5:
         raise AnalysisError("β is missing at nodes that the readings give weight to.")
-    theta, beta, weights = theta[known], beta[known], weights[known] / weights[known].sum()
+    beta, weights = beta[known], weights[known] / weights[known].sum()
 
-    origin, means = float(weights @ beta), weights @ theta
+    origin = float(weights @ beta)
     moments = central_moments(origin, *(float(weights @ (beta - origin) ** k) for k in range(1, 5)))
     if np.isnan(moments.std):
         raise AnalysisError(TOO_COARSE)
@@ -60,20 +64,10 @@ def on_nodes(grid: Grid, evidence: Evidence, check: Estimate) -> Estimate:
         mean = curve.beta_of_mean_pf()
     else:  # the second paper sums Pf itself (Li, Zhao and Lu, eq. 11)
         mean = float(np.clip(-ndtri(weights @ ndtr(-beta)), -BETA_LIMIT, BETA_LIMIT))
-    figures = np.concatenate([[mean], curve.beta(-ndtri(np.array(analysis.quantiles)))])
-    if not np.isfinite(figures).all():
+    *quantiles, low, median, high = curve.beta(ndtri(beta_levels(analysis.quantiles))).tolist()
+    if not np.isfinite(figures := [mean, *quantiles]).all():
         raise AnalysisError(TOO_COARSE)
-    variances = weights @ (theta - means) ** 2
-    return replace(
-        check,
-        figures=figures,
-        curve=curve,
-        moments=moments,
-        means=means,
-        stds=np.sqrt(np.where(variances >= 0, variances, np.nan)),
-        integration_error=float(
-            np.hypot(difference(figures, check.figures), check.integration_error)
-        ),
-        method="nodes",
-        notes=(NO_CUBIC,) if is_cubic and not cubic else (),
-    )
+    error = hypot(difference(figures, check.now.figures), check.now.errors.integration)
+    now = Estimate(figures, [low, median, high], check.now.errors._replace(integration=error))
+    notes = (NO_CUBIC,) if is_cubic and not cubic else ()
+    return adaptive.with_risk(check._replace(now=now, curve=curve, moments=moments, notes=notes))

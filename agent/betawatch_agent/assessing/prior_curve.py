@@ -1,0 +1,33 @@
+"""The distribution of β before any reading, which charts set beside the posterior's."""
+
+from datetime import datetime
+
+from betawatch.assessment.forecast import ages_at
+from betawatch.assessment.plot_data import PlotData, beta_quantiles, plot_data
+from betawatch.inference.jobs import Job
+from betawatch.series.statistics import RunningStatistics
+from betawatch.updater import Updater
+
+
+class PriorCurve:
+    """Assets of one model may share it. It asks for no nodes, but may need a simulation."""
+
+    def __init__(self) -> None:
+        self._beta: list[float] = []
+        self._found_for: object = None
+        self._prior: Updater | None = None  # Only while it waits for a job.
+
+    def plot_data(self, updater: Updater, time: datetime) -> PlotData:
+        """Return the prior beside the posterior of the updater's last assessment."""
+        model, grid = updater.model, updater.grid
+        if (occasion := (ages_at(model, time)[0], grid.surface_revision)) != self._found_for:
+            prior = self._prior or Updater(
+                RunningStatistics(model), grid, can_solve=False, refines=False
+            )
+            prior.assess(time, forecasts=False)
+            self._beta = beta_quantiles(prior.posterior)
+            self._prior, self._found_for = (prior, None) if prior.jobs() else (None, occasion)
+        return plot_data(model, self._beta, updater.posterior)
+
+    def jobs(self) -> list[Job]:
+        return self._prior.jobs() if self._prior else []

@@ -1,0 +1,80 @@
+"""What a posterior says of failure, before it is judged and worded."""
+
+from collections.abc import Sequence
+from math import hypot, isnan
+from typing import NamedTuple
+
+import numpy as np
+
+from betawatch.arrays import Array
+from betawatch.inference.curve import BetaMoments, Curve
+
+LANDMARKS = (0.05, 0.5, 0.95)  # levels of β's distribution that are known whatever the quantiles
+
+
+class Errors(NamedTuple):
+    """On the β scale, for the figure that is worst off; NaN where unknown."""
+
+    integration: float
+    surface: float
+    reliability: float
+    doubt: float  # from points at which the limit state is undefined
+    sampling: tuple[float, float] | None = None  # one standard error of the mean and the quantiles
+
+    @property
+    def total(self) -> float:
+        reliability = 0 if isnan(self.reliability) else self.reliability
+        return hypot(reliability, self.surface, self.integration)
+
+
+class Estimate(NamedTuple):
+    """The distribution of Pf at one age."""
+
+    figures: list[float]  # β of the mean Pf, then β of each quantile of Pf
+    landmarks: list[float]
+    errors: Errors
+
+
+class Shares(NamedTuple):
+    """By name; empty where they are unknown."""
+
+    variables: dict[str, float]
+    parameters: dict[str, float]
+    modes: dict[str, float]
+
+
+class Drift(NamedTuple):
+    """What tells how far the weights have moved since the errors and shares were estimated."""
+
+    inverse_weights: Array
+    mean_pfs: list[float]  # at each age, in its table's own unit
+
+
+class Risk(NamedTuple):
+    now: Estimate
+    future: list[Estimate]  # at the forecast's ages
+    curve: Curve
+    moments: BetaMoments
+    infinite: float  # the probability that Pf is exactly 0 or 1
+    shares: Shares
+    drift: Drift
+    notes: tuple[str, ...] = ()
+
+
+def beta_levels(quantiles: Sequence[float]) -> Array:
+    """Return the levels of an estimate's quantiles and landmarks. A high Pf is a low β."""
+    return np.array([*(1 - each for each in quantiles), *LANDMARKS])
+
+
+def difference(first: Sequence[float], second: Sequence[float]) -> float:
+    """Return the largest difference between two lists of β, on the scale of ``compressed``."""
+    if max(map(abs, (*first, *second))) > 8:
+        first, second = compressed(np.array([first, second])).tolist()
+    return max([abs(a - b) for a, b in zip(first, second, strict=True)])
+
+
+def compressed(beta: Array) -> Array:
+    """Return β up to 8, levelling off beyond, where tolerances grow by ``tolerance_scale``."""
+    size = np.abs(beta)
+    beyond = (1 - (8 / np.maximum(size, 8)) ** 3) * 8 / 3
+    return np.asarray(np.copysign(np.minimum(size, 8) + beyond, beta))

@@ -1,0 +1,132 @@
+"""One asset's running statistics and engine, which ``Monitor`` and the agent both drive."""
+
+import operator
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from math import inf
+from typing import Any, Protocol
+
+from betawatch.assessment.figures import assessment
+from betawatch.assessment.forecast import age_step, ages_at, forecast
+from betawatch.assessment.quality import trusted_risk
+from betawatch.assessment.result import Assessment, Threshold
+from betawatch.durations import YEAR, format_duration
+from betawatch.errors import AnalysisError
+from betawatch.inference.engine import Basis, Engine
+from betawatch.inference.grid_engine import GridEngine
+from betawatch.inference.jobs import Job, JobLoop
+from betawatch.inference.posterior import Posterior
+from betawatch.inference.simulation.engine import SimulationEngine
+from betawatch.likelihood.first_stage import FirstStage, Stage
+from betawatch.model.ageing import age_at
+from betawatch.notes import Note
+from betawatch.series.notes import reading_notes
+from betawatch.series.statistics import RunningStatistics
+from betawatch.surrogate.grid import Grid
+
+
+class StageCache(Protocol):
+    def load(self, key: str) -> str | None: ...
+    def save(self, key: str, text: str) -> None: ...
+
+
+class Updater:
+    """Readings go into ``statistics``. ``assess`` is quick, and leaves slow work in ``jobs``."""
+
+    def __init__(
+        self,
+        statistics: RunningStatistics,
+        grid: Grid,
+        *,
+        name: str = "asset",
+        thresholds: Mapping[str, Threshold] | None = None,
+        stages: StageCache | None = None,
+        can_solve: bool = True,
+        refines: bool = True,
+    ) -> None:
+        self.statistics, self.grid, self.model = statistics, grid, (model := statistics.model)
+        self._name, self._thresholds, self._stages = name, thresholds or {}, stages
+        self._period = format_duration(model.period) if model.period else None
+        self.engine: Engine = (
+            SimulationEngine(model)
+            if model.simulated_because
+            else GridEngine(model, grid, can_solve=can_solve, refines=refines)
+        )
+        self.posterior: Posterior | None = None  # of the last assessment
+
+    def assess(
+        self,
+        time: datetime | None = None,
+        *,
+        forecasts: bool = True,
+        notes: Sequence[Note] = (),
+        behind: int = 0,
+    ) -> Assessment:
+        """Assess as at ``time``, or else now. It is provisional if it needs a job.
+
+        ``notes`` and ``behind`` tell of readings that the statistics have not been given.
+        """
+        model, statistics = self.model, self.statistics
+        now = datetime.now(UTC) if time is None else time.replace(tzinfo=time.tzinfo or UTC)
+        seconds, waiting = now.timestamp(), self._waiting_stages()
+        state, sensors = statistics.state(seconds), statistics.sensors(seconds)
+        count = (
+            sum([each.readings for each in sensors.values()]) - state.evidence.impossible.total()
+        )
+        ages = ages_at(model, now)[: None if forecasts else 1]
+        self.posterior = None  # so that points which are being replaced can be freed
+        inference = self.engine.infer(state.evidence, Basis(state.revision, ages, count))
+        self.posterior, (_, ages, count) = inference.posterior, inference.basis
+
+        notes = [*notes, *reading_notes(model, state)]
+        if waiting:
+            notes.append(("provisional", f"{len(waiting)} data set(s) are not in the figures yet."))
+        fields: dict[str, Any] = {"asset": self._name, "time": time, "readings": count}
+        fields |= {"behind": behind, "channels": sensors, "reference_period": self._period}
+        if model.built:  # there are no ages before the first simulation
+            fields["age"] = round(
+                ages[0] if model.ages and ages else age_at(model.built, seconds), 3
+            )
+        if len(ages) > 1 and (risk := trusted_risk(self.posterior)):
+            fields["forecast"] = forecast(model, ages, [risk.now, *risk.future], self._thresholds)
+        return assessment(model, inference, notes, fields)
+
+    def jobs(self) -> list[Job]:
+        if not (waiting := self._waiting_stages()):
+            return self.engine.jobs()
+        key = self._name, "first stages"
+        return [
+            Job(key, "data sets", self.model, operator.call, waiting, self._take_stage),
+            *self.engine.jobs(),
+        ]
+
+    def settle(self, loop: JobLoop, time: datetime | None = None) -> Assessment:
+        """Return the final assessment, after running every job that it needs."""
+        while True:
+            loop.finish(self.jobs)
+            found = self.assess(time)
+            if not self.jobs():
+                return found
+
+    def drop_cache(self) -> None:
+        self.engine.drop_cache()
+        self.posterior = None
+
+    def next_change(self, seconds: float) -> float:
+        """Return how long after this time the assessment may change with no new reading."""
+        model = self.model
+        ageing = min(age_step(model) * YEAR.total_seconds(), 3600) if model.ages else inf
+        return min(ageing, self.statistics.next_change(seconds))
+
+    def _waiting_stages(self) -> list[FirstStage]:
+        for job in list(self.statistics.plain.waiting) if self._stages else ():
+            if self._stages and (text := self._stages.load(job.key)):
+                self.statistics.add_stage(job, Stage.loads(text))
+        return list(self.statistics.plain.waiting)
+
+    def _take_stage(self, job: FirstStage, result: Stage | AnalysisError) -> None:
+        if isinstance(result, AnalysisError):
+            result = Stage.failed(job, result)
+        elif self._stages:
+            self._stages.save(job.key, result.dumps())
+        self.statistics.add_stage(job, result)
