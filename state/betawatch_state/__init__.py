@@ -1,8 +1,9 @@
 """The store: one SQLite file. ``store.Store`` has an attribute for each group of tables.
 
 The ``readings`` and ``corrections`` are the truth, and are only ever added to. ``repeats`` decides
-which readings are new, and ``packs`` compresses old ones. ``history`` reads them back for an
-assessment, and ``overview`` for the dashboard. Grids and checkpoints can be rebuilt from them.
+which readings are new, ``pending`` makes them cheap to write, and ``packs`` compresses old ones.
+``history`` reads them back for an assessment, and ``overview`` for the dashboard. Grids and
+checkpoints can be rebuilt from them.
 
 ``alerts``, ``assessments``, ``outbox`` and ``notifications`` are written in one transaction, so
 that nothing is recorded without being sent, or sent without being recorded.

@@ -113,8 +113,8 @@ class Overview(Table):
                    order by time limit ?"""
         readings = self._readings(source, asset, channel, _start(since), points + 1)
         if len(readings) <= points:
-            packed = self._packs.horizons([asset]).get(asset)
-            is_whole = packed is None or not readings or to_microseconds(readings[0].time) > packed
+            packed = self.packed_until(asset)
+            is_whole = packed is None or not readings or readings[0].time > packed
             return ChartReadings(readings, complete=is_whole)
         [newest] = self.readings(asset, channel=channel, count=1)
         start, end = to_microseconds(readings[0].time), to_microseconds(newest.time) + 1
@@ -153,12 +153,11 @@ class Overview(Table):
 
     def tallies(self, asset: str) -> dict[str, Tally]:
         """Count each channel's readings. It reads them all, so it is not for a page."""
-        sql = """select channel, count(*), min(time), max(time) from readings
-                 where asset = ? and pending = {} group by channel"""
+        sql = "select channel, count(*), min(time), max(time) from {} asset = ? group by channel"
         found: dict[str, tuple[int, int, int]] = {}
         for channel, count, first, last in chain(
-            self._database.execute(sql.format(0), asset),
-            self._database.execute(sql.format(1), asset),
+            self._database.execute(sql.format("readings where pending = 0 and"), asset),
+            self._database.execute(sql.format("pending_readings where"), asset),
             ((x.channel, 1, x.time, x.time) for x in self._packs.by_id(asset, 0, LATEST)),
         ):
             total, earliest, latest = found.get(channel, (0, first, last))

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from betawatch_state.database import EARLIEST, LATEST, MICROSECOND, Table, to_microseconds
+from betawatch_state.pending import Pending
 
 SIZE = 4096  # Readings in a pack.
 SLICE = 200  # Of so many readings of a channel, the lowest and the highest stay, for the charts.
@@ -122,6 +123,8 @@ class Packs(Table):
             sql = f"select {COLUMNS} {where} and id < ? order by id"
             rows = [*map(Row._make, execute(sql, asset, after, end))]
             staying = {*_outline(rows), *self.retracted(rows[0].id, rows[-1].id)}
+            # A pending reading is found through the first of its observation, which may go.
+            Pending(self._database).index(asset, before=end)
             self._add(asset, rows, [row for row in rows if row.id not in staying])
         return True
 

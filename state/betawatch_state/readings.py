@@ -10,12 +10,9 @@ from typing import NamedTuple
 from betawatch.model.values import Value
 from betawatch_state.database import Database, Table, from_microseconds, to_microseconds
 from betawatch_state.packs import COLUMNS, Packs, Row
+from betawatch_state.pending import Pending
 from betawatch_state.repeats import Identity, Incoming, Measured, Repeats, Sent
 from betawatch_state.values import decode
-
-# A commit with more of an asset's channels leaves its readings pending: see the schema.
-FEW_CHANNELS = 2
-MOST_PENDING = 4096  # For each asset. A search for one channel may have to pass them all.
 
 
 class StoredObservation(NamedTuple):
@@ -42,6 +39,7 @@ class Readings(Table):
     def __init__(self, database: Database) -> None:
         super().__init__(database)
         self._packs, self._repeats = Packs(database), Repeats(database)
+        self._pending = Pending(database)
 
     def append(
         self,
@@ -73,37 +71,27 @@ class Readings(Table):
         channels: dict[str, list[str]] = defaultdict(list)
         for each in incoming:
             channels[each.asset] += each.values
-        pending = {
-            asset: int(len(set(own)) > FEW_CHANNELS and self._may_wait(asset, len(own)))
+        waiting = {
+            asset
             for asset, own in channels.items()
+            if self._pending.admit(asset, own, to_microseconds(messages[-1].received))
         }
         # SQLite numbers the rows from here on. An observation's number is that of its first.
         first = 1 + (self._database.value("select max(id) from readings") or 0)
         rows: list[tuple[object, ...]] = []
         for each in incoming:
             asset, _, received, digest, _, _ = messages[each.message]
-            joint, now, is_pending = first + len(rows), to_microseconds(received), pending[asset]
-            for channel, x in each.values.items():
+            joint, now = first + len(rows), to_microseconds(received)
+            pending = len(each.values) if asset in waiting else 0
+            for name, x in each.values.items():
                 rows.append(
-                    (asset, joint, channel, each.time, x, each.sender_id, now, digest, is_pending)
+                    (asset, joint, name, each.time, x, each.sender_id, now, digest, pending)
                 )
         sql = """insert into readings
                  (asset, observation, channel, time, value, sender_id, received, digest, pending)
                  {}"""
         self._database.execute_over(sql, rows)
         return Counter({asset: len(own) for asset, own in channels.items()})
-
-    def _may_wait(self, asset: str, count: int) -> bool:
-        """Say whether so many more readings may be pending. If not, index those that are."""
-        where = "where asset = ? and pending = 1"
-        table = "readings indexed by readings_pending"
-        if (
-            self._database.value(f"select count(*) from {table} {where}", asset) + count
-            <= MOST_PENDING
-        ):
-            return True
-        self._database.execute(f"update {table} set pending = 0 {where}", asset)
-        return False
 
     def rows(self, asset: str, *, after: int = 0, size: int = 10_000) -> Iterator[list[Row]]:
         """Yield all that arrived after a reading, packed or not, about ``size`` at once.
@@ -136,9 +124,9 @@ class Readings(Table):
 
     def channels(self, asset: str) -> list[str]:
         """Return the channels that have readings, including any that the model has since lost."""
-        sql = "select distinct channel from readings where asset = ? and pending = {}"
-        rows = [row for each in (0, 1) for row in self._database.execute(sql.format(each), asset)]
-        return sorted({channel for (channel,) in rows})
+        sql = """select distinct channel from readings where asset = ?1 and pending = 0
+                 union all select distinct channel from pending_readings where asset = ?1"""
+        return sorted({channel for (channel,) in self._database.execute(sql, asset)})
 
     def last_received(self, asset: str) -> datetime | None:
         sql = "select received from readings where asset = ? order by id desc limit 1"

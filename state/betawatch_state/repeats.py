@@ -165,9 +165,9 @@ class Repeats(Table):
         pairs = set(zip(assets, channels, strict=True))
         occupied = set(self._database.execute_over(sql, [(*pair, *period) for pair in pairs]))
         # Not through the view: to count there, SQLite would read all of it.
-        count = """select count(*) from readings where asset = column1 and channel = column2
-                   and time = column3 and value = column4"""
-        sql = f"select *, ({count} and pending = 0) + ({count} and pending = 1) from ({{}})"
+        same = "asset = column1 and channel = column2 and time = column3 and value = column4"
+        sql = f"""select *, (select count(*) from readings where pending = 0 and {same})
+                          + (select count(*) from pending_readings where {same}) from ({{}})"""
         doubtful = {key for key in keys if key[:2] in occupied} if occupied else ()
         found = self._database.execute_over(sql, [*doubtful])
         held = Counter({row[:4]: row[4] for row in found if row[4]})

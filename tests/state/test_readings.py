@@ -182,7 +182,7 @@ def test_a_message_of_many_channels_writes_few_pages(store, tmp_path):
             other.execute("pragma wal_checkpoint(truncate)")
             append(store, deck(second))
             pages += other.execute("pragma wal_checkpoint").fetchone()[1]
-    assert pages / 200 < 9  # A page for each channel would be 24.
+    assert pages / 200 < 7  # A page for each channel would be 24.
 
 
 @pytest.mark.parametrize("channel", ["rare", "s3"])
@@ -198,3 +198,20 @@ def test_one_channel_is_found_without_reading_the_others(store, channel):
     assert store.overview.latest("beam", channel) == latest[0]
     assert append(store, deck(1200), deck(2400)).new == 0
     assert 100 * len(steps) < 2410 * 24 / 2  # To look at a reading takes several steps.
+
+
+def test_readings_of_many_channels_are_found_by_channel_wherever_they_are(store, monkeypatch):
+    monkeypatch.setattr("betawatch_state.packs.SIZE", 300)
+    for second in range(400):
+        received = NOW + timedelta(seconds=second + 3600 * (second >= 20))
+        store.readings.append("beam", [deck(second)], received=received)
+        append(store, deck(second), asset="other")
+    execute = store.readings._database.execute
+    assert 0 < execute("select count(*) from readings where pending")[0][0] < 400 * 24
+    assert store.readings.channels("beam") == sorted(deck(0).values)
+    while store.packs.thin("beam", timedelta(1), NOW + timedelta(9)):
+        pass
+    sql = "select id, asset, observation, channel, time, value from {} order by id"
+    assert execute(sql.format("readings_by_channel")) == execute(sql.format("readings"))
+    counts = {name: each.readings for name, each in store.overview.tallies("beam").items()}
+    assert counts == {f"s{n}": 400 for n in range(24)} | {"rare": 1}

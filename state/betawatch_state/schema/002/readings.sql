@@ -1,13 +1,15 @@
--- An index by channel costs each commit a page for every channel that it has. So readings that come
--- many channels at a time are at first "pending": they are in a small index by time instead, and
--- enter the index by channel together. The view searches both.
+-- See pending.py. A pending reading has the number of values in its observation here.
 alter table readings add column pending integer not null default 0;
 drop index readings_by_time;
 create index readings_by_time on readings (asset, channel, time, value) where pending = 0;
-create index readings_pending on readings (asset, time, channel, value) where pending = 1;
+create index pending_observations on readings (asset, time) where pending > 0 and id = observation;
+create view pending_readings as
+    select r.id, o.asset, r.observation, r.channel, o.time, r.value
+    from readings as o indexed by pending_observations
+    cross join readings as r not indexed on r.id >= o.id and r.id < o.id + o.pending
+    where o.pending > 0 and o.id = o.observation;
 create view readings_by_channel as
     select id, asset, observation, channel, time, value
     from readings indexed by readings_by_time where pending = 0
     union all
-    select id, asset, observation, channel, time, value
-    from readings indexed by readings_pending where pending = 1;
+    select * from pending_readings;
