@@ -27,10 +27,10 @@ def assessment(
         fields["beta"], fields["importance"] = _beta(risk), risk.shares._asdict()
     else:
         fields["pf"] = dict.fromkeys(keys)
-    if posterior and trusts_parameters(posterior):
+    if posterior and posterior.risk and trusts_parameters(posterior):
         fields["parameters"] = {
             name: {"mean": figure(mean), "std": figure(std)}
-            for name, mean, std in zip(model.parameters, *posterior.moments(), strict=True)
+            for name, mean, std in zip(model.parameters, *posterior.risk.parameters, strict=True)
         }
     else:
         fields["parameters"] = {name: {} for name in model.parameters}

@@ -13,7 +13,6 @@ from betawatch.inference.fits import smoothed
 from betawatch.inference.jobs import Job
 from betawatch.inference.node_job import node_job
 from betawatch.inference.on_nodes import TOO_COARSE, on_nodes
-from betawatch.inference.posterior import Posterior
 from betawatch.inference.risk import Errors, Risk
 from betawatch.inference.tolerances import (
     ACCEPTABLE_ERROR,
@@ -81,12 +80,8 @@ class GridEngine:
             "reliability": grid.methods or None,
             "nodes": len(grid.nodes()[0] if is_adaptive else grid.quadrature[0]),
         }
-        notes = list(self._notes(posterior.risk if posterior else None, failure))
-        extras = (
-            {"plug_in": self._plug_in(posterior, basis)}
-            if posterior and evidence.populations
-            else {}
-        )
+        notes = list(self._notes(risk := posterior.risk if posterior else None, failure))
+        extras = {"plug_in": self._plug_in(risk, basis)} if risk and evidence.populations else {}
         return Inference(posterior, basis, notes, method, extras)
 
     def _refine(self, risk: Risk, evidence: Evidence, basis: Basis) -> None:
@@ -105,8 +100,8 @@ class GridEngine:
             if age and len(self._grid.wanted()):
                 self._forecast_patches = occasion, spent + 1
 
-    def _plug_in(self, posterior: Posterior, basis: Basis) -> float | None:
-        means = np.array(posterior.moments()[0])
+    def _plug_in(self, risk: Risk, basis: Basis) -> float | None:
+        means = np.array(risk.parameters[0])
         at = self._points.surface(self._model.scores(means)[None], means[None], basis.ages[0])
         return float(ndtr(-at.beta[0])) if at.surface_error[0] < ACCEPTABLE_ERROR else None
 

@@ -66,7 +66,9 @@ class Integrals:
             )
         ]
         curve = Curve("points", partial(_read_off, levels, first.sorted_beta), step=0.2)
-        return Risk(now, future, curve, moments, infinite, found, drift)
+        return Risk(
+            now, future, curve, moments, self._points.moments(weights), infinite, found, drift
+        )
 
     def _has_drifted(self, drift: Drift, weights: Array, mean_pfs: Iterable[float]) -> bool:
         """Take the χ² divergence of the weights, and of the points' shares of each mean Pf."""

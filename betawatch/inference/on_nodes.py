@@ -49,9 +49,9 @@ def on_nodes(grid: Grid, evidence: Evidence, adaptive: Posterior) -> Posterior:
     known = np.isfinite(beta)
     if np.abs(weights[~known]).sum() > 1e-5:
         raise AnalysisError("β is missing at nodes that the readings give weight to.")
-    beta, weights = beta[known], weights[known] / weights[known].sum()
+    theta, beta, weights = theta[known], beta[known], weights[known] / weights[known].sum()
 
-    origin = float(weights @ beta)
+    origin, means = float(weights @ beta), weights @ theta
     moments = central_moments(origin, *(float(weights @ (beta - origin) ** k) for k in range(1, 5)))
     if np.isnan(moments.std):
         raise AnalysisError(TOO_COARSE)
@@ -69,5 +69,9 @@ def on_nodes(grid: Grid, evidence: Evidence, adaptive: Posterior) -> Posterior:
         raise AnalysisError(TOO_COARSE)
     error = hypot(difference(figures, check.now.figures), check.now.errors.integration)
     now = Estimate(figures, [low, median, high], check.now.errors._replace(integration=error))
+    variances = weights @ (theta - means) ** 2
+    parameters = means.tolist(), np.sqrt(np.where(variances >= 0, variances, np.nan)).tolist()
     notes = (NO_CUBIC,) if is_cubic and not cubic else ()
-    return adaptive.with_risk(check._replace(now=now, curve=curve, moments=moments, notes=notes))
+    return adaptive.with_risk(
+        check._replace(now=now, curve=curve, moments=moments, parameters=parameters, notes=notes)
+    )

@@ -55,10 +55,6 @@ class Posterior:
     def with_risk(self, risk: Risk | None) -> Self:
         return type(self)(self.points, self.weights, risk, self.integrator)
 
-    def moments(self) -> tuple[list[float], list[float]]:
-        """Return each parameter's mean and standard deviation."""
-        return self.points.moments(self.weights.values)
-
     def expectation(self, quantity: Quantity) -> float:
         values, weights = self._values(quantity)
         return float(weights @ values)

@@ -55,6 +55,7 @@ class Risk(NamedTuple):
     future: list[Estimate]  # at the forecast's ages
     curve: Curve
     moments: BetaMoments
+    parameters: tuple[list[float], list[float]]  # their means, and their standard deviations
     infinite: float  # the probability that Pf is exactly 0 or 1
     shares: Shares
     drift: Drift
