@@ -19,7 +19,7 @@ from betawatch.model.timing import Block
 from betawatch.series.rows import GIVEN, HIGH, LOW, NO_ROWS, TIME, moment, run_starts
 
 _PARTS = 24
-_HELD = 3  # blocks; the first has no earlier one to be compared with
+_HELD = 4  # blocks, since the very first has only later ones to be compared with
 _QUARTER = 900  # of an hour, within which no clock is changed
 _MONDAY = 4 * 86400  # the first after 1970 began
 # A block is its number, its count of readings, a bit for each covered part, and then a row.
@@ -46,7 +46,8 @@ class Blocks(Stored):
         best = np.maximum.accumulate(np.maximum(_covered(blocks), self._best))
         self._held, self._best = blocks[-_HELD:].copy(), int(best[-1])
         self._latest = float(rows[-1, TIME])
-        return self._observations(blocks[:-_HELD], best[_HELD:], is_open=False)
+        # The last block may be incomplete, so comparing with it would depend on the batching.
+        return self._observations(blocks[:-_HELD], best[_HELD - 1 : -1], is_open=False)
 
     def flush(self, *, is_open: bool) -> Array:
         """Return the observations of the held blocks, as they stand."""

@@ -95,6 +95,16 @@ def test_a_poorly_covered_block_is_noted_until_late_readings_fill_it():
     assert got.parameters["level"].mean == pytest.approx(exact, abs=0.005)
 
 
+@pytest.mark.parametrize("size", [1, 7, 200])
+def test_a_block_is_judged_for_coverage_alike_in_any_batches(size):
+    statistics = RunningStatistics(gauge(block={"every": "1d", "take": "mean"}).compiled)
+    times = np.concatenate([hours(72)[::2], hours(72, first=72)])  # three sparse days, three full
+    for start in range(0, len(times), size):
+        statistics.add({"S": noise(len(times))[start : start + size]}, times[start : start + size])
+        effective = statistics.sensors(4e9)["S"].effective
+    assert effective == 3
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 2**32), st.lists(st.integers(1, 899), max_size=5))
 def test_order_and_batching_do_not_change_what_a_series_says(seed, cuts):
