@@ -52,11 +52,6 @@ class Evidence(Stored):
         return fingerprint(*(getattr(model, key) for key in keys), model.versions, 1)
 
     @property
-    def is_empty(self) -> bool:
-        """Whether its likelihood is the same everywhere."""
-        return not (self.terms or self.populations)
-
-    @property
     def size(self) -> float:
         """How many independent observations it amounts to."""
         size = 0.0
