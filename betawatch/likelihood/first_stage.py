@@ -20,6 +20,7 @@ from betawatch.model.expression import parse
 from betawatch.model.fingerprint import fingerprint
 from betawatch.model.function import Function
 from betawatch.model.values import DataSet
+from betawatch.sampling import streams
 from betawatch.sampling.lattice import normal_points
 from betawatch.sampling.mixture import Mixture, cluster, log_standard_normal
 from betawatch.sampling.tempering import temper
@@ -116,7 +117,7 @@ class FirstStage:
     def box(self) -> tuple[Array, Array]:
         """The flat prior's corners, well beyond any draw that the parameters' priors expect."""
         model, names = self.model, self.model.channels[self.channel].sampled
-        u = normal_points(1024, len(model.parameters) + len(names), np.random.default_rng(0))
+        u = normal_points(1024, len(model.parameters) + len(names), streams.FIRST_STAGE_BOX())
         scope = model.scope(model.theta(u[:, len(names) :]))
         draws = model.joint(names, scope).from_standard(u[:, : len(names)], np.arange(len(u)))
         low, high = (end(list(draws.values()), axis=1) for end in (np.nanmin, np.nanmax))
@@ -158,7 +159,7 @@ class FirstStage:
 
     def _fit(self, cube: Array) -> tuple[Mixture, float]:
         """Return the simplest mixture that matches, and its Kullback-Leibler divergence."""
-        rng, equal = np.random.default_rng(0), np.full(len(cube), 1 / len(cube))
+        rng, equal = streams.FIRST_STAGE_FIT(), np.full(len(cube), 1 / len(cube))
         for count in (1, 3, 8):
             fitted = cluster(cube, equal, count).refit(cube, equal, steps=20)
             wide = Mixture(fitted.shares, fitted.means, 1.2 * fitted.factors, freedom=8)

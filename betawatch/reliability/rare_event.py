@@ -25,6 +25,7 @@ class RareEvent(Integrand):
     side: float
     outside: Array  # a point that is not in the event
     runs: int = REPLICATES
+    kept: int = Integrand.kept
 
     @classmethod
     def at(cls, problem: Problem, node: int) -> Self:

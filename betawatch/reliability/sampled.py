@@ -5,6 +5,7 @@ subset simulation adds components, and the cross-entropy method fits them all.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -141,7 +142,7 @@ def _fitted(event: RareEvent, start: Mixture | None) -> Mixture | None:
     problem, least = event.problem, tolerances.LEAST_PROBABILITY_AT_NODE
     size, rng = _pilot_size(problem), streams.CROSS_ENTROPY(problem.seed)
     chains = int(0.8 * size) // CHAIN
-    pilot = reach_event(event.take(slice(1)), chains * CHAIN, rng, least=least, kept=size // 4)
+    pilot = reach_event(replace(event, runs=1, kept=size // 4), chains * CHAIN, rng, least=least)
     if np.isfinite(pilot.log_mean):
         count = int(np.clip(size // (_POINTS_A_DIMENSION * problem.dimension), 1, 6))
         points, equal = pilot.z[0], np.full(size // 4, 1 / (size // 4))

@@ -14,7 +14,7 @@ import numpy as np
 from betawatch.arrays import Array
 from betawatch.sampling.chains import move
 from betawatch.sampling.importance import importance_sample
-from betawatch.sampling.integrand import KEPT, Integral, Integrand, Particles, pick, resized, select
+from betawatch.sampling.integrand import Integral, Integrand, Particles, pick, resized, select
 from betawatch.sampling.subspace import SubspaceDensity
 from betawatch.sampling.weights import log_mean, log_sum, normalise
 from betawatch.tolerances import NEGLIGIBLE_MISSED_REGION
@@ -34,6 +34,7 @@ class _Part(Integrand):
     density: SubspaceDensity
     limit: Array  # each run's largest log weight of a point that is covered
     covered: bool
+    kept: int = Integrand.kept
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -69,7 +70,7 @@ def audit(
     if replicated:
         limit = np.full(len(limit), log_mean(limit))
     negligible = first.log_mean + np.log(NEGLIGIBLE_MISSED_REGION)
-    rest = _Part(integrand, known, limit, covered=False)
+    rest = _Part(integrand, known, limit, covered=False, kept=integrand.kept)
     ends = _within(rest, _walk(integrand, _overdispersed(integrand, rng), rng), rng)
     missed = _integrate(rest, ends, points, negligible, rng)
     before = _error_of_sum(first, replicated)
@@ -87,7 +88,7 @@ def _integrate(
 ) -> Integral:
     """Fit a density to the points found and sample from it, a few times over."""
     if not np.isfinite(found.log_mass).any():
-        return found._replace(z=resized(found.z))
+        return found._replace(z=resized(found.z, part.kept))
     for count in (points, points, 4 * points):
         if part.is_replicated:
             found = found._replace(log_mass=np.zeros(len(found.z)), z=_pooled_points(found, rng))
@@ -149,5 +150,6 @@ def _sum(first: Integral, second: Integral, rng: np.random.Generator) -> Integra
     with np.errstate(invalid="ignore"):
         shares = np.nan_to_num(np.exp(logs - log_mass[:, None]), nan=0.5)
     error = np.hypot(shares[:, 0] * first.error, shares[:, 1] * second.error)
-    chosen = select(logs.repeat(KEPT, axis=1), KEPT, rng)
+    kept = second.z.shape[1]
+    chosen = select(logs.repeat(kept, axis=1), kept, rng)
     return Integral(log_mass, error, pick(np.hstack([first.z, second.z]), chosen))

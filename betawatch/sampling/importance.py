@@ -10,7 +10,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from betawatch.arrays import Array
-from betawatch.sampling.integrand import BATCH, KEPT, Integral, Integrand, pick, select
+from betawatch.sampling.integrand import BATCH, Integral, Integrand, pick, select
 from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.weights import log_sum
 
@@ -84,14 +84,14 @@ def _sample(
     repeats: int,
     rng: np.random.Generator,
 ) -> Integral:
-    runs, dimension = integrand.shape
-    kept: Array = np.zeros((runs, KEPT, dimension))
+    (runs, dimension), count = integrand.shape, integrand.kept
+    kept: Array = np.zeros((runs, count, dimension))
     mean = _RunningMean()
     for _ in range(repeats):
         z, logs = weighted_points(integrand, density, points, rng)
         # The points kept so far stand for all earlier ones, and compete with the new.
-        earlier = np.broadcast_to(mean.log_total - np.log(KEPT), (KEPT, runs)).T
-        kept = pick(np.hstack([kept, z]), select(np.hstack([earlier, logs]), KEPT, rng))
+        earlier = np.broadcast_to(mean.log_total - np.log(count), (count, runs)).T
+        kept = pick(np.hstack([kept, z]), select(np.hstack([earlier, logs]), count, rng))
         mean.add(logs)
     return Integral(*mean.result(), kept)
 

@@ -13,7 +13,6 @@ import numpy as np
 from betawatch.arrays import Array, Indices
 from betawatch.sampling.weights import log_mean, log_sum, normalise, resample
 
-KEPT = 256  # points of the event that a run returns
 BATCH = 2**18  # numbers in one array of work; a sampler holds about ten such
 _STEP = 0.02  # of a finite difference; long, since a solver's output is rounded
 
@@ -45,6 +44,8 @@ class Integral(NamedTuple):
 
 
 class Integrand(ABC):
+    kept: int = 256  # points of the event that a run returns
+
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
@@ -103,6 +104,6 @@ def pick(values: Array, chosen: Indices) -> Array:
     return values[np.arange(len(chosen))[:, None], chosen]
 
 
-def resized(z: Array, count: int = KEPT) -> Array:
+def resized(z: Array, count: int) -> Array:
     """Return this many of each run's points, which must be in random order."""
     return z[:, :count] if count <= z.shape[1] else z[:, np.arange(count) % z.shape[1]]

@@ -13,7 +13,7 @@ import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.sampling.chains import move
-from betawatch.sampling.integrand import BATCH, KEPT, Integral, Integrand, Particles, pick, select
+from betawatch.sampling.integrand import BATCH, Integral, Integrand, Particles, pick, select
 from betawatch.sampling.weights import log_sum
 from betawatch.tolerances import LEAST_PROBABILITY, STALLED_PROBABILITY
 
@@ -37,7 +37,6 @@ def reach_event(
     *,
     start: Callable[[slice], Array] | None = None,
     least: float = LEAST_PROBABILITY,
-    kept: int = KEPT,
 ) -> Integral:
     """Return the event's probability under φ · weight, or 0 if it is below ``least``.
 
@@ -48,7 +47,7 @@ def reach_event(
         batch = integrand.take(runs)
         count, dimension = batch.shape
         z = start(runs) if start else rng.standard_normal((count, points, dimension))
-        parts.append(_event(batch, z, rng, least, kept))
+        parts.append(_event(batch, z, rng, least))
     return Integral.join(parts)
 
 
@@ -81,9 +80,7 @@ def _posterior(integrand: Integrand, points: int, rng: np.random.Generator) -> I
     return Integral(np.where(arrived, log_mass, -np.inf), np.sqrt(np.abs(variance)), particles.z)
 
 
-def _event(
-    integrand: Integrand, start: Array, rng: np.random.Generator, least: float, kept: int
-) -> Integral:
+def _event(integrand: Integrand, start: Array, rng: np.random.Generator, least: float) -> Integral:
     chains, (runs, points, _) = _Chains(integrand, rng), start.shape
     particles = chains.evaluate(start)
     log_probability, variance = np.zeros(runs), np.zeros(runs)
@@ -99,7 +96,7 @@ def _event(
     stalled = level[:, 0] > 0
     variance[stalled & (log_probability > np.log(STALLED_PROBABILITY))] = np.inf
     log_probability[stalled] = -np.inf
-    chosen = select(np.where(particles.margin <= level, 0, -np.inf), kept, rng)
+    chosen = select(np.where(particles.margin <= level, 0, -np.inf), integrand.kept, rng)
     return Integral(log_probability, np.sqrt(variance), pick(particles.z, chosen))
 
 

@@ -15,6 +15,7 @@ from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import appended
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.function import Function
+from betawatch.sampling import streams
 from betawatch.series.rows import NO_ROWS
 
 _DRAWS = 16
@@ -42,7 +43,7 @@ class Regressors:
 
     @cached_property
     def _draws(self) -> ParameterBatch:
-        model, rng = self._model, np.random.default_rng(0)
+        model, rng = self._model, streams.TREND()
         scores = {}
         for name in model.variables_in([model.channels[self._channel].quantity]):
             if name in model.field_factors:

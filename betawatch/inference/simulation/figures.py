@@ -17,6 +17,7 @@ from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
 from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
+from betawatch.sampling import streams
 from betawatch.sampling.weights import log_sum, normalise
 from betawatch.surrogate.grid import SurfaceValues
 
@@ -141,7 +142,7 @@ def _over_parameters(
     degree = min(_degrees(x), key=lambda d: _held_out_miss(_powers(x, d), beta, trust))
     known, wanted = _powers(x, degree), _powers(at, degree)
     distances = (x**2).sum(axis=1) - 2 * at @ x.T
-    levels, rng = 1 - np.array(model.analysis.quantiles or (0.5,)), np.random.default_rng(0)
+    levels, rng = 1 - np.array(model.analysis.quantiles or (0.5,)), streams.QUANTILE_BOOTSTRAP()
 
     def predict(counts: Array) -> Array:
         root = np.sqrt(counts * trust)

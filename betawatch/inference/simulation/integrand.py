@@ -1,5 +1,6 @@
 """The posterior and its failure event, as an integrand for the samplers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,6 +17,7 @@ from betawatch.sampling.integrand import Integrand, Particles, complement
 @dataclass(frozen=True)
 class PosteriorIntegrand(Integrand):
     transport: TransportMap
+    kept: int = Integrand.kept
     margins: Margins | None = None  # without them, every point is in the event
     sides: Array | None = None  # -1 for a run whose event is survival
 
@@ -45,6 +47,10 @@ class PosteriorIntegrand(Integrand):
     def at(self, z: Array) -> ParameterBatch:
         with np.errstate(all="ignore"):
             return self.space.at(self.transport(z)[0])
+
+    def in_batches(self, z: Array) -> Iterator[ParameterBatch]:
+        """Yield ``at`` for a few runs at a time, since a limit state may need much memory."""
+        return (self.take(runs).at(z[runs]) for runs in self.batches(z.shape[1]))
 
     def breaks_a_bound(self, z: Array) -> Mask:
         """Say for each run whether its first point breaks a sharp bound."""

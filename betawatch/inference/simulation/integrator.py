@@ -28,6 +28,8 @@ UNREACHED = (
     "beyond anything that the priors expect."
 )
 _LIKELY_FAILURE = 0.8  # the Pf above which survival is the event to sample
+# Many runs in many dimensions keep fewer points each, to save memory.
+_KEPT_NUMBERS, _FEWEST_KEPT = 2**22, 96
 _PRECISE = 0.01  # a pilot's relative error that is not worth improving on
 
 
@@ -52,15 +54,17 @@ class Integrator:
     aim: float = SIMULATION_ERROR  # a standard error of β, for the runs together
 
     def __post_init__(self) -> None:
-        self._whole = whole = PosteriorIntegrand(self.transport)
+        fitting = _KEPT_NUMBERS // self.transport.mode.size
+        kept = min(max(fitting, _FEWEST_KEPT), PosteriorIntegrand.kept)
+        self._whole = whole = PosteriorIntegrand(self.transport, kept)
         self._method = whole.space.model.analysis.reliability
         if self._method == "monte_carlo":
             self.posterior = self._monte_carlo(whole)
         else:
             log_mass, error, self._start = reach_posterior(whole, self.pilot, self.rng)
             log_mass[whole.breaks_a_bound(self._start)] = -np.inf
-            found = Integral(log_mass, error, self._start)
-            self.posterior = self._importance(whole, found) or found._replace(z=resized(found.z))
+            found = Integral(log_mass, error, resized(self._start, kept))
+            self.posterior = self._importance(whole, found) or found
         self._possible = np.isfinite(self.posterior.log_mass)
         if not (self._possible.all() if whole.is_replicated else self._possible.any()):
             raise AnalysisError(UNREACHED)
@@ -73,9 +77,11 @@ class Integrator:
 
     def _event(self, age: float, audited: bool) -> FailureEvent:
         integrand = self._whole.aged(age)
-        at = integrand.at(self.posterior.z[:, :64])
-        margins = Margins(at.model).scaled_at(at)
-        failing = (margins(at) <= 0).reshape(len(self._possible), -1).mean(axis=1)
+        z = self.posterior.z[:, :64]
+        some = slice(None, None, len(integrand.batches(z.shape[1])))
+        margins = Margins(integrand.space.model).scaled_at(integrand.take(some).at(z[some]))
+        values = np.concatenate([margins(at) for at in integrand.in_batches(z)])
+        failing = (values <= 0).reshape(len(z), -1).mean(axis=1)
         if integrand.is_replicated:
             failing[:] = failing.mean()
         sides = np.where(failing > _LIKELY_FAILURE, -1.0, 1.0)
@@ -126,9 +132,8 @@ class Integrator:
         found, is_nested = np.isfinite(pilot.log_mass), not integrand.is_replicated
         if self._method == "subset" or found.mean() < 0.5 or pilot.error[found].max() < _PRECISE:
             return None
-        z = resized(pilot.z)
-        density = SubspaceDensity.fit(integrand, pilot._replace(z=z[:, ::2]))
-        moment = density.second_moment(integrand, pilot._replace(z=z[:, 1::2]))
+        density = SubspaceDensity.fit(integrand, pilot._replace(z=pilot.z[:, ::2]))
+        moment = density.second_moment(integrand, pilot._replace(z=pilot.z[:, 1::2]))
         typical = float(np.median(moment[found]) if is_nested else moment[found].mean())
         is_chosen = self._method == "importance"
         # A subset simulation spends its points again at every level.
@@ -146,6 +151,6 @@ class Integrator:
         if not is_chosen and gap > 4 * noise + 0.05:
             return None
         keep_pilot = is_nested & found & (~both | (error > pilot.error))
-        sampled.z[keep_pilot] = z[keep_pilot]
+        sampled.z[keep_pilot] = pilot.z[keep_pilot]
         log_mass = np.where(keep_pilot, pilot.log_mass, sampled.log_mass)
         return Integral(log_mass, np.where(keep_pilot, pilot.error, error), sampled.z)

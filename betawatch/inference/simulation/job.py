@@ -132,16 +132,20 @@ class Simulation:
         z = integral.z
         if not integrand.is_replicated:
             z = z[:, : _NESTED_KEPT if can_reuse(self.model) else 1]
-        thetas, responses, known = [], defaultdict(list), np.zeros(z.shape[:2])
-        for runs in integrand.batches(z.shape[1]):
-            thetas.append((at := integrand.take(runs).at(z[runs])).theta)
+        thetas, responses, known = [], defaultdict(list), []
+        for at in integrand.in_batches(z):
+            thetas.append(at.theta)
+            known.append(np.zeros(at.count))
             if can_reuse(self.model):
                 for name in self.model.structure_channels:
                     responses[name].append(at.response(name))
-                known[runs] = log_likelihood(self.evidence, at).reshape(known[runs].shape)
-        log_weights = np.broadcast_to(integral.log_mass[:, None] - np.log(z.shape[1]), known.shape)
+                known[-1] += log_likelihood(self.evidence, at)
+        shape = z.shape[:2]
+        log_weights = np.broadcast_to(integral.log_mass[:, None] - np.log(shape[1]), shape)
         joined = {name: np.hstack(parts) for name, parts in responses.items()}
-        return Cloud(log_weights, integral.error, np.vstack(thetas), joined, known)
+        return Cloud(
+            log_weights, integral.error, np.vstack(thetas), joined, np.hstack(known).reshape(shape)
+        )
 
 
 def _points(total: int, runs: int) -> int:
@@ -170,18 +174,19 @@ def _explain(event: FailureEvent) -> tuple[Array, float]:
     """Return the variables' importance and the modes' shares, and the share that is undefined."""
     integrand, z = event.integrand, event.integral.z
     space, model = integrand.space, integrand.space.model
-    assert integrand.margins is not None
+    margins = integrand.margins
+    assert margins is not None
     tries = 8 if space.dimension < 50 else 1
     squares = np.vstack([integrand.gradients(z[:, i])[1] for i in range(tries)]) ** 2
     squares /= np.maximum(squares[:, space.free :].sum(axis=1, keepdims=True), 1e-300)
     importance = [
         squares[:, space.axes.get(name, slice(0))].sum(axis=1).mean() for name in model.variables
     ]
-    at = integrand.at(z[:, :128])
-    modes = np.bincount(integrand.margins.governing(at), minlength=len(model.modes)) / at.count
+    governing, is_undefined = np.hstack(
+        [margins.governing(at) for at in integrand.in_batches(z[:, :128])]
+    )
+    modes = np.bincount(governing, minlength=len(model.modes)) / len(governing)
     if (event.sides < 0).any():  # its points are those that survive
         modes *= np.nan
-    undefined = float(np.isneginf(integrand.margins(at)).mean()) * bool(
-        np.isfinite(event.integral.log_mass).any()
-    )
+    undefined = float(is_undefined.mean()) if np.isfinite(event.integral.log_mean) else 0.0
     return np.concatenate([importance, modes[: len(model.modes)]]), undefined

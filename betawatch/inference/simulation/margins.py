@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from betawatch.arrays import Array, Indices
+from betawatch.arrays import Array, Indices, Mask
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.expression import parse
@@ -43,10 +43,11 @@ class Margins:
     def __call__(self, at: ParameterBatch) -> Array:
         return np.asarray(self.by_place(at).min(axis=0))
 
-    def governing(self, at: ParameterBatch) -> Indices:
-        """Return the mode that decides each point's margin."""
+    def governing(self, at: ParameterBatch) -> tuple[Indices, Mask]:
+        """Return the mode that decides each point's margin, and whether that is undefined."""
         modes = self._by_mode(at)
-        return np.asarray((modes == self(at)).any(axis=1).argmax(axis=0))
+        margin = self(at)
+        return np.asarray((modes == margin).any(axis=1).argmax(axis=0)), np.isneginf(margin)
 
     def _by_mode(self, at: ParameterBatch) -> Array:
         return np.array(np.broadcast_arrays(*(self._tree(mode, at) for mode in self._modes)))
