@@ -5,7 +5,7 @@ import pytest
 from betawatch import ModelError
 from betawatch_adapters.notifications.services import conceal
 from betawatch_agent.alerts.notifications import Notifier
-from betawatch_agent.cli.terminal.alerts import describe_routes
+from betawatch_agent.cli.commands.check import describe_routes
 from betawatch_agent.site.settings import load_site
 from tests.alert_rig import AlertRig, make_site
 from tests.receivers import TOKEN, Mailbox, Webhook

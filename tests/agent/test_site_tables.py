@@ -6,7 +6,7 @@ from jsonschema import Draft202012Validator
 
 from betawatch import BetawatchError
 from betawatch.surrogate.grid import Grid
-from betawatch_agent.cli.schemas import json_schema
+from betawatch_agent.cli.commands.schema import json_schema
 from betawatch_agent.site.settings import load_site
 from tests.rig import BAR, RISK
 

@@ -15,19 +15,11 @@ def examples() -> dict[str, Path]:
 
 
 def summary(site_file: Path) -> str:
-    return (
-        site_file.read_text(encoding="utf-8")
-        .partition("\n")[0]
-        .lstrip("# ")
-        .partition(". ")[0]
-        .rstrip(".")
-    )
+    """Return the first sentence of its opening comment."""
+    comment = site_file.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+    return comment.partition(". ")[0].rstrip(".")
 
 
 def companions(site_file: Path) -> list[Path]:
     """Return the readings and solvers beside a site file."""
-    return [
-        path
-        for path in sorted(site_file.parent.iterdir())
-        if path.suffix in (".csv", ".json", ".py")
-    ]
+    return sorted(x for x in site_file.parent.iterdir() if x.suffix in (".csv", ".json", ".py"))

@@ -5,5 +5,5 @@ so that an error can say where. ``models`` fills in each asset from the model th
 ``settings`` validates the result as a ``Site``, which is composed of the settings that each package
 owns, and ``assets`` has an asset's own table. ``shards`` says which assets are whose in a fleet.
 
-``file`` only names a site file. It imports nothing heavy, since every command's --help needs it.
+``file`` only names a site file. It imports nothing heavy, since ``run`` needs it at once.
 """

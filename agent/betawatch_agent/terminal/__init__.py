@@ -1,1 +1,5 @@
-"""Figures and progress as a person reads them in a terminal or a log."""
+"""Text for a terminal or a log, which the commands and the running agent share.
+
+``display`` words figures and assessments, ``grids`` how far a grid has come, and ``messages`` what
+a sensor sent. What only one command prints is in that command's file.
+"""

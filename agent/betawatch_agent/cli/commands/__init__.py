@@ -1,6 +1,5 @@
-"""The commands. ``main`` finds them here, so there is no list to add one to.
+"""The commands. A new one needs a line in ``main``, and its docstring is its --help.
 
-Each has a file named after it, but for those in ``operating`` and ``correcting``, and ``options``
-and ``file_options`` have what several share. A command's docstring is its --help. It imports its
-machinery only when it runs, so that --help answers at once.
+``options`` and ``file_options`` have what several share. ``run`` and ``demo`` import their
+machinery only after they have taken over the signals, so that an early one is obeyed.
 """

@@ -1,17 +1,34 @@
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import click
+from rich.console import Console
 
-from betawatch_agent.cli.commands.file_options import file_options, file_policy
-from betawatch_agent.cli.commands.options import asset_option, json_option, site_argument
-from betawatch_agent.site.file import SiteFile
+from betawatch import Assessment
+from betawatch_agent.alerts import Rule
+from betawatch_agent.assessing.grids.absent_solvers import imported_grids
+from betawatch_agent.assessing.grids.exchange import open_grid
+from betawatch_agent.assessing.grids.stored import save_grid
+from betawatch_agent.assessing.offline import Offline
+from betawatch_agent.cli.commands.file_options import file_options, file_policy, progress_bar
+from betawatch_agent.cli.commands.options import (
+    PATH,
+    asset_option,
+    json_option,
+    site_argument,
+)
+from betawatch_agent.ingest.replay import load_files
+from betawatch_agent.site.settings import Site
+from betawatch_agent.terminal.display import console, show_details, show_distribution, show_summary
+from betawatch_agent.workers.pool import Workers
+from betawatch_state.store import Store
 
 
-@click.command(short_help="Assess files of readings, with no broker and no store.")
+@click.command()
 @site_argument
-@click.argument("files", metavar="[FILE]...", nargs=-1, type=click.Path(path_type=Path))
+@click.argument("files", metavar="[FILE]...", nargs=-1, type=PATH)
 @asset_option
 @json_option
 @click.option("--distribution", is_flag=True, help="Also print the PDF and CDF of Pf as a table.")
@@ -19,12 +36,12 @@ from betawatch_agent.site.file import SiteFile
     "--grid",
     "grid_file",
     metavar="FILE",
-    type=click.Path(path_type=Path),
+    type=PATH,
     help='Take β from this file of "grid export". Its readings are not used, nor is it changed.',
 )
 @file_options
 def assess(
-    site_file: SiteFile,
+    site: Site,
     files: tuple[Path, ...],
     asset: str | None,
     as_json: bool,
@@ -43,24 +60,6 @@ def assess(
     if as_json and distribution:
         raise click.UsageError("--distribution is a table, so it does not go with --json.")
 
-    from betawatch_agent.assessing.grids.absent_solvers import imported_grids
-    from betawatch_agent.assessing.grids.exchange import open_grid
-    from betawatch_agent.assessing.grids.stored import save_grid
-    from betawatch_agent.assessing.offline import Offline
-    from betawatch_agent.cli.terminal.alerts import show_verdicts
-    from betawatch_agent.cli.terminal.intake import progress_bar
-    from betawatch_agent.ingest.replay import load_files
-    from betawatch_agent.site.settings import load_site
-    from betawatch_agent.terminal.display import (
-        console,
-        show_details,
-        show_distribution,
-        show_summary,
-    )
-    from betawatch_agent.workers.pool import Workers
-    from betawatch_state.store import Store
-
-    site = load_site(site_file)
     assets, out = site.select(asset), console()
     if grid_file:
         name, model = site.one(asset)
@@ -82,7 +81,21 @@ def assess(
                 click.echo(assessment.model_dump_json())
                 continue
             show_summary(out, assessment)
-            show_verdicts(out, assessment, model.alerts)
+            _show_verdicts(out, assessment, model.alerts)
             show_details(out, assessment)
             if distribution:
                 show_distribution(out, assessment)
+
+
+def _show_verdicts(out: Console, assessment: Assessment, rules: Mapping[str, Rule]) -> None:
+    """Print what each rule makes of this assessment alone."""
+    for name, rule in rules.items():
+        value = assessment.metric(rule.metric) if rule.metric else None
+        if rule.channel:
+            verdict, style = 'watches each reading, so see "betawatch backtest"', None
+        elif value is not None and rule.fires_at(value):
+            verdict, style = "would FIRE", "bold red"
+        else:
+            known = value is not None and assessment.quality == "ok"
+            verdict, style = "would not fire" if known else "is undecided", None
+        out.print(f"  The alert {name} {verdict}: {rule}.", style=style)

@@ -1,43 +1,40 @@
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from betawatch.durations import parse_duration
+from betawatch.errors import ReadingError
+from betawatch_agent.alerts import Alert
+from betawatch_agent.assessing.backtest import plan, replay
 from betawatch_agent.cli.commands.file_options import file_options, file_policy, files_argument
 from betawatch_agent.cli.commands.options import asset_option, site_argument
-from betawatch_agent.site.file import SiteFile
-
-if TYPE_CHECKING:
-    from collections.abc import Iterable, Mapping
-
-    from betawatch_agent.alerts import Alert
-    from betawatch_agent.ingest.importing import Policy
-    from betawatch_agent.site.settings import Asset
-    from betawatch_state.readings import StoredObservation
+from betawatch_agent.ingest.importing import Policy
+from betawatch_agent.ingest.replay import load_files
+from betawatch_agent.site.settings import Asset, Site
+from betawatch_agent.terminal.display import console, moment, table
+from betawatch_agent.workers.pool import Workers
+from betawatch_state.readings import StoredObservation
+from betawatch_state.store import Store
 
 
-def _duration(text: str) -> timedelta:
-    from betawatch.durations import parse_duration
-
-    return parse_duration(text)
-
-
-@click.command(short_help="Show when each alert would have fired on past readings.")
+@click.command()
 @site_argument
 @files_argument
 @asset_option
 @click.option(
     "--every",
     metavar="DURATION",
-    type=_duration,
+    type=parse_duration,
     help='Assess this often, such as "1h". Default: at each reading, or up to 1,000 times.',
 )
 @click.option("--json", "as_json", is_flag=True, help="Print one alert message a line, as JSON.")
 @file_options
 def backtest(
-    site_file: SiteFile,
+    site: Site,
     files: tuple[Path, ...],
     asset: str | None,
     every: timedelta | None,
@@ -48,12 +45,6 @@ def backtest(
 
     It notifies nobody and stores nothing. The files are those of "assess", and need times.
     """
-    from betawatch_agent.assessing.backtest import plan, replay
-    from betawatch_agent.site.settings import load_site
-    from betawatch_agent.terminal.display import moment
-    from betawatch_agent.workers.pool import Workers
-
-    site = load_site(site_file)
     policy = file_policy(site, **options)
     with Workers() as workers:
         for name, observations in _load(site.select(asset), files, policy).items():
@@ -71,13 +62,9 @@ def backtest(
 
 
 def _load(
-    assets: "Mapping[str, Asset]", files: tuple[Path, ...], policy: "Policy"
-) -> "dict[str, list[StoredObservation]]":
+    assets: Mapping[str, Asset], files: tuple[Path, ...], policy: Policy
+) -> dict[str, list[StoredObservation]]:
     """Return the observations of each asset that has any, in order of time."""
-    from betawatch.errors import ReadingError
-    from betawatch_agent.ingest.replay import load_files
-    from betawatch_state.store import Store
-
     found, start = {}, datetime.now(UTC)
     with Store(None) as store:
         for note in load_files(store, assets, files, policy=policy):
@@ -96,10 +83,8 @@ def _load(
 
 
 def _show_totals(
-    rules: "Iterable[str]", events: "list[Alert]", first: datetime, last: datetime
+    rules: Iterable[str], events: list[Alert], first: datetime, last: datetime
 ) -> None:
-    from betawatch_agent.terminal.display import console, moment, table
-
     rows = table("Alert", "firings", "first", "share of the time", "at the end")
     for name in dict.fromkeys([*rules, *(each.alert for each in events)]):
         times = [each.time for each in events if each.alert == name]

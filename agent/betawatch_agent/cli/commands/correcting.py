@@ -7,7 +7,9 @@ from typing import Any
 import click
 
 from betawatch_agent.cli.commands.options import asset_option, by_option, site_argument
-from betawatch_agent.site.file import SiteFile
+from betawatch_agent.ingest.corrections import Order
+from betawatch_agent.site.settings import Site
+from betawatch_state.store import Store
 
 
 def _signature(command: Callable[..., None]) -> Callable[..., None]:
@@ -15,18 +17,13 @@ def _signature(command: Callable[..., None]) -> Callable[..., None]:
     return site_argument(asset_option(by_option(reason(command))))
 
 
-def _correct(site_file: SiteFile, asset: str | None, **keys: Any) -> None:
-    from betawatch_agent.ingest.corrections import Order
-    from betawatch_agent.site.settings import load_site
-    from betawatch_state.store import Store
-
-    site = load_site(site_file)
+def _correct(site: Site, asset: str | None, **keys: Any) -> None:
     order, (name, _) = Order.read(keys, site), site.one(asset)
     with Store.existing(site.store.path) as store:
         click.echo(f"{name}: {order.carry_out(store, name)}.")
 
 
-@click.command(short_help="Stop counting a wrong reading.")
+@click.command()
 @_signature
 @click.option("--id", "sender_id", metavar="ID", help="The id that it was sent with.")
 @click.option("--channel", metavar="NAME", help="Its channel.")
@@ -34,7 +31,7 @@ def _correct(site_file: SiteFile, asset: str | None, **keys: Any) -> None:
 @click.option("--until", metavar="TIME", help="Retract all from --time to this time.")
 @click.option("--value", type=float, help="Its value.")
 def retract(
-    site_file: SiteFile,
+    site: Site,
     asset: str | None,
     by: str,
     reason: str,
@@ -45,15 +42,15 @@ def retract(
 
     It stays in the store, with who retracted it and why. A running agent reassesses at once.
     """
-    _correct(site_file, asset, retract={"id": sender_id, **selection}, by=by, reason=reason)
+    _correct(site, asset, retract={"id": sender_id, **selection}, by=by, reason=reason)
 
 
-@click.command(short_help="Start an asset afresh, as after a repair.")
+@click.command()
 @_signature
 @click.option("--since", metavar="TIME", help="The first time that counts. The default is now.")
-def reset(site_file: SiteFile, asset: str | None, by: str, reason: str, since: str | None) -> None:
+def reset(site: Site, asset: str | None, by: str, reason: str, since: str | None) -> None:
     """Count only the readings from a time on. Nothing is deleted.
 
     To undo it, reset the asset again to an earlier time. A running agent reassesses at once.
     """
-    _correct(site_file, asset, reset=since or datetime.now(UTC), by=by, reason=reason)
+    _correct(site, asset, reset=since or datetime.now(UTC), by=by, reason=reason)

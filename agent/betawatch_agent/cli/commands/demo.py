@@ -3,7 +3,7 @@ import sys
 import click
 
 
-@click.command(short_help="Watch a simulated structure until its alert fires.")
+@click.command()
 @click.option(
     "--pace",
     metavar="SECONDS",

@@ -2,28 +2,25 @@ import sys
 
 import click
 
+from betawatch_adapters.files.reader import write_observations
+from betawatch_adapters.wiring import Wiring
 from betawatch_agent.cli.commands.options import asset_option, site_argument
-from betawatch_agent.site.file import SiteFile
+from betawatch_agent.ingest.exporting import stored_observations
+from betawatch_agent.site.settings import Site
+from betawatch_state.store import Store
 
 
-@click.command(short_help="Print an asset's stored readings as CSV.")
+@click.command()
 @site_argument
 @asset_option
 @click.option(
     "--all", "everything", is_flag=True, help="Include what is retracted or before a fresh start."
 )
-def export(site_file: SiteFile, asset: str | None, everything: bool) -> None:
+def export(site: Site, asset: str | None, everything: bool) -> None:
     """Print an asset's stored readings as CSV, in the order in which they arrived.
 
     "betawatch import" and "assess" read the result unchanged. It is safe beside a running agent.
     """
-    from betawatch_adapters.files.reader import write_observations
-    from betawatch_adapters.wiring import Wiring
-    from betawatch_agent.ingest.exporting import stored_observations
-    from betawatch_agent.site.settings import load_site
-    from betawatch_state.store import Store
-
-    site = load_site(site_file)
     name, model = site.one(asset)
     with Store.existing(site.store.path) as store:
         former = [each for each in store.readings.channels(name) if each not in model.channels]

@@ -1,20 +1,20 @@
-"""The options of the commands that read files of readings."""
+"""The options and the progress bar of the commands that read files of readings."""
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import click
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-if TYPE_CHECKING:
-    from betawatch_agent.ingest.importing import Policy
-    from betawatch_agent.site.settings import Site
+from betawatch.errors import ModelError
+from betawatch_adapters.files.options import FileOptions
+from betawatch_agent.cli.commands.options import PATH
+from betawatch_agent.ingest.importing import OnProgress, Policy
+from betawatch_agent.site.settings import Site
+from betawatch_agent.terminal.display import console
 
-_Command = TypeVar("_Command", bound=Callable[..., Any])
-
-files_argument = click.argument(
-    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
-)
+files_argument = click.argument("files", metavar="FILE...", nargs=-1, required=True, type=PATH)
 trust_clock_option = click.option(
     "--trust-clock", is_flag=True, help="Accept times in the future, or like an unset clock's."
 )
@@ -37,17 +37,13 @@ _OPTIONS = [
 ]
 
 
-def file_options(command: _Command) -> _Command:
+def file_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(_OPTIONS):
         command = option(command)
     return command
 
 
-def file_policy(site: "Site", *, skip_bad: bool, trust_clock: bool, **given: Any) -> "Policy":
-    from betawatch.errors import ModelError
-    from betawatch_adapters.files.options import FileOptions
-    from betawatch_agent.ingest.importing import Policy
-
+def file_policy(site: Site, *, skip_bad: bool, trust_clock: bool, **given: Any) -> Policy:
     given["timezone"] = given["timezone"] or site.agent.timezone
     if (given["time_column"] or "").isdecimal():
         given["time_column"] = int(given["time_column"])
@@ -56,3 +52,23 @@ def file_policy(site: "Site", *, skip_bad: bool, trust_clock: bool, **given: Any
     except ModelError as error:
         key, _, mistake = str(error).partition(": ")
         raise click.BadParameter(mistake, param_hint=f"--{key.replace('_', '-')}") from None
+
+
+@contextmanager
+def progress_bar() -> Iterator[OnProgress]:
+    """Show one on a terminal. Elsewhere, long work writes a line now and then."""
+    out = console(stderr=True)
+    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()
+    with Progress(
+        *columns, TimeElapsedColumn(), console=out, transient=True, disable=not out.is_terminal
+    ) as bar:
+        task, due = bar.add_task("Reading", total=1), bar.get_time() + 5
+
+        def update(doing: str, share: float) -> None:
+            nonlocal due
+            bar.update(task, description=doing, completed=min(share, 0.999))
+            if not out.is_terminal and bar.get_time() > due:
+                due = bar.get_time() + 5
+                out.print(f"{doing}: {share:.0%}")
+
+        yield update

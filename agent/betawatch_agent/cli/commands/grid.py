@@ -1,17 +1,21 @@
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
-from betawatch_agent.cli.commands.options import asset_option, site_argument
-from betawatch_agent.site.file import SiteFile
+from betawatch.surrogate.grid import Grid
+from betawatch_adapters.node_tables import write_nodes
+from betawatch_agent.assessing.grids.builds import build_file, build_stored
+from betawatch_agent.assessing.grids.exchange import export_grid, import_grid
+from betawatch_agent.cli.commands.options import PATH, asset_option, file_argument, site_argument
+from betawatch_agent.site.settings import Site
+from betawatch_agent.terminal.grids import census, shortfall
+from betawatch_agent.workers.cluster import cluster_workers
+from betawatch_agent.workers.pool import Workers
+from betawatch_state.store import Store
 
-if TYPE_CHECKING:
-    from betawatch.surrogate.grid import Grid
 
-
-@click.group(short_help="Compute a grid of β ahead of time, or carry it to a gateway.")
+@click.group()
 def grid() -> None:
     """Compute, export and import grids of β, so that a gateway needs no solver.
 
@@ -26,7 +30,7 @@ def grid() -> None:
     "--file",
     "path",
     metavar="FILE",
-    type=click.Path(path_type=Path),
+    type=PATH,
     help="Complete this exported grid in place, and leave the store alone.",
 )
 @click.option("--restart", is_flag=True, help="Compute every node again.")
@@ -37,7 +41,7 @@ def grid() -> None:
     "--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster, as in tcp://host:8786."
 )
 def build(
-    site_file: SiteFile,
+    site: Site,
     asset: str | None,
     path: Path | None,
     restart: bool,
@@ -49,26 +53,14 @@ def build(
     Nodes are saved as they come, so an interrupted build goes on where it stopped. The exit
     status is 1 if a grid is left incomplete.
     """
-    from betawatch_agent.assessing.grids.builds import build_file, build_stored
-    from betawatch_agent.site.settings import load_site
-    from betawatch_agent.workers.cluster import cluster_workers
-    from betawatch_agent.workers.pool import Workers
-    from betawatch_state.store import Store
-
-    site = load_site(site_file)
     with cluster_workers(scheduler, processes) if scheduler else Workers(processes) as workers:
         if path:
             name, model = site.one(asset)
             grids = {name: build_file(path, name, model.compiled, workers, restart=restart)}
         else:
-            assets = site.select(asset)
+            models = {name: each.compiled for name, each in site.select(asset).items()}
             with Store(site.store.path) as store:
-                grids = build_stored(
-                    store,
-                    {k: each.compiled for k, each in assets.items()},
-                    workers,
-                    restart=restart,
-                )
+                grids = build_stored(store, models, workers, restart=restart)
     for name, built in grids.items():
         _report(name, built)
     if any({"pending", "failed"} & set(built.nodes()[1].status) for built in grids.values()):
@@ -80,7 +72,7 @@ def build(
 @asset_option
 @click.option("--csv", "as_csv", is_flag=True, help="List the nodes that need β instead.")
 @click.option("--all", "everything", is_flag=True, help="With --csv, list those that have it too.")
-def export(site_file: SiteFile, asset: str | None, as_csv: bool, everything: bool) -> None:
+def export(site: Site, asset: str | None, as_csv: bool, everything: bool) -> None:
     """Print an asset's grid, with a summary of its readings, for "grid build --file" or import.
 
     With --csv, print the nodes with an empty column "beta" for other software to fill in.
@@ -88,13 +80,6 @@ def export(site_file: SiteFile, asset: str | None, as_csv: bool, everything: boo
     if everything and not as_csv:
         raise click.UsageError("--all goes with --csv; a grid file always has all the nodes.")
 
-    from betawatch_adapters.node_tables import write_nodes
-    from betawatch_agent.assessing.grids.exchange import export_grid
-    from betawatch_agent.site.settings import load_site
-    from betawatch_agent.terminal.grids import census
-    from betawatch_state.store import Store
-
-    site = load_site(site_file)
     name, model = site.one(asset)
     with Store(site.store.path) as store:
         content = export_grid(store, name, model.compiled)
@@ -108,18 +93,13 @@ def export(site_file: SiteFile, asset: str | None, as_csv: bool, everything: boo
 
 @grid.command("import", short_help="Store a grid file, or a CSV of nodes with β filled in.")
 @site_argument
-@click.argument("path", metavar="FILE", type=click.Path(path_type=Path))
+@file_argument
 @asset_option
-def import_(site_file: SiteFile, path: Path, asset: str | None) -> None:
+def import_(site: Site, path: Path, asset: str | None) -> None:
     """Store what "grid export" wrote and a solver or other software has completed.
 
     A CSV may be partly filled in. A file with any mistake changes nothing.
     """
-    from betawatch_agent.assessing.grids.exchange import export_grid, import_grid
-    from betawatch_agent.site.settings import load_site
-    from betawatch_state.store import Store
-
-    site = load_site(site_file)
     name, model = site.one(asset)
     with Store(site.store.path) as store:
         count = import_grid(store, model.compiled, path)
@@ -127,7 +107,5 @@ def import_(site_file: SiteFile, path: Path, asset: str | None) -> None:
         _report(name, export_grid(store, name, model.compiled).grid)
 
 
-def _report(name: str, grid: "Grid") -> None:
-    from betawatch_agent.terminal.grids import census, shortfall
-
+def _report(name: str, grid: Grid) -> None:
     click.echo("\n".join([f"{name}: {census(grid)}", *shortfall(grid)]))

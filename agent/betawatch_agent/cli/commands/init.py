@@ -5,11 +5,12 @@ from pathlib import Path
 
 import click
 
+from betawatch_agent.cli.commands.options import PATH
 from betawatch_agent.cli.examples import companions, examples, summary
 
 
-@click.command(short_help="Write a commented site file to start from.")
-@click.argument("site_file", metavar="[SITE]", type=click.Path(path_type=Path), default="site.toml")
+@click.command()
+@click.argument("site_file", metavar="[SITE]", type=PATH, default="site.toml")
 @click.option(
     "--example",
     type=click.Choice(list(examples())),

@@ -4,32 +4,29 @@ from queue import Empty, Queue
 
 import click
 
+from betawatch_adapters.formats.source import check_filter
+from betawatch_adapters.mqtt.filters import cover
+from betawatch_adapters.mqtt.link import Message
+from betawatch_adapters.observations import printable
+from betawatch_agent.cli.broker_session import temporary_session
 from betawatch_agent.cli.commands.options import site_argument
-from betawatch_agent.site.file import SiteFile
+from betawatch_agent.ingest.deliveries import site_router, wanted_topics
+from betawatch_agent.ingest.ingest import EMBEDDED_FILTERS
+from betawatch_agent.runtime.process import StopSignal, start_logging
+from betawatch_agent.site.settings import Site
+from betawatch_agent.terminal.messages import describe_message, excerpt
+from betawatch_state.store import Store
 
 
-@click.command(short_help="Show live messages, and what each decodes to.")
+@click.command()
 @site_argument
 @click.option("--topic", metavar="FILTER", help='Listen to this instead: "#" is everything.')
 @click.option("--count", type=click.IntRange(min=1), help="Stop after this many messages.")
-def listen(site_file: SiteFile, topic: str | None, count: int | None) -> None:
+def listen(site: Site, topic: str | None, count: int | None) -> None:
     """Show each message on the site's topics, and the readings that it gives or why it does not.
 
     It has a session of its own and stores nothing, so the agent is not disturbed. Ctrl-C ends it.
     """
-    from betawatch_adapters.formats.source import check_filter
-    from betawatch_adapters.mqtt.filters import cover
-    from betawatch_adapters.mqtt.link import Message
-    from betawatch_adapters.observations import printable
-    from betawatch_agent.cli.broker_session import temporary_session
-    from betawatch_agent.cli.terminal.intake import describe_message, excerpt
-    from betawatch_agent.ingest.deliveries import site_router, wanted_topics
-    from betawatch_agent.ingest.ingest import EMBEDDED_FILTERS
-    from betawatch_agent.runtime.process import StopSignal, start_logging
-    from betawatch_agent.site.settings import load_site
-    from betawatch_state.store import Store
-
-    site = load_site(site_file)
     with Store(site.store.path) if site.store.path.exists() else nullcontext() as store:
         router = site_router(site, store)
     try:

@@ -3,12 +3,16 @@ from datetime import UTC, datetime
 
 import click
 
-from betawatch_agent.cli.commands.options import site_argument
+from betawatch.errors import BetawatchError, ModelError
+from betawatch.settings import suggest
+from betawatch_agent.alerts import compose_test
+from betawatch_agent.cli.commands.options import site_file_argument
 from betawatch_agent.site.file import SiteFile
+from betawatch_agent.site.settings import load_site
 
 
-@click.command(short_help="Send a test message on each route.")
-@site_argument
+@click.command()
+@site_file_argument
 @click.option("--test", is_flag=True, required=True, help="Yes, send real people a test message.")
 @click.option("--route", metavar="NAME", help="Try only this route.")
 def notify(site_file: SiteFile, test: bool, route: str | None) -> None:
@@ -16,11 +20,6 @@ def notify(site_file: SiteFile, test: bool, route: str | None) -> None:
 
     It needs no running agent, and stores nothing. It exits with 1 if any route fails.
     """
-    from betawatch.errors import BetawatchError, ModelError
-    from betawatch.settings import suggest
-    from betawatch_agent.alerts import compose_test
-    from betawatch_agent.site.settings import load_site
-
     site = load_site(site_file)
     if not site.routes:
         raise ModelError(f"{site_file} has no [routes.NAME] table, so nobody is notified.")

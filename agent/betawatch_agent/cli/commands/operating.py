@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
 
 import click
 
+from betawatch.durations import parse_duration
+from betawatch.errors import ReadingError
+from betawatch_adapters.times import parse_time
+from betawatch_agent.alerts import AGENT, Acknowledge, Action, Recorder, Shelve, Unshelve
 from betawatch_agent.cli.commands.options import asset_option, by_option, site_argument
-from betawatch_agent.site.file import SiteFile
-
-if TYPE_CHECKING:
-    from betawatch_agent.alerts import Action
-    from betawatch_agent.site.settings import Site
+from betawatch_agent.site.settings import Site
+from betawatch_state.claim import is_claimed
+from betawatch_state.store import Store
 
 
 def _alert_parameters(command: Callable[..., None]) -> Callable[..., None]:
@@ -21,11 +22,7 @@ def _alert_parameters(command: Callable[..., None]) -> Callable[..., None]:
     return site_argument(click.argument("alert")(asset_option(by_option(note(command)))))
 
 
-def _operate(site: "Site", asset: str | None, alert: str, action: "Action") -> None:
-    from betawatch_agent.alerts import AGENT, Recorder
-    from betawatch_state.claim import is_claimed
-    from betawatch_state.store import Store
-
+def _operate(site: Site, asset: str | None, alert: str, action: Action) -> None:
     config = site.alert_config()
     name = AGENT if asset is None and alert in config.conditions[AGENT] else site.one(asset)[0]
     with Store.existing(site.store.path) as store:
@@ -35,17 +32,14 @@ def _operate(site: "Site", asset: str | None, alert: str, action: "Action") -> N
         click.echo("The agent is NOT RUNNING. It will pass this on when it starts.", err=True)
 
 
-@click.command(short_help="Say that an alert has been seen, which stops its reminders.")
+@click.command()
 @_alert_parameters
-def acknowledge(site_file: SiteFile, alert: str, asset: str | None, by: str, note: str) -> None:
+def acknowledge(site: Site, alert: str, asset: str | None, by: str, note: str) -> None:
     """Say that ALERT has been seen. It goes on firing, but reminders and escalation stop."""
-    from betawatch_agent.alerts import Acknowledge
-    from betawatch_agent.site.settings import load_site
-
-    _operate(load_site(site_file), asset, alert, Acknowledge(by=by, note=note))
+    _operate(site, asset, alert, Acknowledge(by=by, note=note))
 
 
-@click.command(short_help="Silence an alert's notifications until a time.")
+@click.command()
 @_alert_parameters
 @click.option(
     "--until",
@@ -53,23 +47,13 @@ def acknowledge(site_file: SiteFile, alert: str, asset: str | None, by: str, not
     required=True,
     help='A duration from now, such as "8h", or a time in the site\'s zone: "2026-03-01 14:00".',
 )
-def shelve(
-    site_file: SiteFile, alert: str, asset: str | None, by: str, note: str, until: str
-) -> None:
+def shelve(site: Site, alert: str, asset: str | None, by: str, note: str, until: str) -> None:
     """Notify nobody of ALERT for a while. Its state is still recorded and published."""
-    from betawatch_agent.alerts import Shelve
-    from betawatch_agent.site.settings import load_site
-
-    site = load_site(site_file)
     end = _parse_end(until, ZoneInfo(site.agent.timezone))
     _operate(site, asset, alert, Shelve(until=end, by=by, note=note))
 
 
 def _parse_end(text: str, zone: ZoneInfo) -> datetime:
-    from betawatch.durations import parse_duration
-    from betawatch.errors import ReadingError
-    from betawatch_adapters.times import parse_time
-
     with suppress(ValueError):
         return datetime.now(UTC) + parse_duration(text)
     with suppress(ReadingError):
@@ -77,11 +61,8 @@ def _parse_end(text: str, zone: ZoneInfo) -> datetime:
     raise click.BadParameter('give "8h", "2d" or "2026-03-01 14:00".', param_hint="--until")
 
 
-@click.command(short_help="End an alert's shelving early.")
+@click.command()
 @_alert_parameters
-def unshelve(site_file: SiteFile, alert: str, asset: str | None, by: str, note: str) -> None:
+def unshelve(site: Site, alert: str, asset: str | None, by: str, note: str) -> None:
     """End the shelving of ALERT. If it is firing, it is unacknowledged and notified anew."""
-    from betawatch_agent.alerts import Unshelve
-    from betawatch_agent.site.settings import load_site
-
-    _operate(load_site(site_file), asset, alert, Unshelve(by=by, note=note))
+    _operate(site, asset, alert, Unshelve(by=by, note=note))

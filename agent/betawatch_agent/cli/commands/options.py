@@ -18,6 +18,9 @@ def _login() -> str:
         raise click.UsageError("Say who you are with --by.") from None
 
 
+PATH = click.Path(path_type=Path)
+
+file_argument = click.argument("path", metavar="FILE", type=PATH)
 by_option = click.option(
     "--by", metavar="NAME", default=_login, help="Who acts. Default: your login."
 )
@@ -27,10 +30,10 @@ json_option = click.option(
 )
 
 
-def site_argument(command: Callable[..., None]) -> Callable[..., None]:
+def site_file_argument(command: Callable[..., None]) -> Callable[..., None]:
     """Add SITE and ``--shard``, which reach the command together as ``site_file``."""
 
-    @click.argument("site", type=click.Path(path_type=Path))
+    @click.argument("site", type=PATH)
     @click.option(
         "--shard",
         metavar="I/N",
@@ -43,3 +46,15 @@ def site_argument(command: Callable[..., None]) -> Callable[..., None]:
         command(site_file=SiteFile(site, shard), **options)
 
     return with_site_file
+
+
+def site_argument(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the same, and give the command the loaded ``site``."""
+    from betawatch_agent.site.settings import load_site  # Heavy, and ``run`` imports this file.
+
+    @site_file_argument
+    @wraps(command)
+    def with_site(site_file: SiteFile, **options: Any) -> None:
+        command(site=load_site(site_file), **options)
+
+    return with_site

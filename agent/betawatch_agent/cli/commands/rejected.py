@@ -2,12 +2,17 @@ import json
 
 import click
 
+from betawatch_adapters.observations import format_time, printable
 from betawatch_agent.cli.commands.file_options import trust_clock_option
 from betawatch_agent.cli.commands.options import site_argument
-from betawatch_agent.site.file import SiteFile
+from betawatch_agent.ingest import deliveries
+from betawatch_agent.site.settings import Site
+from betawatch_agent.terminal.display import moment
+from betawatch_agent.terminal.messages import excerpt
+from betawatch_state.store import Store
 
 
-@click.command(short_help="List rejected messages with their reasons, or try them again.")
+@click.command()
 @site_argument
 @click.option("--retry", is_flag=True, help="First decode them again, with the site file as it is.")
 @trust_clock_option
@@ -15,9 +20,7 @@ from betawatch_agent.site.file import SiteFile
     "--count", type=click.IntRange(min=1), default=20, show_default=True, help="List this many."
 )
 @click.option("--json", "as_json", is_flag=True, help="Print one a line, with its whole payload.")
-def rejected(
-    site_file: SiteFile, retry: bool, trust_clock: bool, count: int, as_json: bool
-) -> None:
+def rejected(site: Site, retry: bool, trust_clock: bool, count: int, as_json: bool) -> None:
     """List the latest messages and watched files of which some or all was not used.
 
     After mending the site file, --retry stores what can now be read. What counted before does not
@@ -26,14 +29,6 @@ def rejected(
     if trust_clock and not retry:
         raise click.UsageError("--trust-clock goes with --retry.")
 
-    from betawatch_adapters.observations import format_time, printable
-    from betawatch_agent.cli.terminal.intake import excerpt
-    from betawatch_agent.ingest import deliveries
-    from betawatch_agent.site.settings import load_site
-    from betawatch_agent.terminal.display import moment
-    from betawatch_state.store import Store
-
-    site = load_site(site_file)
     with Store.existing(site.store.path) as store:
         if retry:
             counts = deliveries.retry(site, store, trust_clock=trust_clock)

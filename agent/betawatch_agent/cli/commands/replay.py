@@ -4,14 +4,18 @@ from typing import Any
 
 import click
 
-from betawatch_agent.cli.commands.file_options import file_options, file_policy
-from betawatch_agent.cli.commands.options import asset_option, site_argument
-from betawatch_agent.site.file import SiteFile
+from betawatch_agent.cli.broker_session import temporary_session
+from betawatch_agent.cli.commands.file_options import file_options, file_policy, progress_bar
+from betawatch_agent.cli.commands.options import asset_option, file_argument, site_argument
+from betawatch_agent.ingest.importing import stage
+from betawatch_agent.ingest.replay import publish
+from betawatch_agent.runtime.process import start_logging
+from betawatch_agent.site.settings import Site
 
 
-@click.command(short_help="Publish a file's readings over MQTT, as if they were live.")
+@click.command()
 @site_argument
-@click.argument("path", metavar="FILE", type=click.Path(path_type=Path))
+@file_argument
 @asset_option
 @click.option(
     "--speed",
@@ -21,21 +25,11 @@ from betawatch_agent.site.file import SiteFile
     help="Times as fast as they were taken: 3600 plays an hour in a second. 0 does not wait.",
 )
 @file_options
-def replay(
-    site_file: SiteFile, path: Path, asset: str | None, speed: float, **options: Any
-) -> None:
+def replay(site: Site, path: Path, asset: str | None, speed: float, **options: Any) -> None:
     """Publish the readings in FILE to the site's broker, in order and with their own times.
 
     The agent stores them like any others. Rows that have no time are sent a second apart.
     """
-    from betawatch_agent.cli.broker_session import temporary_session
-    from betawatch_agent.cli.terminal.intake import progress_bar
-    from betawatch_agent.ingest.importing import stage
-    from betawatch_agent.ingest.replay import publish
-    from betawatch_agent.runtime.process import start_logging
-    from betawatch_agent.site.settings import load_site
-
-    site = load_site(site_file)
     assets, policy = site.for_files(asset), file_policy(site, **options)
     start_logging("WARNING")
     with progress_bar() as on_progress, stage(path, assets, policy, on_progress) as file:

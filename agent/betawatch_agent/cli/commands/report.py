@@ -2,12 +2,13 @@ from pathlib import Path
 
 import click
 
-from betawatch_agent.cli.commands.options import asset_option, site_argument
+from betawatch_agent.cli.commands.options import asset_option, site_file_argument
 from betawatch_agent.site.file import SiteFile
+from betawatch_agent.web.report import write_report
 
 
-@click.command(short_help="Write an asset's report, as one printable HTML file.")
-@site_argument
+@click.command()
+@site_file_argument
 @asset_option
 @click.option(
     "-o",
@@ -22,6 +23,4 @@ def report(site_file: SiteFile, asset: str | None, output: Path | None) -> None:
     The file has the model, the readings, the method and its error, the plots and the alerts, and
     needs no network. It is safe beside a running agent. The file's name is printed.
     """
-    from betawatch_agent.web.report import write_report
-
     click.echo(write_report(site_file, asset, output))

@@ -1,11 +1,11 @@
 import click
 
-from betawatch_agent.cli.commands.options import site_argument
+from betawatch_agent.cli.commands.options import site_file_argument
 from betawatch_agent.site.file import SiteFile
 
 
-@click.command(short_help="Run the agent.")
-@site_argument
+@click.command()
+@site_file_argument
 @click.option("-v", "--verbose", is_flag=True, help="Also log every assessment.")
 def run(site_file: SiteFile, verbose: bool) -> None:
     """Take readings over MQTT, store them, and publish assessments and alerts.

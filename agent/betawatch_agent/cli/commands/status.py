@@ -1,37 +1,29 @@
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import click
+from rich.console import Console
 
+from betawatch import Assessment
+from betawatch_agent.alerts import AGENT, Rule, alert_history, current_alerts
 from betawatch_agent.cli.commands.options import asset_option, json_option, site_argument
-from betawatch_agent.site.file import SiteFile
-
-if TYPE_CHECKING:
-    from rich.console import Console
-
-    from betawatch_agent.alerts import Rule
-    from betawatch_state.store import Store
+from betawatch_agent.site.settings import Site
+from betawatch_agent.terminal.display import console, moment, show_summary
+from betawatch_state.claim import is_claimed
+from betawatch_state.store import Store
 
 
-@click.command(short_help="Show the latest stored assessments and the alerts.")
+@click.command()
 @site_argument
 @asset_option
 @json_option
 @click.option("--history", is_flag=True, help="List every event of the alerts instead.")
-def status(site_file: SiteFile, asset: str | None, as_json: bool, history: bool) -> None:
+def status(site: Site, asset: str | None, as_json: bool, history: bool) -> None:
     """Show each asset's latest stored assessment and its alerts, and any rejected messages.
 
     It computes nothing, and is safe beside a running agent. With --json, each assessment has
     its alerts in a list under "alerts", and the agent's own under "agent_alerts".
     """
-    from betawatch_agent.alerts import AGENT
-    from betawatch_agent.site.settings import load_site
-    from betawatch_agent.terminal.display import console
-    from betawatch_state.claim import is_claimed
-    from betawatch_state.store import Store
-
-    site = load_site(site_file)
     assets, out = site.select(asset), console(stderr=as_json)
     with Store.existing(site.store.path) as store:
         if not is_claimed(site.store.path):
@@ -58,10 +50,7 @@ def status(site_file: SiteFile, asset: str | None, as_json: bool, history: bool)
         _show_messages(out, store)
 
 
-def _show_assessment(out: "Console", store: "Store", text: str) -> None:
-    from betawatch import Assessment
-    from betawatch_agent.terminal.display import moment, show_summary
-
+def _show_assessment(out: Console, store: Store, text: str) -> None:
     assessment = Assessment.model_validate_json(text)
     out.print()
     show_summary(out, assessment)
@@ -71,9 +60,7 @@ def _show_assessment(out: "Console", store: "Store", text: str) -> None:
         out.print(f"  Last reading received at {moment(received)}")
 
 
-def _show_alerts(out: "Console", store: "Store", asset: str, rules: Mapping[str, "Rule"]) -> None:
-    from betawatch_agent.alerts import current_alerts
-
+def _show_alerts(out: Console, store: Store, asset: str, rules: Mapping[str, Rule]) -> None:
     alerts = current_alerts(store, asset)
     for name, alert in alerts.items():
         if name in rules or alert.status != "normal":
@@ -86,18 +73,13 @@ def _show_alerts(out: "Console", store: "Store", asset: str, rules: Mapping[str,
             out.print(f"  The alert {name} is undecided, until {awaited}.")
 
 
-def _show_history(store: "Store", asset: str | None, as_json: bool) -> None:
-    from betawatch_agent.alerts import alert_history
-    from betawatch_agent.terminal.display import moment
-
+def _show_history(store: Store, asset: str | None, as_json: bool) -> None:
     for event in reversed(alert_history(store, asset)):
         line = f"{moment(event.updated)}  {event.describe_event()}"
         click.echo(event.model_dump_json() if as_json else line)
 
 
-def _show_messages(out: "Console", store: "Store") -> None:
-    from betawatch_agent.terminal.display import moment
-
+def _show_messages(out: Console, store: Store) -> None:
     if waiting := store.outbox.count():
         out.print(f"\nMessages waiting to be published: {waiting:,}")
     for route, (count, trouble) in store.notifications.backlogs().items():
