@@ -1,7 +1,7 @@
 """The readings that count, as columns: those not retracted, and not from before a fresh start."""
 
 import heapq
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from betawatch_state.database import (
     from_microseconds,
     to_microseconds,
 )
-from betawatch_state.packs import RECORD, Packs, Records
+from betawatch_state.packs import RECORD, Packs, Records, Row
 from betawatch_state.values import decode
 
 _BATCH = 10_000
@@ -121,11 +121,10 @@ class History(Table):
         table = "readings_by_channel" if channel and sender_id is None else "readings"
         sql = f"{_SELECT} from {table} where asset = ? and time between ? and ?{where}"
         rows = self._database.execute(sql, asset, start, until, *given.values())
-        packed = (
-            self._packs.by_time(asset, start, until)
-            if sender_id is None
-            else self._packs.by_keys(asset, {sender_id})
-        )
+        packs = self._packs.overlapping(asset, (0, LATEST), (start, until))
+        packed: Iterable[Row] = (row for pack in packs for row in pack.rows)
+        if sender_id is not None:
+            packed = self._packs.by_keys(asset, {sender_id})
         rows += [
             _selected(row)
             for row in packed

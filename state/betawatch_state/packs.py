@@ -159,8 +159,11 @@ class Packs(Table):
 
     def overlapping(self, asset: str, ids: Span, times: Span) -> Iterator[Pack]:
         """Return the packs that may have such readings. Any that is made later is left out."""
-        test = "last > ? and last <= ? and first <= ? and latest >= ? and earliest <= ?"
-        return self._where(asset, test, ids[0], self._end_of_pack(asset, ids[1]), ids[1], *times)
+        sql = """select id from packs where asset = ? and last > ? and last <= ? and first <= ?
+                 and latest >= ? and earliest <= ?"""
+        end = self._end_of_pack(asset, ids[1])
+        found = self._database.execute(sql, asset, ids[0], end, ids[1], *times)
+        return (self._load(number) for (number,) in found)
 
     def is_cut(self, asset: str, ids: Span, start: int) -> bool:
         """Say whether a pack among the ids reaches beyond them, or to before a time."""
@@ -173,10 +176,6 @@ class Packs(Table):
     def by_id(self, asset: str, after: int, last: int) -> Iterator[Row]:
         for pack in self.overlapping(asset, (after, last), (EARLIEST, LATEST)):
             yield from (row for row in pack.rows if after < row.id <= last)
-
-    def by_time(self, asset: str, start: int, until: int) -> Iterator[Row]:
-        for pack in self._where(asset, "latest >= ? and earliest <= ?", start, until):
-            yield from (row for row in pack.rows if start <= row.time <= until)
 
     def at_times(self, asset: str, times: list[int]) -> Iterator[Pack]:
         """Yield the packs whose period has any of some times, which are in order."""
@@ -193,10 +192,6 @@ class Packs(Table):
         found = self._database.execute_over(sql, [(asset, _hash(asset, key)) for key in keys])
         packs = (self._load(number) for (number,) in sorted(set(found)))
         return [row for pack in packs for key in keys for row in pack.by_key.get(key, ())]
-
-    def _where(self, asset: str, test: str, *values: int) -> Iterator[Pack]:
-        sql = f"select id from packs where asset = ? and {test}"
-        return (self._load(number) for (number,) in self._database.execute(sql, asset, *values))
 
     def _load(self, number: int) -> Pack:
         try:
