@@ -10,7 +10,6 @@ from betawatch.durations import YEAR
 from betawatch.times import RARE, meanings
 
 AGE = "t"
-_SECONDS = YEAR.total_seconds()
 
 
 def _check_built(given: Any) -> datetime | None:
@@ -33,4 +32,4 @@ Built = Annotated[datetime | None, PlainValidator(_check_built)]
 
 def age_at(built: datetime, seconds: Array | float) -> Any:
     """Return the age in years at times given in seconds since 1970."""
-    return (seconds - built.timestamp()) / _SECONDS
+    return (seconds - built.timestamp()) / YEAR.total_seconds()

@@ -22,6 +22,11 @@ class Analysis(Settings):
     fit: Fit = "auto"
     quantiles: tuple[Annotated[Number, Field(ge=0.001, le=0.999)], ...] = (0.5, 0.75, 0.9, 0.95)
 
+    @property
+    def weights_nodes(self) -> bool:
+        """Whether readings weight the grid's own nodes, as in the papers."""
+        return self.updating in ("grid", "univariate", "bivariate")
+
     @model_validator(mode="after")
     def _refuse_what_would_be_ignored(self) -> Self:
         if self.samples is not None and self.reliability in ("auto", "form", "sorm"):

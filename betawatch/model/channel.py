@@ -9,8 +9,8 @@ from pydantic import Field, PlainValidator, StrictBool, ValidationError, model_v
 
 from betawatch.arrays import Array, Mask
 from betawatch.errors import ReadingError
-from betawatch.model.expression import parse
-from betawatch.model.function import Function
+from betawatch.model.expression import check_expression
+from betawatch.model.function import Function, function_or
 from betawatch.model.kinds import NO_USE, Covariate, DataSets, Detection, Draw, Kind, Measurement
 from betawatch.model.noise import AnyNoise
 from betawatch.model.timing import Timing
@@ -19,17 +19,6 @@ from betawatch.settings import Invalid, Number, explain
 
 _KEYS_OF_SOME_KINDS = sorted(Measurement.keys | DataSets.keys)
 End = Annotated[float, Field(strict=True)]  # may be inf, for a range that is open at one end
-
-
-def _check_quantity(source: object) -> str | Function | None:
-    if source is None or isinstance(source, Function):
-        return source
-    if callable(source):
-        return Function(call=source)
-    if not isinstance(source, str):
-        raise ValueError("should be an expression in quotes.")
-    parse(source)
-    return source
 
 
 def _check_samples(source: Any) -> str | tuple[str, ...] | None:
@@ -41,7 +30,7 @@ def _check_samples(source: Any) -> str | tuple[str, ...] | None:
     raise ValueError("should name a variable or, for data sets, list different variables.")
 
 
-Quantity = Annotated[str | Function | None, PlainValidator(_check_quantity)]
+Quantity = Annotated[str | Function | None, function_or(check_expression)]
 
 
 class Channel(Timing):
@@ -82,7 +71,7 @@ class Channel(Timing):
 
     @property
     def formulas(self) -> list[str | float | Function | None]:
-        """All that its likelihood is computed from."""
+        """The expressions, variables and noise that its likelihood is computed from."""
         return [self.quantity, *self.sampled, self.noise.std if self.noise else None]
 
     @property
@@ -94,7 +83,7 @@ class Channel(Timing):
         return self.kind.takes_numbers
 
     @property
-    def is_signal(self) -> bool:
+    def has_numeric_likelihood(self) -> bool:
         """Whether its readings are numbers that have a likelihood."""
         return isinstance(self.kind, Draw | Measurement)
 
@@ -109,7 +98,7 @@ class Channel(Timing):
         for key in _KEYS_OF_SOME_KINDS:
             if getattr(self, key) not in (None, ()) and key not in kind.keys:
                 raise Invalid(NO_USE, key)
-        if self.memory == "auto" and not self.is_signal:
+        if self.memory == "auto" and not self.has_numeric_likelihood:
             raise Invalid(NO_USE, "memory")
         if self.valid and not self.valid[0] < self.valid[1]:
             raise Invalid("should be [low, high], with low below high.", "valid")

@@ -6,12 +6,12 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
+from betawatch.durations import format_duration
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.expression import parse
 from betawatch.model.joint import Joint, copula_correlation
 from betawatch.model.places import by_coordinate, find_place
-from betawatch.model.time_checks import check_time
 from betawatch.settings import Invalid, suggest
 
 
@@ -29,15 +29,16 @@ def check(model: CompiledModel) -> None:
         place = "modes" if model.modes else "limit_state"
         raise Invalid("uses no variable, so nothing about it is random.", place)
     _check_methods(model)
-    check_time(model)
+    _check_covariates(model)
+    _check_repeats(model)
+    _check_forecast(model)
 
 
 @contextmanager
 def _blaming(*path: str) -> Iterator[None]:
+    """Report a ``ValueError`` as a mistake in the key at this path."""
     try:
         yield
-    except Invalid:
-        raise
     except ValueError as error:
         mismatch = "broadcast" in str(error)
         raise Invalid(
@@ -93,11 +94,10 @@ def _check_names(model: CompiledModel) -> None:
         for name in getattr(model, table):
             if tables.setdefault(name, table) != table:
                 raise Invalid(f'this name is also used under "{tables[name]}".', table, name)
+    known = [*tables, *model.outside_names]
     for path, formula in _formulas(model):
         for name in parse(formula).names:
-            _require(
-                name, [*tables, *model.outside_names], "a variable, parameter or expression", *path
-            )
+            _require(name, known, "a variable, parameter or expression", *path)
     try:
         TopologicalSorter({k: parse(f).names for k, f in model.expressions.items()}).prepare()
     except CycleError as error:
@@ -179,7 +179,7 @@ def _check_methods(model: CompiledModel) -> None:
         return
     analysis = model.analysis
     unusable = {
-        "updating": analysis.updating in ("grid", "univariate", "bivariate"),
+        "updating": analysis.weights_nodes,
         "reliability": analysis.reliability in ("form", "sorm"),
         "level": analysis.level is not None,
         "fit": analysis.fit != "auto",
@@ -198,18 +198,68 @@ def _check_correlation(model: CompiledModel) -> None:
     marginals = {name: distribution.marginal(scope) for name, distribution in both.items()}
     seen = set()
     for i, (a, b, rho) in enumerate(model.correlation):
-        _require(a, both, "a single variable or parameter", "correlation", i)
+        path = "correlation", i
+        _require(a, both, "a single variable or parameter", *path)
         kind = "parameter" if a in model.parameters else "variable"
-        _require(
-            b, both.keys() & getattr(model, f"{kind}s"), f'a {kind}, as "{a}" is', "correlation", i
-        )
+        _require(b, both.keys() & getattr(model, f"{kind}s"), f'a {kind}, as "{a}" is', *path)
         if a == b or frozenset((a, b)) in seen:
-            raise Invalid("each pair has two different names, and is given once.", "correlation", i)
+            raise Invalid("each pair has two different names, and is given once.", *path)
         seen.add(frozenset((a, b)))
         with np.errstate(all="ignore"):
             if np.isnan(copula_correlation(marginals[a], marginals[b], rho)):
                 message = f'the distributions of "{a}" and "{b}" cannot be correlated by {rho:g}.'
-                raise Invalid(message, "correlation", i)
+                raise Invalid(message, *path)
     if np.isnan(Joint(marginals, model.correlation).factor).any():
         message = "the coefficients contradict each other: their matrix is not positive definite."
         raise Invalid(message, "correlation")
+
+
+def _check_covariates(model: CompiledModel) -> None:
+    channels = set(model.outside_names) - {AGE}
+    for name in sorted(model.limit_state_names & channels):
+        raise Invalid(
+            f'uses the channel "{name}". Pf is about the future, so it needs a variable for that.',
+            "modes" if model.modes else "limit_state",
+        )
+    for name, channel in model.channels.items():
+        used, path = model.covariates[name], ("channels", name)
+        if name in used and name in channels:
+            raise Invalid("uses its own readings. Give the quantity another name.", *path)
+        if used and channel.takes_data_sets:
+            raise Invalid(f'data sets cannot depend on "{used[0]}".', *path)
+        if channel.covariate and name not in channels:
+            raise Invalid("expressions could not tell it from its namesake.", *path)
+    if model.built and AGE in model.channels:
+        raise Invalid(f'"{AGE}" is the age, since there is "built".', "channels", AGE)
+
+
+def _check_repeats(model: CompiledModel) -> None:
+    for name, prior in model.parameters.items():
+        if prior.repeats:
+            raise Invalid("a parameter is not drawn again.", "parameters", name, "repeats")
+    measured = model.variables_in(
+        each.quantity for each in model.channels.values() if isinstance(each.quantity, str)
+    )
+    for name, variable in model.variables.items():
+        place = ("variables", name, "repeats")
+        if variable.repeats and name in measured:
+            raise Invalid('it is drawn afresh, so read it with "samples", not "measures".', *place)
+        if variable.repeats and (
+            variable.correlation_length or len(model.correlated_with([name])) > 1
+        ):
+            raise Invalid("the largest of many draws cannot be correlated with anything.", *place)
+    for name, implied in model.implied_periods.items():
+        if model.period and abs(implied / model.period - 1) > 0.02:
+            raise Invalid(
+                f"so many blocks last {format_duration(implied)}, but the reference period is "
+                f"{format_duration(model.period)}.",
+                *("variables", name, "repeats"),
+            )
+
+
+def _check_forecast(model: CompiledModel) -> None:
+    if "horizon" in model.model_fields_set and not model.ages:
+        message = f'nothing is forecast, since the limit state does not use "{AGE}".'
+        raise Invalid(message, "horizon")
+    if model.ages and model.analysis.weights_nodes:
+        raise Invalid("this method has no nodes over age. Remove the key.", "analysis", "updating")

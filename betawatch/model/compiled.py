@@ -19,13 +19,15 @@ from betawatch.model.places import by_coordinate, field_factor, find_place, lay_
 from betawatch.model.schema import Schema
 from betawatch.model.scope import Scope
 
+Quantities = Iterable[str | float | Function | None]  # None stands for a key that was left out
+
 
 class CompiledModel(Schema):
     """A schema with all that follows from its keys, each part worked out when first needed."""
 
     @classmethod
     def of(cls, schema: Schema, **changes: Any) -> Self:
-        """Compile it unchecked, without what a subclass adds, which a worker need not import."""
+        """Compile without checks. A subclass's keys are dropped, so workers need not import it."""
         keys = {key: getattr(schema, key) for key in Schema.model_fields}
         keys["channels"] = {
             name: Channel.model_construct(**{k: getattr(each, k) for k in Channel.model_fields})
@@ -103,15 +105,15 @@ class CompiledModel(Schema):
 
     @property
     def versions(self) -> list[str]:
-        """Those of the channels' functions; the limit state's does not bear on the readings."""
+        """The versions of the channels' functions. The limit state's is no part of the evidence."""
         return [each.version for each in self.functions if each is not self.limit_state]
 
-    def variables_in(self, quantities: Iterable[str | Function | None]) -> list[str]:
+    def variables_in(self, quantities: Quantities) -> list[str]:
+        """Return the variables that the quantities use. A function is given all of them."""
         quantities = list(quantities)
-        if any(isinstance(quantity, Function) for quantity in quantities):
-            return list(self.variables)
-        used = self.names_in(each for each in quantities if isinstance(each, str))
-        return [name for name in self.variables if name in used]
+        has_function = any(isinstance(each, Function) for each in quantities)
+        used = self.names_in(quantities)
+        return [name for name in self.variables if has_function or name in used]
 
     @cached_property
     def structure_channels(self) -> list[str]:
@@ -157,13 +159,16 @@ class CompiledModel(Schema):
         names = [AGE] * bool(self.built) + [k for k, c in self.channels.items() if c.takes_numbers]
         return [name for name in dict.fromkeys(names) if name not in own]
 
-    def reach(self, quantities: Iterable[str | float | Function | None]) -> set[str]:
+    def reach(self, quantities: Quantities) -> set[str]:
         """Return every name that the quantities depend on, also through their variables."""
-        given = [each for each in quantities if each is not None]
-        variables = self.variables_in(each for each in given if not isinstance(each, float))
+        variables = self.variables_in(given := list(quantities))
         formulas = [f for name in variables for f in self.variables[name].formulas.values()]
-        formulas += [each for each in given if not isinstance(each, Function)]
-        return self.names_in(formulas) | set(variables)
+        return self.names_in(given + formulas) | set(variables)
+
+    @cached_property
+    def limit_state_names(self) -> set[str]:
+        """Every name that failure depends on."""
+        return self.reach([self.limit_state, *self.modes.values()])
 
     @cached_property
     def read_by(self) -> dict[str, set[str]]:
@@ -172,16 +177,14 @@ class CompiledModel(Schema):
 
     @cached_property
     def covariates(self) -> dict[str, list[str]]:
-        """For each channel, the outside names among those."""
+        """For each channel, the other channels and the age, if its likelihood depends on them."""
         outside = self.outside_names
         return {name: [k for k in outside if k in used] for name, used in self.read_by.items()}
 
     @cached_property
     def ages(self) -> bool:
         """Whether Pf changes with time alone."""
-        return AGE in self.outside_names and AGE in self.reach(
-            [self.limit_state, *self.modes.values()]
-        )
+        return AGE in self.outside_names and AGE in self.limit_state_names
 
     @cached_property
     def margins(self) -> dict[str, str]:
@@ -205,13 +208,12 @@ class CompiledModel(Schema):
     @cached_property
     def acting_parameters(self) -> list[str]:
         """The parameters that can move β."""
-        used = self.reach([self.limit_state, *self.modes.values()])
-        return [name for name in self.parameters if name in used]
+        return [name for name in self.parameters if name in self.limit_state_names]
 
-    def names_in(self, formulas: Iterable[str | float]) -> set[str]:
+    def names_in(self, formulas: Quantities) -> set[str]:
         """Return every name that the formulas use, directly or through named expressions."""
         found: set[str] = set()
-        waiting = list(formulas)
+        waiting: list[str | float] = [each for each in formulas if isinstance(each, str)]
         while waiting:
             new = set(parse(waiting.pop()).names) - found
             found |= new
@@ -247,14 +249,12 @@ class CompiledModel(Schema):
 
     @cached_property
     def implied_periods(self) -> dict[str, timedelta]:
-        """How long each repeated variable's draws last, if a block says how long one does."""
+        """For each repeated variable that is read in blocks: its repeats times the block."""
         periods = {}
         for channel in self.channels.values():
-            if channel.block and isinstance(channel.samples, str):
-                years = (self.variables[channel.samples].repeats or 0) * (
-                    channel.block.every / YEAR
-                )
+            if channel.block and isinstance(name := channel.samples, str):
+                years = (self.variables[name].repeats or 0) * (channel.block.every / YEAR)
                 if 0 < years < 10_000:
                     is_whole = abs(years - round(years)) < 0.005 * years  # 365 days, or 52 weeks
-                    periods[channel.samples] = (round(years) if is_whole else years) * YEAR
+                    periods[name] = (round(years) if is_whole else years) * YEAR
         return periods

@@ -65,7 +65,7 @@ def _oversights(model: CompiledModel) -> Iterator[str]:
             yield f'Channel "{name}" has no noise, so it takes only bounds ("above", "below").'
     if not model.period and any(variable.repeats for variable in model.variables.values()):
         yield 'A variable repeats, but nothing says over how long. Give "reference_period".'
-    used = {*read, *model.acting_variables, *model.acting_parameters}
+    used = read | model.limit_state_names
     for kind, names in (("Variable", model.variables), ("Parameter", model.parameters)):
         for name in names:
             if name not in used:

@@ -282,17 +282,9 @@ def _before_truncation(a: Array, b: Array) -> tuple[Array, Array]:
     return p * variance, np.sqrt(variance)
 
 
+_ALL = Normal, Lognormal, Gumbel, Weibull, Gamma, Exponential, Uniform, Beta, TruncatedNormal, GEV
 FAMILIES: dict[str, type[Distribution]] = {
-    "normal": Normal,
-    "lognormal": Lognormal,
-    "gumbel": Gumbel,
-    "weibull": Weibull,
-    "gamma": Gamma,
-    "exponential": Exponential,
-    "uniform": Uniform,
-    "beta": Beta,
-    "truncated_normal": TruncatedNormal,
-    "gev": GEV,
+    family.model_fields["distribution"].default: family for family in _ALL
 }
 
 

@@ -25,9 +25,8 @@ MAX_LENGTH = 500_000  # Characters.
 MAX_NESTING = 100  # Of brackets, signs and powers.
 
 Operation = Callable[..., Any]
-Step = (
-    str | np.float64 | tuple["Operation | _OnVectors", int]
-)  # a name, a number, or a call and its arity
+# A name, a number, or a call and its arity.
+Step = str | np.float64 | tuple["Operation | _OnVectors", int]
 
 
 def _where(condition: Array, yes: Array, no: Array) -> Array:
@@ -47,7 +46,7 @@ def _chain(tests: list[np.ufunc]) -> Operation:
 
 @dataclass(frozen=True)
 class _OnVectors:
-    """An operation that must be told the depth, before its operands."""
+    """An operation whose first argument is the depth, by which it tells vectors from scalars."""
 
     apply: Operation
 
@@ -124,7 +123,7 @@ class Expression:
     names: tuple[str, ...]
     is_comparison: bool
     steps: tuple[Step, ...]
-    branches: tuple[str, ...]  # if the whole is a min or a max of several: its name, then them
+    branches: tuple[str, ...]  # ("min", "a", "b") for "min(a, b)", and so for max; else empty
 
     def __call__(self, scope: Mapping[str, Array]) -> Array:
         stack: list[Any] = []
@@ -237,7 +236,7 @@ class _Parser:
             self._write((function, len(arguments)), branches=(name, *arguments))
 
     def _entries(self, closing: str) -> list[str]:
-        """Read what commas part, up to a closing bracket, and return the text of each."""
+        """Read a comma-separated list up to a closing bracket, and return each entry's text."""
         texts: list[str] = []
         while not texts or (self._takes(",") and self._next[0] != closing):
             start = self._next.start()
@@ -257,7 +256,7 @@ class _Parser:
 
     def _write(self, step: Step, *, compares: bool = False, branches: tuple[str, ...] = ()) -> None:
         self._steps.append(step)
-        self._compares, self._branches = compares, branches  # The last step is the whole's.
+        self._compares, self._branches = compares, branches  # The last step is the outermost.
 
     def _take(self) -> str:
         token, self._next = self._next, next(self._tokens, self._next)
@@ -289,6 +288,14 @@ def check_name(name: str) -> str:
     return name
 
 
+def check_expression(source: object) -> str:
+    """Return a formula that parses, or raise ``ValueError``."""
+    if not isinstance(source, str):
+        raise ValueError("should be an expression in quotes.")
+    parse(source)
+    return source
+
+
 def check_formula(source: object) -> str | float:
     """Return a finite number or a formula that parses, or raise ``ValueError``."""
     if isinstance(source, list | tuple | np.ndarray):
@@ -296,8 +303,7 @@ def check_formula(source: object) -> str | float:
             raise ValueError("the entries of a list are single numbers.")
         source = f"[{', '.join(str(check_formula(entry)) for entry in source)}]"
     if isinstance(source, str):
-        parse(source)
-        return source
+        return check_expression(source)
     if isinstance(source, int | float | np.number) and not isinstance(source, bool):
         if not -1e308 < source < 1e308:
             raise ValueError("should be a finite number.")

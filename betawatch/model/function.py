@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from pydantic import Field, StrictBool
+from pydantic import Field, PlainValidator, StrictBool
 
 from betawatch.arrays import Array
 from betawatch.errors import AnalysisError
@@ -53,7 +53,7 @@ class Function(Settings):
         return found
 
     def complaint(self, point: Points, size: int = 1, inputs: Points | None = None) -> str:
-        """Return what the function raises at one point, if anything."""
+        """Describe the exception that the function raises at one point, or return ""."""
         try:
             self._evaluate(point, size, inputs)
         except Exception as error:
@@ -76,3 +76,14 @@ class Function(Settings):
                 f"{count} point(s), but returned {repr(returned)[:60]}"
             )
         return found.astype(float).reshape(count, size)
+
+
+def function_or(check: Callable[[object], str]) -> PlainValidator:
+    """Validate an optional key that is a Python function, or an expression that passes a check."""
+
+    def validate(source: object) -> str | Function | None:
+        if source is None or isinstance(source, Function):
+            return source
+        return Function(call=source) if callable(source) else check(source)
+
+    return PlainValidator(validate)

@@ -53,12 +53,12 @@ class Joint:
             }
 
     def log_density(self, values: Array) -> Array:
-        """Take an array for each quantity, whose last axis is the nodes' or has length 1."""
+        """``values`` has an array for each quantity, whose last axis broadcasts over nodes."""
         marginals = list(self.marginals.values())
         if self._whitening:
-            offsets, log_scale = self._whitening
+            rows, log_scale = self._whitening
             gaps = [x - m.location for m, x in zip(self._normals, values, strict=True)]
-            scores = (sum(map(np.multiply, row, gaps)) for row in offsets)
+            scores = (sum(map(np.multiply, row, gaps)) for row in rows)
             return np.asarray(-0.5 * sum(score * score for score in scores) - log_scale)
         total: Array = np.asarray(
             sum(m.log_density(x) for m, x in zip(marginals, values, strict=True))
@@ -80,7 +80,7 @@ class Joint:
 
     @cached_property
     def _whitening(self) -> tuple[list[list[Array]], Array] | None:
-        """If all are normal and tied: the triangle that makes them standard, and its log scale."""
+        """If all are normal and correlated: the inverse Cholesky factor, and the log normaliser."""
         if not len(self._normals) == len(self.correlated) == len(self.marginals):
             return None
         if self.factor.ndim > 2 or not np.isfinite(self.factor).all():

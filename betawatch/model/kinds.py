@@ -21,7 +21,7 @@ _SERIES_KEYS = _SENSOR_KEYS | {"noise", "block", "correlation_time", "memory"}
 
 
 class Kind(ABC):
-    keys: ClassVar[frozenset[str]]  # of those that only some kinds take
+    keys: ClassVar[frozenset[str]]  # the optional keys that it takes; others are refused
     takes_numbers: ClassVar[bool] = True
 
     def read(self, value: object) -> float | Bound | DataSet:

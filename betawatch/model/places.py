@@ -32,7 +32,7 @@ Coordinates = Annotated[Span | tuple[float, ...], PlainValidator(_check_coordina
 
 
 def lay_out(places: Mapping[str, Span | tuple[float, ...]]) -> dict[str, Array]:
-    """Return each coordinate at every place. Lists go together, and spans are crossed."""
+    """Return each coordinate at every place. Lists are paired up, and spans form a mesh."""
     listed = {name: np.array(axis) for name, axis in places.items() if isinstance(axis, tuple)}
     if len({len(axis) for axis in listed.values()}) > 1:
         raise ValueError("each list has one entry for each place, so all have the same length.")

@@ -9,8 +9,8 @@ from betawatch.model.ageing import Built
 from betawatch.model.analysis import Analysis
 from betawatch.model.channel import Channel
 from betawatch.model.distributions import AnyDistribution, Formula
-from betawatch.model.expression import check_name, parse
-from betawatch.model.function import Function
+from betawatch.model.expression import check_expression, check_name, parse
+from betawatch.model.function import Function, function_or
 from betawatch.model.places import Coordinates
 from betawatch.settings import Number, Settings
 from betawatch.zones import Zone
@@ -19,17 +19,10 @@ System = Literal["series", "parallel"] | tuple[tuple[str, ...], ...]
 
 
 def _check_margin(source: object) -> str:
-    if not isinstance(source, str):
-        raise ValueError("should be an expression in quotes.")
-    if parse(source).is_comparison:
+    margin = check_expression(source)
+    if parse(margin).is_comparison:
         raise ValueError('write a margin that fails at or below zero, as in "R - S", not a test.')
-    return source
-
-
-def _check_limit_state(source: object) -> str | Function | None:
-    if source is None or isinstance(source, Function):
-        return source
-    return Function(call=source) if callable(source) else _check_margin(source)
+    return margin
 
 
 def _check_system(source: Any) -> Any:
@@ -48,7 +41,7 @@ Name = Annotated[str, AfterValidator(check_name)]
 class Schema(Settings):
     """The keys of an ``[assets.NAME]`` table, apart from alerts and wiring."""
 
-    limit_state: Annotated[str | Function | None, PlainValidator(_check_limit_state)] = None
+    limit_state: Annotated[str | Function | None, function_or(_check_margin)] = None
     modes: dict[str, Annotated[str, PlainValidator(_check_margin)]] = Field(default_factory=dict)
     system: Annotated[System, PlainValidator(_check_system)] = "series"
     places: dict[Name, Coordinates] = Field(default_factory=dict)

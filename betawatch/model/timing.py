@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, StrictBool, model_validator
 
-from betawatch.durations import Duration, format_duration, parse_duration
+from betawatch.durations import YEAR, Duration, format_duration, parse_duration
 from betawatch.settings import Invalid, Number, Settings
 
 DAY = timedelta(days=1)
@@ -28,7 +28,7 @@ DurationOrAuto = Annotated[Duration | Literal["auto"] | None, PlainValidator(_du
 
 
 class Block(Settings):
-    """One observation for each period. With less ``coverage``, a period is not a whole one."""
+    """One observation for each period. A period with less than ``coverage`` is incomplete."""
 
     every: Duration
     take: Literal["max", "min", "mean"]
@@ -44,7 +44,7 @@ class Block(Settings):
     @property
     def years(self) -> int | None:
         """The number of calendar years, if that is what was given."""
-        count, rest = divmod(self.every, parse_duration("1y"))
+        count, rest = divmod(self.every, YEAR)
         return None if rest else count
 
 

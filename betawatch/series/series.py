@@ -47,7 +47,7 @@ class ChannelSeries(Stored):
         is_evidence = is_timed(model, name) and not channel.covariate
         self.freezing = Freezing(channel.frozen) if channel.frozen else None
         self.blocks = Blocks(channel.block, model.timezone) if channel.block else None
-        self.detector = self._new_detector if channel.is_signal else None
+        self.detector = self._new_detector if channel.has_numeric_likelihood else None
         self._weighted = self._new_weighted if is_evidence else None
         self.unmatched = 0  # readings for which a covariate has no value
         self.readings = self.repeats = 0  # all of them, and the equal ones at their end

@@ -69,8 +69,8 @@ class Command(Solver):
         except OSError as error:
             raise AnalysisError(f"{self.name} cannot be started: {error.strerror}") from None
         if run.returncode:
-            last_words = run.stderr.strip().rpartition("\n")[2][-300:]
-            said = f": {last_words}" if last_words else ""
+            last_line = run.stderr.strip().rpartition("\n")[2][-300:]
+            said = f": {last_line}" if last_line else ""
             raise SolverCrash(f"{self.name} {describe_exit(run.returncode)}{said}")
         return run.stdout
 

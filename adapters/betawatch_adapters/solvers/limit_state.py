@@ -41,9 +41,8 @@ class _PythonTable(_Program):
             raise ValueError('should name a file and a function in it, as in "dome.py:margin".')
         return text
 
-    def function(self, folder: Path) -> Function:
-        solver = PythonFile(self.python, folder, self.files, self.timeout)
-        return _function(solver, vectorised=self.vectorised)
+    def solver(self, folder: Path) -> Solver:
+        return PythonFile(self.python, folder, self.files, self.timeout)
 
 
 class _CommandTable(_Program):
@@ -57,16 +56,15 @@ class _CommandTable(_Program):
             raise ValueError('should list a program and its arguments, as in ["./solver", "-q"].')
         return words
 
-    def function(self, folder: Path) -> Function:
-        solver = Command(self.command, folder, self.files, self.timeout, self.batch)
-        return _function(solver, vectorised=True)
+    def solver(self, folder: Path) -> Solver:
+        return Command(self.command, folder, self.files, self.timeout, self.batch)
 
 
 class _ExternalTable(Settings):
     external: Text
 
-    def function(self, folder: Path) -> Function:
-        return _function(External(self.external), vectorised=False)
+    def solver(self, folder: Path) -> Solver:
+        return External(self.external)
 
 
 _TABLES: dict[str, type[_PythonTable | _CommandTable | _ExternalTable]] = {
@@ -88,16 +86,17 @@ def read_limit_state(value: Any, folder: Path, root: Path | None = None) -> str 
     if not isinstance(value, dict):
         raise Invalid('should be an expression, or a table such as { python = "dome.py:margin" }.')
     kinds = [kind for kind in _TABLES if kind in value]
-    if len(kinds) == 1:
-        function = _TABLES[kinds[0]].model_validate(value).function(folder)
-        if kinds == ["external"] or (within := os.path.relpath(folder, root or folder)) == ".":
-            return function
-        # Grids are shared by the solver's name, and two folders may each have a "model.py".
-        return function.model_copy(update={"name": f"{function.name} in {within}"})
-    known = {key for table in _TABLES.values() for key in table.model_fields}
-    if unknown := [key for key in value if key not in known]:
-        raise Invalid(f"unknown key.{suggest(unknown[0], sorted(known))}", unknown[0])
-    raise Invalid('needs exactly one of the keys "python", "command" and "external".')
+    if len(kinds) != 1:
+        known = {key for table in _TABLES.values() for key in table.model_fields}
+        if unknown := [key for key in value if key not in known]:
+            raise Invalid(f"unknown key.{suggest(unknown[0], sorted(known))}", unknown[0])
+        raise Invalid('needs exactly one of the keys "python", "command" and "external".')
+    solver = _TABLES[kinds[0]].model_validate(value).solver(folder)
+    name, vectorised = solver.name, value.get("vectorised", "command" in value)
+    # Grids are shared by the solver's name, and two folders may each have a "model.py".
+    if "external" not in value and (within := os.path.relpath(folder, root or folder)) != ".":
+        name += f" in {within}"
+    return Function(call=solver, vectorised=vectorised, name=name, version=solver.version)
 
 
 def read_response(value: Any, folder: Path, root: Path | None = None, *, only_python: bool) -> Any:
@@ -129,7 +128,3 @@ def obstacle(model: Schema) -> str | None:
 
 def can_solve(model: Schema) -> bool:
     return obstacle(model) is None
-
-
-def _function(solver: Solver, *, vectorised: bool) -> Function:
-    return Function(call=solver, vectorised=vectorised, name=solver.name, version=solver.version)

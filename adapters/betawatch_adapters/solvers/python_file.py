@@ -4,7 +4,7 @@ import ast
 import os
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, cached_property
 from pathlib import Path
 from types import ModuleType
@@ -39,17 +39,14 @@ class PythonFile(Solver):
         return None
 
     @cached_property
-    def _function(self) -> Callable[..., Any]:
+    def _function(self) -> Any:
         self.refuse_if_edited()
         try:
-            function: Callable[..., Any] = getattr(
-                _load(self.path, self.folder), self.function_name
-            )
+            return getattr(_load(self.path, self.folder), self.function_name)
         except (Exception, SystemExit) as error:
             raise AnalysisError(
                 f"{self.name} cannot be loaded: {type(error).__name__}: {error}"
             ) from None
-        return function
 
 
 @cache

@@ -20,7 +20,7 @@ class SolverCrash(BaseException):
 
 
 def describe_exit(code: int) -> str:
-    """Return how a process ended, as the predicate of a sentence."""
+    """Say how a process ended, as in "exited with code 1"."""
     if code < 0:
         return f"was ended by signal {-code} ({signal.strsignal(-code)})"
     return f"exited with code {code}"
@@ -69,7 +69,7 @@ class Solver(ABC):
 
     def _current_version(self) -> str:
         try:
-            # The folder is left out, so that the office and the gateway agree.
+            # The folder is left out, so that copies on two machines have one version.
             digests = [_digest(self.folder / name) for name in self.files]
         except OSError:
             return "absent"
