@@ -3,9 +3,11 @@ import random
 import signal
 from datetime import UTC, datetime, timedelta
 
+import psutil
 import pytest
 
 from betawatch_adapters.broker.embedded import BrokerSettings, EmbeddedBroker
+from betawatch_adapters.observations import Observation
 from tests.rig import BAR, RISK, assert_exact, beta_gap, is_listening, unused_port, wait_for
 
 SITE = "\n[web]\nenabled = false" + BAR + RISK
@@ -171,6 +173,32 @@ def test_a_slow_asset_holds_up_neither_ingest_nor_another_asset(
     client.send("38", to="bar/readings/S")
     client.assessment(1, "slow", quality="provisional")
     client.assessment(1)
+    assert agent.stop() == 0
+
+
+def test_reading_history_again_holds_up_no_reading_alert_or_reload(
+    site, store, mosquitto, connect, start_agent
+):
+    site.write_text(site.read_text() + BAR.replace("bar", "old").replace("= 50", "= 51"))
+    agent, client = start_agent(site), connect(mosquitto.port)
+    client.assessment(0)
+    client.assessment(0, "old")
+    agent.stop()
+    store.readings.append("old", [Observation({"S": 36.0})] * 30_000, received=datetime.now(UTC))
+
+    agent = start_agent(site, until="is watching")
+    children = psutil.Process(agent.process.pid).children
+    (worker,) = wait_for(lambda: [each for each in children() if "serve" in str(each.cmdline())])
+    worker.suspend()  # so that the replay lasts as long as the test needs
+    client.send("36", to="old/readings/S")
+    behind = client.latest("/old/assessment", quality="provisional", behind=30_001)
+    assert "30,001 stored reading(s) are not counted yet" in behind["notes"][0]
+    client.send(rows([42] * 100))
+    client.alert("firing")
+
+    agent.process.send_signal(signal.SIGHUP)
+    agent.wait_for_log("Reloaded")
+    assert client.assessment(30_001, "old")["behind"] == 0
     assert agent.stop() == 0
 
 
