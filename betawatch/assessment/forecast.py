@@ -11,9 +11,9 @@ from betawatch.assessment.figures import figure
 from betawatch.assessment.result import Forecast, Remaining, Threshold, pf_keys
 from betawatch.durations import YEAR
 from betawatch.inference.risk import Estimate
-from betawatch.inference.tolerances import WORTHLESS_ERROR, WORTHLESS_FORECAST_SURFACE
 from betawatch.model.ageing import age_at
 from betawatch.model.compiled import CompiledModel
+from betawatch.tolerances import WORTHLESS_ERROR, WORTHLESS_FORECAST_SURFACE
 
 
 def age_step(model: CompiledModel) -> float:

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.risk import Risk
-from betawatch.inference.tolerances import (
+from betawatch.notes import Note, Quality
+from betawatch.tolerances import (
     ACCEPTABLE_ERROR,
     ACCEPTABLE_SAMPLING_ERROR,
     NOTABLE_DOUBT,
@@ -12,7 +13,6 @@ from betawatch.inference.tolerances import (
     SERIOUS_SHARE,
     WORTHLESS_ERROR,
 )
-from betawatch.notes import Note, Quality
 
 _WORST_FIRST: tuple[Quality, ...] = ("unreliable", "provisional", "ok")
 

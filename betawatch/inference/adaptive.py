@@ -18,7 +18,6 @@ from betawatch.inference.integrals import Integrals, PfTable
 from betawatch.inference.points import REPLICATES, Points, Weights
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.risk import Errors
-from betawatch.inference.tolerances import FEWEST_EFFECTIVE_POINTS, INTEGRATION_ERROR
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.ageing import AGE
@@ -29,6 +28,7 @@ from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.proposal import Proposal, propose
 from betawatch.sampling.weights import effective_size
 from betawatch.surrogate.grid import Grid, SurfaceValues
+from betawatch.tolerances import FEWEST_EFFECTIVE_POINTS, INTEGRATION_ERROR
 
 _COUNTS = (4096, 16384, 65536)
 _CERTAIN_FAILURE = -4.0  # a β

@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from betawatch.arrays import Array
 from betawatch.inference.curve import BetaMoments, Curve
 from betawatch.inference.risk import Estimate, Risk, beta_levels, difference
-from betawatch.inference.tolerances import FIT_ERROR
 from betawatch.model.analysis import Analysis
+from betawatch.tolerances import FIT_ERROR
 
 NO_CUBIC = "No rising cubic has the four moments of β, so the cubic normal fit was not used."
 

@@ -14,16 +14,16 @@ from betawatch.inference.jobs import Job
 from betawatch.inference.node_job import node_job
 from betawatch.inference.on_nodes import TOO_COARSE, on_nodes
 from betawatch.inference.risk import Errors, Risk
-from betawatch.inference.tolerances import (
-    ACCEPTABLE_ERROR,
-    FORECAST_SURFACE_ERROR,
-    SURFACE_ERROR,
-    WORTHLESS_ERROR,
-)
 from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
 from betawatch.surrogate.grid import Grid
+from betawatch.tolerances import (
+    ACCEPTABLE_ERROR,
+    FORECAST_SURFACE_ERROR,
+    POSTERIOR_SURFACE_ERROR,
+    WORTHLESS_ERROR,
+)
 
 _FORECAST_PATCHES = 12  # for one set of ages, since the present figures wait for them
 
@@ -147,7 +147,9 @@ def _rough_ages(risk: Risk) -> list[tuple[int, float]]:
     rough = []
     for age, (*_, errors) in enumerate([risk.now, *risk.future]):
         # The surface cannot be more exact than its nodes. If their error is NaN, it is passed over.
-        tolerance = max(FORECAST_SURFACE_ERROR if age else SURFACE_ERROR, 1.5 * errors.reliability)
+        tolerance = max(
+            FORECAST_SURFACE_ERROR if age else POSTERIOR_SURFACE_ERROR, 1.5 * errors.reliability
+        )
         if errors.surface > tolerance:
             rough.append((age, tolerance))
     return rough

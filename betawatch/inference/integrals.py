@@ -25,11 +25,11 @@ from betawatch.inference.risk import (
     difference,
 )
 from betawatch.inference.sensitivity import shares
-from betawatch.inference.tolerances import WEIGHT_DRIFT
 from betawatch.likelihood.evidence import Evidence
 from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
 from betawatch.sampling.weights import log_sum, normalise
 from betawatch.surrogate.grid import SurfaceValues
+from betawatch.tolerances import WEIGHT_DRIFT
 
 
 class Integrals:

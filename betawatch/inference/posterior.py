@@ -11,11 +11,11 @@ from betawatch.arrays import Array
 from betawatch.errors import AnalysisError
 from betawatch.inference.points import Points, Weights
 from betawatch.inference.risk import Risk
-from betawatch.inference.tolerances import FEWEST_EFFECTIVE_POINTS
 from betawatch.likelihood.columns import read_columns
 from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.values import Value
+from betawatch.tolerances import FEWEST_EFFECTIVE_POINTS
 
 Quantity = Callable[[Mapping[str, Array]], ArrayLike]  # of the parameters and expressions by name
 # From the evidence, the weights that it gives, and the risk at earlier weights.

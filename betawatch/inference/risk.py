@@ -8,6 +8,7 @@ import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.inference.curve import BetaMoments, Curve
+from betawatch.tolerances import FULL_ACCURACY_BETA
 
 LANDMARKS = (0.05, 0.5, 0.95)  # levels of β's distribution that are known whatever the quantiles
 
@@ -69,13 +70,13 @@ def beta_levels(quantiles: Sequence[float]) -> Array:
 
 def difference(first: Sequence[float], second: Sequence[float]) -> float:
     """Return the largest difference between two lists of β, on the scale of ``compressed``."""
-    if max(map(abs, (*first, *second))) > 8:
+    if max(map(abs, (*first, *second))) > FULL_ACCURACY_BETA:
         first, second = compressed(np.array([first, second])).tolist()
     return max([abs(a - b) for a, b in zip(first, second, strict=True)])
 
 
 def compressed(beta: Array) -> Array:
-    """Return β up to 8, levelling off beyond, where tolerances grow by ``tolerance_scale``."""
-    size = np.abs(beta)
-    beyond = (1 - (8 / np.maximum(size, 8)) ** 3) * 8 / 3
-    return np.asarray(np.copysign(np.minimum(size, 8) + beyond, beta))
+    """Return β, levelling off where ``tolerance_scale`` grows. It is the integral of 1 / that."""
+    size, full = np.abs(beta), FULL_ACCURACY_BETA
+    beyond = (1 - (full / np.maximum(size, full)) ** 3) * full / 3
+    return np.asarray(np.copysign(np.minimum(size, full) + beyond, beta))

@@ -9,7 +9,7 @@ from scipy import stats
 
 import betawatch as bw
 from betawatch.inference import integrals
-from betawatch.inference.tolerances import INTEGRATION_ERROR
+from betawatch.tolerances import INTEGRATION_ERROR
 from tests.reference import normal
 from tests.updaters import settled, updater
 

@@ -4,6 +4,7 @@ The standard pools do not fit: they serve first come first, keep idle processes,
 solver's own children running after a time limit or a ``kill -9``.
 """
 
+import logging
 import os
 import threading
 import time
@@ -16,6 +17,8 @@ from typing import Any, Self
 from betawatch import AnalysisError
 from betawatch.inference.jobs import Job
 from betawatch_agent.workers.slots import LocalSlot, Slot
+
+log = logging.getLogger(__name__)
 
 # Parts that may fail in a row before the rest are given up. A model that has worked gets more.
 _PATIENCE_AT_FIRST = 3
@@ -63,6 +66,7 @@ class Workers:
 
     def run(self, job: Job) -> list[Future[Any]]:
         """Return a future for each part, of its result or its ``AnalysisError``."""
+        log.debug("Computing %d %s.", sum(map(job.size, job.parts)), job.unit)
         futures = [Future[Any]() for _ in job.parts]
         with self._changed:
             if self._closed:

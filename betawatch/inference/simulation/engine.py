@@ -13,10 +13,10 @@ from betawatch.inference.posterior import Posterior
 from betawatch.inference.simulation.figures import posterior
 from betawatch.inference.simulation.job import Simulation, can_reuse
 from betawatch.inference.simulation.outcome import Outcome
-from betawatch.inference.tolerances import ACCEPTABLE_SAMPLING_ERROR
 from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
+from betawatch.tolerances import ACCEPTABLE_SAMPLING_ERROR
 
 _MOST_OVERTAKEN = 5  # simulations in a row, after which each is final for the readings that it saw
 _IMPRECISE = (

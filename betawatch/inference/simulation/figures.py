@@ -12,7 +12,6 @@ from betawatch.inference.points import REPLICATES, Points
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.risk import Errors, Estimate, Risk, compressed, difference
 from betawatch.inference.simulation.outcome import Outcome, Rows
-from betawatch.inference.tolerances import REUSABLE_SHARE
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
@@ -20,6 +19,7 @@ from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolera
 from betawatch.sampling import streams
 from betawatch.sampling.weights import log_sum, normalise
 from betawatch.surrogate.grid import SurfaceValues
+from betawatch.tolerances import REUSABLE_SHARE
 
 _OUT_OF_REACH = 10.5  # β of a row in which no failure was found
 
