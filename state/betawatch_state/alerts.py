@@ -17,11 +17,11 @@ class Alerts(Table):
         sql = "insert into alerts (asset, alert, text) values (?, ?, ?)"
         self._database.execute(sql, asset, alert, text)
 
-    def history(self, asset: str | None = None, count: int | None = None) -> list[str]:
-        """Return the events of one asset or of all, the newest first."""
-        where = "?1 is null" if asset is None else "asset = ?1"
-        sql = f"select text from alerts where {where} order by id desc limit ?2"
-        return [text for (text,) in self._database.execute(sql, asset, count or -1)]
+    def history(self, *assets: str, count: int | None = None) -> list[str]:
+        """Return the events of these assets, or else of all, the newest first."""
+        where = f"asset in ({', '.join('?' * len(assets))})" if assets else "true"
+        sql = f"select text from alerts where {where} order by id desc limit ?"
+        return [text for (text,) in self._database.execute(sql, *assets, count or -1)]
 
     def current(self, asset: str) -> dict[str, str]:
         """Return the latest event of each alert that is in the site file and has had one."""

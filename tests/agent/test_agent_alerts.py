@@ -64,7 +64,9 @@ def test_the_disk_alert_stays_in_its_deadband_across_a_reload(store, monkeypatch
     assert states == [0, 1, 1, 0]
 
 
-def test_the_commands_need_no_asset_for_one_and_list_it_apart(store, write_site, betawatch):
+def test_the_commands_need_no_asset_for_one_and_repeat_it_under_the_first(
+    store, write_site, betawatch
+):
     site = write_site(NAME + BAR + TWIN)
     rig = AlertRig(store, "", NAME + BAR + TWIN)
     rig.assess(0.01)
@@ -74,9 +76,16 @@ def test_the_commands_need_no_asset_for_one_and_list_it_apart(store, write_site,
     assert "agent: alert agent:disk is ack" in betawatch("acknowledge", site, "agent:disk").stdout
     betawatch("shelve", site, "agent:disk", "--asset", "bar", "--until", "8h")
     line = json.loads(betawatch("status", site, "--json").stdout)
-    assert (line["alerts"], [each["status"] for each in line["agent_alerts"]]) == ([], ["shelved"])
+    [own] = line["agent_alerts"]
+    assert (own["status"], own["asset"]) == ("shelved", "")
+    assert line["alerts"] == [own | {"asset": "bar"}]
     assert "agent:disk is FIRING" in betawatch("status", site, "--asset", "twin").stdout
-    assert not betawatch("status", site, "--history", "--json", "--asset", "bar").stdout
+    history = ("status", site, "--history", "--json", "--asset")
+    events = map(json.loads, betawatch(*history, "bar").stdout.splitlines())
+    assert [(each["asset"], each["event"]) for each in events] == [
+        ("bar", event) for event in ("fired", "acknowledged", "shelved")
+    ]
+    assert not betawatch(*history, "twin").stdout
 
 
 def test_those_of_a_release_store_carry_over_with_their_ids_and_history(tmp_path):

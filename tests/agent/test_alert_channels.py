@@ -125,7 +125,7 @@ def test_a_large_import_delays_neither_another_assets_alert_nor_a_stop(store):
     assert events == [("twin", "fired"), ("bar", "armed")]
     with Alerting(site.alert_config(), store, lambda _: None) as alerting:
         alerting.tick(Event())
-    assert [(e.event, e.value) for e in alert_history(store, "bar", 1)] == [("fired", 62)]
+    assert [(e.event, e.value) for e in alert_history(store, "bar", count=1)] == [("fired", 62)]
 
 
 def test_a_pending_all_clear_waits_for_the_readings_that_are_still_unread(rig):

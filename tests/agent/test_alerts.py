@@ -76,7 +76,7 @@ def test_an_alert_is_normal_once_it_has_both_cleared_and_been_acknowledged(store
         rig.assess(each) if each else rig.acknowledge(note="Seen.\nFine")
         found.append(rig.status())
     assert " ".join(found) == "unacknowledged acknowledged normal unacknowledged returned normal"
-    [last] = alert_history(store, "bar", 1)
+    [last] = alert_history(store, "bar", count=1)
     assert (last.by, last.note, last.updated) == ("duty engineer", "Seen. Fine", START)
 
 

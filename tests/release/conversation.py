@@ -75,6 +75,14 @@ def _alert(message):
     return fields(message) | {f".{key} = {message[key]}" for key in WORDS}
 
 
+def _alerts_in(content):
+    if isinstance(content, list):
+        return set().union(*map(_alerts_in, content))
+    if "alerts" in content:
+        return _alerts_in(content["alerts"])
+    return {f"{content['alert']} of {content['asset']} is {content['status']}"}
+
+
 def _over_mqtt(client):
     client.wait_for_status("online")
     client.assessment(0), client.assessment(0, "annex")
@@ -118,6 +126,10 @@ def _over_http(address, client):
     for path in [*PAGES, "healthz", "api/assets", "api/alerts", "api/assets/nothing"]:
         ask(path)
     latest = [ask(bar + query) for query in QUERIES][-1].json()[0]["id"]
+    # A program finds the agent's own alerts among those of the first asset.
+    for path in ("api/assets", "api/alerts", bar, f"{bar}/events"):
+        content = web.get(f"{address}/{path}", timeout=60).json()
+        found[f"alerts in /{path}"] = _alerts_in(content)
     ask(f"{bar}/readings/{latest}/retract", {"reason": "loose"} | BY, called=f"{bar}/…/retract")
     client.assessment(10)
     ask(f"{bar}/readings", {"id": "b", "time": "2025-01-02T00:00:00Z", "values": {"S": 46}})

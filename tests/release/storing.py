@@ -119,10 +119,9 @@ def contents(betawatch, site, assets=READINGS, options=()):
         found["readings"][name] = {"rows": len(rows), "first": rows[0], "last": rows[-1]}
     for each in lines(betawatch("status", site, "--json", *options)):
         found["pf"][each["asset"]] = each["pf"]["mean"]
-        # The release listed the agent's own alerts among those of the first asset, the bar.
-        alerts = each["alerts"] + (each.get("agent_alerts", []) if each["asset"] == "bar" else [])
+        alerts = each["alerts"]  # Those of the first asset, the bar, include the agent's own.
         assert len({x["alert"] for x in alerts}) == len(alerts), "an alert has two states"
-        found["alerts"] |= {x["alert"]: x | {"asset": x["asset"] or "bar"} for x in alerts}
+        found["alerts"] |= {x["alert"]: x for x in alerts}
     history = lines(betawatch("status", site, "--history", "--json", *options))
     return found | {"history": sorted(f"{x['alert']} {x['event']} {x['id']}" for x in history)}
 

@@ -63,6 +63,14 @@ def test_the_commands_show_all_that_the_store_holds(betawatch, site, tmp_path):
             assert {key: float(row[key]) for key in sent["values"]} == sent["values"]
 
 
+def test_the_first_assets_history_has_the_agents_own_alerts(betawatch, site, tmp_path):
+    unpack("betawatch.db", tmp_path)
+    for options in ((), ("--asset", "bar")):
+        events = lines(betawatch("status", site, "--history", "--json", *options))
+        found = [(x["asset"], x["event"]) for x in events if x["alert"] == "agent:disk"]
+        assert found == [("bar", "fired"), ("bar", "acknowledged")]
+
+
 def test_the_agent_goes_on_from_the_store(tmp_path, mosquitto, connect, start_agent):
     unpack("betawatch.db", tmp_path)
     # An hour after the release stopped, so that the shelving has not run out.

@@ -72,9 +72,9 @@ class Alert(BaseModel):
     def firing(self) -> bool:
         return self.state == "firing"
 
-    @property
-    def owner(self) -> str:
-        return self.asset or "agent"
+    def under(self, asset: str) -> "Alert":
+        """Return one of the agent's own as this asset repeats it, and any other as it is."""
+        return self if self.asset else self.model_copy(update={"asset": asset})
 
     def after(self, event: Event, now: datetime, **changes: object) -> "Alert":
         fresh = {"event": event, "updated": now, "by": None, "note": ""}
@@ -87,11 +87,12 @@ class Alert(BaseModel):
         return f"alert {self.alert} is {state} since {moment(self.time)}{status}. {self.summary}"
 
     def describe_event(self) -> str:
+        owner = self.asset or "agent"
         if self.event in ("armed", "fired", "cleared"):
-            return f"{self.owner}: {self.describe()}"
+            return f"{owner}: {self.describe()}"
         details = f" by {self.by}{self._until}" if self.by else ""
         details += f" ({self.note})" if self.note else ""
-        return f"{self.owner}: alert {self.alert} is {self.event}{details}. It is {self.state}."
+        return f"{owner}: alert {self.alert} is {self.event}{details}. It is {self.state}."
 
     @property
     def _until(self) -> str:

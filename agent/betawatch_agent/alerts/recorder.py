@@ -56,15 +56,15 @@ class AlertConfig:
         return next(filter(None, self.conditions), None)
 
 
-def current_alerts(store: Store, asset: str) -> dict[str, Alert]:
-    """Return those that have a state: a built-in alert has none until it first fires."""
-    texts = store.alerts.current(asset)
-    return {name: Alert.model_validate_json(text) for name, text in texts.items()}
+def current_alerts(store: Store, *assets: str) -> dict[str, Alert]:
+    """Return those that have a state, by name. A built-in alert has none until it first fires."""
+    texts = sorted(each for asset in assets for each in store.alerts.current(asset).items())
+    return {name: Alert.model_validate_json(text) for name, text in texts}
 
 
-def alert_history(store: Store, asset: str | None = None, count: int | None = None) -> list[Alert]:
-    """Return the alerts of one asset or of all as they were after each event, the newest first."""
-    return [Alert.model_validate_json(text) for text in store.alerts.history(asset, count)]
+def alert_history(store: Store, *assets: str, count: int | None = None) -> list[Alert]:
+    """Return the alerts of these assets, or of all, after each event, the newest first."""
+    return [Alert.model_validate_json(text) for text in store.alerts.history(*assets, count=count)]
 
 
 class Recorder:
@@ -228,7 +228,7 @@ class Recorder:
         if alert.asset == AGENT:
             messages[topics.agent_alert(self._config.agent, alert.alert)] = alert
         if asset := alert.asset or self._config.first_asset:
-            messages[topics.alert(asset, alert.alert)] = alert.model_copy(update={"asset": asset})
+            messages[topics.alert(asset, alert.alert)] = alert.under(asset)
         for topic, message in messages.items():
             self._store.outbox.put(topic, message.model_dump_json())
         return [*messages]

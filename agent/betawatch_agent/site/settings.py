@@ -147,6 +147,15 @@ class Site(Settings):
         """Its place in a fleet, if it is a shard's part of the site."""
         return self._share
 
+    @property
+    def first_asset(self) -> str:
+        """Programs find the agent's own alerts under it too. A shard may have none."""
+        return next(iter(self.assets), alerts.AGENT)
+
+    def alert_owners(self, asset: str) -> list[str]:
+        """Return whose alerts a program finds under an asset."""
+        return [asset, alerts.AGENT] if asset == self.first_asset else [asset]
+
     def alert_config(self) -> alerts.AlertConfig:
         settings, routes, zone = self.alerting, self.routes, ZoneInfo(self.agent.timezone)
         own = alerts.agent_conditions(settings, routes, backups=bool(self.store.backup))

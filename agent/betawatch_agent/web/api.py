@@ -66,26 +66,37 @@ class Refusal(BaseModel):
 
 
 def api(site_view: SiteView, alerting: Alerting, inspections: Inspections) -> APIRouter:
+    site = site_view.site
     router = APIRouter(prefix="/api", responses={"4XX": {"model": Refusal}})
     one = APIRouter(prefix="/assets/{asset}", dependencies=[Depends(site_view.summary)])
+
+    def with_agent_alerts(summary: AssetSummary) -> AssetSummary:
+        """Unlike its page, the first asset repeats the agent's own alerts, as its topics do."""
+        if (asset := summary.asset) != site.first_asset:
+            return summary
+        alerts = [each.under(asset) for each in (*summary.alerts, *site_view.agent_alerts())]
+        alerts.sort(key=lambda each: each.alert)
+        return AssetSummary(
+            asset=asset, assessment=summary.assessment, alerts=alerts, rules=summary.rules
+        )
 
     @router.get("/assets")
     def list_assets() -> list[AssetSummary]:
         """Every asset, the most urgent first."""
-        return site_view.summaries()
+        return sorted(map(with_agent_alerts, site_view.summaries()), key=lambda x: x.urgency)
 
     @router.get("/alerts")
     def list_alerts() -> list[Alert]:
         """The alerts that are firing, unacknowledged or shelved, the most urgent first."""
-        return site_view.open_alerts()
+        return [each.under(site.first_asset) for each in site_view.open_alerts()]
 
     @router.get("/agent")
     def get_agent() -> AgentSummary:
-        return AgentSummary(name=site_view.site.name, alerts=site_view.agent_alerts())
+        return AgentSummary(name=site.name, alerts=site_view.agent_alerts())
 
     @one.get("")
     def get_asset(asset: str) -> AssetSummary:
-        return site_view.summary(asset)
+        return with_agent_alerts(site_view.summary(asset))
 
     @one.get("/history")
     def get_history(
@@ -135,12 +146,13 @@ def _alert_routes(
 
     def act(asset: str, alert: str, action: Action) -> Alert:
         """Answer under the asset that was named, as its topics do."""
-        return alerting.act(asset, alert, action).model_copy(update={"asset": asset})
+        return alerting.act(asset, alert, action).under(asset)
 
     @router.get("/events")
     def list_events(count: Count = 100, asset: str = owner) -> list[Alert]:
         """The alerts as they were after each event, the newest first."""
-        return alert_history(site_view.store, asset, count)
+        owners = site_view.site.alert_owners(asset)
+        return [each.under(asset) for each in alert_history(site_view.store, *owners, count=count)]
 
     @router.post("/alerts/{alert}/acknowledge")
     def acknowledge(

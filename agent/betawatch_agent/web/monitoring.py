@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from datetime import datetime
-from itertools import islice
 from typing import Literal
 
 from fastapi import APIRouter, Response
@@ -80,8 +79,8 @@ class _Metrics(Collector):
 def _samples(site_view: SiteView) -> Iterator[_Sample]:
     own = site_view.agent_alerts()
     yield from _alert_samples(own, "agent_alert")
-    for asset in islice(site_view.site.assets, 1):  # As on MQTT, the first asset repeats them.
-        yield from _alert_samples(own, "alert", asset)
+    if first := site_view.site.first_asset:  # As on MQTT, it repeats them.
+        yield from _alert_samples(own, "alert", first)
     for summary in map(site_view.summary, site_view.site.assets):
         yield from _alert_samples(summary.alerts, "alert", asset := summary.asset)
         if (assessment := summary.assessment) is None:

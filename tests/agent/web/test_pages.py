@@ -54,8 +54,12 @@ def test_the_agents_own_alert_is_shown_and_operated_apart_from_the_assets(
     web = serve(BAR + RISK + "[alerting.disk]\nbelow_mb = 1e12\n")
     [own] = wait_for(lambda: web.get("/api/agent").json()["alerts"])
     bar = web.asset(readings=0)
-    assert (bar["status"], [each["alert"] for each in bar["alerts"]]) == ("normal", ["risk"])
-    assert web.get("/api/alerts").json() == web.get("/api/agent/events").json() == [own]
+    repeated = own | {"asset": "bar"}
+    assert (bar["status"], bar["alerts"][0], len(bar["alerts"])) == ("warning", repeated, 2)
+    assert web.get("/api/alerts").json() == [repeated]
+    assert web.get("/api/agent/events").json() == [own]
+    assert "1 normal" in read(web, "/")
+    assert read(web, "/assets/bar").count("Normal") == 2  # The asset, and its threshold.
     assert "agent:disk, unacknowledged" in read(web, "/")
     assert "This agent: agent:disk" in read(web, "/alerts")
     betawatch("report", "site.toml")

@@ -2,6 +2,7 @@ import json
 from collections.abc import Mapping
 
 import click
+from pydantic_core import to_jsonable_python
 from rich.console import Console
 
 from betawatch import Assessment
@@ -22,7 +23,8 @@ def status(site: Site, asset: str | None, as_json: bool, history: bool) -> None:
     """Show each asset's latest stored assessment and its alerts, and any rejected messages.
 
     It computes nothing, and is safe beside a running agent. With --json, each assessment has
-    its alerts in a list under "alerts", and the agent's own under "agent_alerts".
+    its alerts in a list under "alerts", and the agent's own under "agent_alerts". The first
+    asset's "alerts" repeat the agent's own.
     """
     assets, out = site.select(asset), console(stderr=as_json)
     with Store.existing(site.store.path) as store:
@@ -31,18 +33,19 @@ def status(site: Site, asset: str | None, as_json: bool, history: bool) -> None:
         elif not as_json:
             out.print("The agent is running.")
         if history:
-            _show_history(store, asset, as_json)
+            _show_history(site, store, asset, as_json)
             return
         _show_alerts(out, store, AGENT, {})
         for name in assets:
             if not (texts := store.assessments.latest(name)):
                 out.print(f"{name}: not assessed yet.")
             elif as_json:
-                alerts = {
-                    key: [*map(json.loads, store.alerts.current(owner).values())]
-                    for key, owner in (("alerts", name), ("agent_alerts", AGENT))
+                alerts = current_alerts(store, *site.alert_owners(name)).values()
+                lists = {
+                    "alerts": [each.under(name) for each in alerts],
+                    "agent_alerts": [*current_alerts(store, AGENT).values()],
                 }
-                click.echo(json.dumps(json.loads(texts[0]) | alerts))
+                click.echo(json.dumps(json.loads(texts[0]) | lists, default=to_jsonable_python))
             else:
                 _show_assessment(out, store, texts[0])
             if not as_json:
@@ -73,10 +76,10 @@ def _show_alerts(out: Console, store: Store, asset: str, rules: Mapping[str, Rul
             out.print(f"  The alert {name} is undecided, until {awaited}.")
 
 
-def _show_history(store: Store, asset: str | None, as_json: bool) -> None:
-    for event in reversed(alert_history(store, asset)):
+def _show_history(site: Site, store: Store, asset: str | None, as_json: bool) -> None:
+    for event in reversed(alert_history(store, *(site.alert_owners(asset) if asset else ()))):
         line = f"{moment(event.updated)}  {event.describe_event()}"
-        click.echo(event.model_dump_json() if as_json else line)
+        click.echo(event.under(site.first_asset).model_dump_json() if as_json else line)
 
 
 def _show_messages(out: Console, store: Store) -> None:
