@@ -24,9 +24,9 @@ from betawatch_agent.alerts import Alerting, Recorder
 from betawatch_agent.assessing.offline import Offline
 from betawatch_agent.cli.examples import examples
 from betawatch_agent.site.settings import load_site
+from betawatch_agent.web.dashboard import serving
 from betawatch_agent.web.inspections import Inspections
 from betawatch_agent.web.pages import ROWS
-from betawatch_agent.web.serving import serving
 from betawatch_agent.web.site_view import SiteView
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store

@@ -1,4 +1,4 @@
-"""Figures and times as the pages put them."""
+"""Figures and times as the pages and the alerts put them."""
 
 import json
 import re
@@ -86,9 +86,14 @@ def period(duration: str | None) -> str:
     return f"per {unit}" if length == _UNITS[unit] else f"in {plural(length / _UNITS[unit], unit)}"
 
 
+def percentile(key: str) -> float:
+    """Return the level of a quantile in ``pf``: 97.5 for "q97_5"."""
+    return float(key[1:].replace("_", "."))
+
+
 def statistic(key: str) -> str:
     """Return a key of ``pf`` in words."""
-    return f"{key[1:].replace('_', '.')}% quantile" if key.startswith("q") else key
+    return f"{percentile(key):.8g}% quantile" if key.startswith("q") else key
 
 
 def reading(value: Value) -> str:

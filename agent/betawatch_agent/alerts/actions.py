@@ -12,7 +12,7 @@ from betawatch_adapters.observations import quote
 from betawatch_adapters.times import parse_time
 from betawatch_agent.alerts.alert import Alert, AlertError, AlertState, Evaluation, Event
 from betawatch_agent.alerts.conditions import Condition
-from betawatch_agent.alerts.lifecycle import arm, unshelve
+from betawatch_agent.alerts.lifecycle import new_alert, unshelve
 from betawatch_agent.alerts.rules import Rule
 from betawatch_agent.terminal.display import moment
 
@@ -60,7 +60,8 @@ class Shelve(Action):
             raise _refusal(condition, f"can be shelved for up to a year from now, {moment(now)}")
         if state.alert is None and isinstance(condition.options, Rule):
             raise _refusal(condition, "is undecided so far, and can be shelved once it has a state")
-        alert = state.alert or arm(condition, Evaluation(False, None, "It has never fired."), now)
+        calm = Evaluation(False, None, "It has never fired.")
+        alert = state.alert or new_alert(condition, None, calm, "armed", now)
         shelved = self._signed(alert, "shelved", now, shelved_until=self.until)
         return replace(state, alert=shelved)
 

@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 from betawatch import Assessment, Channel, Model
 from betawatch.model.values import Value
+from betawatch_adapters.web.wording import plural, reading, statistic
 from betawatch_agent.alerts.alert import AGENT, AlertState, Evaluation, Excursion, Kind
 from betawatch_agent.alerts.rules import AlertingSettings, AlertOptions, Rule
 from betawatch_agent.terminal.display import figure, moment
@@ -94,7 +95,7 @@ class SensorCondition(Condition):
         """A fault that came and went between two assessments shows in the count of exclusions."""
         sensor = assessment.channels.get(self.channel)
         if sensor and not sensor.fault and (count := sensor.excluded - state.excluded) > 0:
-            what = f"{count:,} faulty reading{'s' * (count > 1)}, kept but not counted"
+            what = f"{plural(count, 'faulty reading')}, kept but not counted"
             yield Evaluation(True, None, f"The sensor {self.channel} sent {what}.")
         yield from super().evaluate(assessment, state)
 
@@ -188,7 +189,7 @@ class ChannelCondition(Condition):
             state, holds, decisive = replace(state, excursion=None) if span else state, False, worst
         if state.evaluation and holds == state.holds:
             return state
-        summary = f"{rule.channel} read {_value_in_words(value)} at {moment(stamp)}, "
+        summary = f"{rule.channel} read {reading(value)} at {moment(stamp)}, "
         summary += f"{rule.comparison(decisive)}."
         # Rounding undoes the step of one float that ``_ends`` gives a bound.
         return state.observe(Evaluation(holds, float(f"{decisive:.15g}"), summary), now)
@@ -259,7 +260,7 @@ def _metric_in_words(metric: str) -> str:
         case ["pf", "mean"]:
             return "The mean failure probability"
         case ["pf", quantile]:
-            return f"The {quantile[1:].replace('_', '.')}% quantile of the failure probability"
+            return f"The {statistic(quantile)} of the failure probability"
         case ["beta", "predictive" | "mean" as which]:
             return f"The {which} reliability index"
         case ["parameters", name, "mean"]:
@@ -267,9 +268,3 @@ def _metric_in_words(metric: str) -> str:
         case ["forecast", "alerts", *name, "years"]:
             return f"The number of years until {'.'.join(name)} is forecast to fire"
     return f"The figure {metric}"
-
-
-def _value_in_words(value: Value) -> str:
-    if isinstance(value, int | float):
-        return f"{value:.10g}"
-    return " and ".join(f"{side} {end:.10g}" for side, end in value.items() if end is not None)

@@ -50,16 +50,11 @@ class Changes:
         self.states[name] = condition.remember(assessment, self.states[name])
 
     def read(
-        self,
-        condition: ChannelCondition,
-        values: Mapping[str, Value],
-        time: datetime,
-        now: datetime,
+        self, condition: ChannelCondition, value: Value, time: datetime, now: datetime
     ) -> None:
-        if (value := values.get(condition.options.channel)) is not None:
-            before = self.states[condition.name]
-            if (after := condition.read(before, value, time, now)) is not before or after.firing:
-                self.advance(condition, after, now)
+        before = self.states[condition.name]
+        if (after := condition.read(before, value, time, now)) is not before or after.firing:
+            self.advance(condition, after, now)
 
     def advance(self, condition: Condition, state: AlertState, now: datetime) -> None:
         """Make every transition that is due, and notify every route whose wait is over."""
@@ -88,11 +83,8 @@ class Changes:
     def due(self, condition: Condition) -> datetime | None:
         """Return when time alone will next have an effect."""
         state = self.states[condition.name]
-        waits = (
-            _delay(condition, state),
-            _shelving(state),
-            *_route_waits(self.routes, state).values(),
-        )
+        routes = _route_waits(self.routes, state).values()
+        waits = (_delay(condition, state), _shelving(state), *routes)
         return min((wait.end for wait in waits if wait), default=None)
 
 
@@ -103,21 +95,16 @@ def step(condition: Condition, state: AlertState, now: datetime) -> AlertState |
     if evaluation and (wait := _delay(condition, state)) and wait.is_over(now):
         if evaluation.holds:
             return _fire(condition, state, evaluation, now)
-        return replace(state, alert=_new_alert(condition, alert, evaluation, "cleared", now))
+        return replace(state, alert=new_alert(condition, alert, evaluation, "cleared", now))
     if alert is None:
         if evaluation and not evaluation.holds and isinstance(condition.options, Rule):
-            return replace(state, alert=arm(condition, evaluation, now))
+            return replace(state, alert=new_alert(condition, None, evaluation, "armed", now))
     elif (wait := _shelving(state)) and wait.is_over(now):
         return unshelve(state, alert.after("unshelved", now))
     elif evaluation and _is_edited(condition, alert):
         found = {"value": evaluation.value, "summary": evaluation.summary}
         return replace(state, alert=alert.after("edited", now, **_configured(condition), **found))
     return None
-
-
-def arm(condition: Condition, evaluation: Evaluation, now: datetime) -> Alert:
-    """Return the first state of an alert that has never fired."""
-    return _new_alert(condition, None, evaluation, "armed", now)
 
 
 def unshelve(state: AlertState, alert: Alert) -> AlertState:
@@ -167,13 +154,14 @@ def _fire(
     if repeats >= CHATTER:
         hold = f"It keeps recurring, so it will clear only after {format_duration(window)} of calm."
         evaluation = evaluation._replace(summary=f"{evaluation.summary} {hold}")
-    alert = _new_alert(condition, last, evaluation, "fired", now)
+    alert = new_alert(condition, last, evaluation, "fired", now)
     return replace(state, alert=alert, repeats=repeats, raised=now)
 
 
-def _new_alert(
+def new_alert(
     condition: Condition, last: Alert | None, evaluation: Evaluation, event: Event, now: datetime
 ) -> Alert:
+    """Return it after it is armed, fired or cleared. ``last`` is how it was before."""
     ended = last if event == "cleared" else None
     return Alert(
         id=ended.id if ended else uuid4().hex,

@@ -10,6 +10,7 @@ from uuid import uuid4
 
 from betawatch import Assessment
 from betawatch.errors import BetawatchError, ModelError
+from betawatch_adapters.web.wording import percentile, plural
 from betawatch_agent.alerts.alert import Alert
 from betawatch_agent.alerts.rules import Route
 from betawatch_agent.terminal.display import figure
@@ -48,11 +49,8 @@ def compose(
     alert: Alert, agent: str, assessment: Assessment | None, link: str | None, zone: tzinfo
 ) -> Notification:
     heading = _HEADINGS[alert.event].format(severity=alert.severity.upper())
-    lines = [
-        *_event_lines(alert, zone),
-        *(_assessment_lines(assessment, zone) if assessment else ()),
-        link,
-    ]
+    figures = _assessment_lines(assessment, zone) if assessment else ()
+    lines = [*_event_lines(alert, zone), *figures, link]
     return Notification(
         **dict(alert),
         agent=agent,
@@ -120,18 +118,14 @@ def _assessment_lines(assessment: Assessment, zone: tzinfo) -> Iterator[str]:
         leading.sort(key=shares.__getitem__, reverse=True)
         yield f"It depends most on {', '.join(f'{name} ({shares[name]:.0%})' for name in leading)}."
     when = f" of {_local(assessment.time, zone)}" if assessment.time else ""
-    count = f"{assessment.readings:,} reading{'s' * (assessment.readings != 1)}"
+    count = plural(assessment.readings, "reading")
     # A bare "ok" would read as a verdict on the structure.
     quality = "numerically sound" if assessment.quality == "ok" else assessment.quality.upper()
     yield " ".join([f"The calculation{when}, from {count}, is {quality}.", *assessment.notes])
 
 
 def _upper_bound(assessment: Assessment) -> str:
-    known = {
-        float(key[1:].replace("_", ".")): value
-        for key, value in assessment.pf
-        if key != "mean" and value is not None
-    }
+    known = {percentile(key): x for key, x in assessment.pf if key != "mean" and x is not None}
     level = max(known, default=None)
     return "" if level is None else f", {level:g}% sure to be below {figure(known[level], 3)}"
 

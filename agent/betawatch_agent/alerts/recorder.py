@@ -49,11 +49,7 @@ class AlertConfig:
     routes: Mapping[str, Route]
     zone: tzinfo
     web: WebSettings
-
-    @property
-    def first_asset(self) -> str | None:
-        """Its topics repeat the agent's own alerts, and an operator may name it for those."""
-        return next(filter(None, self.conditions), None)
+    first_asset: str  # Its topics repeat the agent's own alerts, and an operator may name it.
 
 
 def current_alerts(store: Store, *assets: str) -> dict[str, Alert]:
@@ -115,10 +111,10 @@ class Recorder:
             with self._changing(asset, now) as changes:
                 store.alerts.follow(asset, last := batch[-1].last_reading, correction)
                 for each in sorted(batch, key=attrgetter("time")):
+                    arrival = each.time if replay else now
                     for condition in own:
-                        changes.read(
-                            condition, each.values, each.time, each.time if replay else now
-                        )
+                        if (value := each.values.get(condition.options.channel)) is not None:
+                            changes.read(condition, value, each.time, arrival)
             events += changes.events
         corrected = store.corrections.last(asset)
         # To find the latest readings that were seen is slow while many more have yet to be.
@@ -140,12 +136,11 @@ class Recorder:
         """Do what the passing of time has made due."""
         with self._changing(asset, now) as changes:
             # A reading that a rule has yet to see may cancel its pending all-clear.
-            waiting = (
-                self._channel_conditions(asset) if asset in self._store.alerts.unread() else []
-            )
+            has_unread = asset in self._store.alerts.unread()
             for name, condition in self._conditions[asset].items():
                 state = changes.states[name]
-                if not (state.firing and not state.holds and condition in waiting):
+                waits = has_unread and isinstance(condition, ChannelCondition)
+                if not (waits and state.firing and not state.holds):
                     changes.advance(condition, state, now)
         return changes.events
 

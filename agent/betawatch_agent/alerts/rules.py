@@ -81,7 +81,7 @@ class Rule(AlertOptions):
             raise Invalid('give one of "metric" and "channel".')
         if (self.above is None) == (self.below is None):
             raise Invalid('give one of "above" and "below".')
-        if self.target and not self._warns_of_failure:
+        if self.target and not self.warns_of_failure:
             raise Invalid(
                 'a target goes with "above" on a figure of pf, '
                 'or with "below" on beta.predictive or beta.mean.',
@@ -121,9 +121,7 @@ class Rule(AlertOptions):
         return f"{self.threshold:.3g} ({self.target})" if self.target else f"{self.threshold:g}"
 
     def comparison(self, value: float) -> str:
-        if self.fires_at(value):
-            return f"{self.side} the limit of {self.limit}"
-        return f"within the limit of {self.limit}"
+        return f"{self.side if self.fires_at(value) else 'within'} the limit of {self.limit}"
 
     def fires_at(self, value: float) -> bool:
         return self._beyond(value, self.threshold)
@@ -142,7 +140,7 @@ class Rule(AlertOptions):
         return self.metric.startswith("pf.")
 
     @property
-    def _warns_of_failure(self) -> bool:
+    def warns_of_failure(self) -> bool:
         return self._is_probability if self.side == "above" else self.metric in _INDICES
 
     def _beyond(self, value: float, limit: float) -> bool:
@@ -256,8 +254,7 @@ def forecast_thresholds(rules: Mapping[str, Rule]) -> dict[str, Threshold]:
     return {
         name: Threshold(rule.metric, rule.threshold)
         for name, rule in rules.items()
-        if (rule.metric.startswith("pf.") and rule.side == "above")
-        or (rule.metric == "beta.predictive" and rule.side == "below")
+        if rule.warns_of_failure and rule.metric != "beta.mean"
     }
 
 

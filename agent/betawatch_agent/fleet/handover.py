@@ -10,9 +10,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import nullcontext
 from datetime import UTC, datetime
-from typing import Self
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -44,7 +42,7 @@ _ELSEWHERE = (
 
 
 class Handover:
-    """Outside a fleet it does nothing. Call ``poll`` every second or so, from one thread."""
+    """Outside a fleet it does nothing. Enter its ``fleet``, and ``poll`` it from one thread."""
 
     def __init__(
         self,
@@ -65,9 +63,8 @@ class Handover:
         self._awaited = self._custody.notes("awaited")
         self._explained: dict[str, str] = {}
         self._started, self._next_notice = time.monotonic(), 0.0
-        self.fleet = (
-            Fleet(site.mqtt, site.name, self._identity) if site.mqtt and site.share else None
-        )
+        mqtt = site.mqtt if site.share else None
+        self.fleet = Fleet(mqtt, site.name, self._identity) if mqtt else None
         self.commands = {topics.MOVES_FILTER: self._take_notice} if self.fleet else {}
         self._own = {name for name in site.assets if not site.share or site.share.owns(name)}
         self._leaving = site.assets.keys() - self._own
@@ -79,14 +76,6 @@ class Handover:
             self._custody.forget(self._own, "covered", "ready")  # Their moves were cancelled.
         self._former = self._custody.notes("former")
 
-    def __enter__(self) -> Self:
-        self._listening = self.fleet or nullcontext()
-        self._listening.__enter__()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._listening.__exit__(None, None, None)
-
     def admits(self, asset: str) -> bool:
         """Say whether an asset may be assessed."""
         return asset not in self._awaited
@@ -96,6 +85,7 @@ class Handover:
 
     def poll(self) -> None:
         holders = self._find_holders(self.fleet) if self.fleet else {}
+        has_timed_out = time.monotonic() > self._started + ROSTER_TIMEOUT
         for asset in self._own & self._awaited.keys():
             if (holder := holders.get(asset)) and holder.state == "online":
                 # The holder's figures are right. Ours, made without the history, must be replaced.
@@ -103,9 +93,7 @@ class Handover:
                     self._explain(asset)
             elif self._starts_afresh(asset):
                 self._abandon_history(asset, holder)
-            elif (
-                self._awaited[asset]["holder"] or time.monotonic() > self._started + ROSTER_TIMEOUT
-            ):
+            elif self._awaited[asset]["holder"] or has_timed_out:
                 self._explain(asset)
         if self.fleet:
             self._announce(self.fleet)
@@ -149,13 +137,10 @@ class Handover:
 
     def _explain(self, asset: str) -> None:
         where = self._awaited[asset]["holder"]
-        if self._explained.get(asset) != (
-            note := _ELSEWHERE.format(where) if where else _NO_ROSTER
-        ):
-            model, now = self._site.assets[asset], datetime.now(UTC)
-            self._record(
-                Assessment.unavailable(model.compiled, ("unreliable", note), asset=asset, time=now)
-            )
+        note = _ELSEWHERE.format(where) if where else _NO_ROSTER
+        if self._explained.get(asset) != note:
+            model, now = self._site.assets[asset].compiled, datetime.now(UTC)
+            self._record(Assessment.unavailable(model, ("unreliable", note), asset=asset, time=now))
             self._explained[asset] = note
 
     def _announce(self, fleet: Fleet) -> None:
@@ -187,9 +172,8 @@ class Handover:
                 self._custody.note("awaited", changed)
             self._awaited, self._next_notice = self._awaited | changed, 0.0
         if elsewhere := sorted(asset for asset in changed if holders[asset]):
-            log.warning(
-                'Waiting for "betawatch move" to bring the history of %s.', listing(elsewhere)
-            )
+            names = listing(elsewhere)
+            log.warning('Waiting for "betawatch move" to bring the history of %s.', names)
 
     def _admit(self, assets: list[str]) -> None:
         if assets:

@@ -3,7 +3,7 @@
 The file is a store that has only those assets, so a backup can serve as one.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -66,13 +66,9 @@ def move_in(site: Site, file: Path) -> tuple[dict[str, Moved], set[str]]:
     ours = sorted(x for x in offered if not site.share or site.share.owns(x))
     with _stopped(site) as store, _opened(file) as packed, store.transaction():
         custody, packed_custody = Custody(Sources(store)), Custody(Sources(packed))
-        former, left, before = (
-            packed_custody.notes("former"),
-            packed_custody.notes("left"),
-            custody.notes("former"),
-        )
-        # A backup has no packed_custody. It ends with its last reading.
-        source = identity(Session(packed))
+        former, left = packed_custody.notes("former"), packed_custody.notes("left")
+        before, source = custody.notes("former"), identity(Session(packed))
+        # A backup does not say when its assets left. It ends with its last reading.
         end = 0 if left else packed.value("select max(received) from readings") or 0
         new = [x for x in ours if source not in before.get(x, ())]
         moved = _copy(site, packed, store, {x: left.get(x, end) for x in new})
@@ -83,12 +79,9 @@ def move_in(site: Site, file: Path) -> tuple[dict[str, Moved], set[str]]:
 
 
 def _copy(site: Site, source: Database, target: Database, left: dict[str, int]) -> dict[str, Moved]:
-    copy_shared(source, target, _models(site, left), skip=FILE)  # Each reads its own folders.
+    models = {Grid(site.assets[name].compiled).model_fingerprint for name in left}
+    copy_shared(source, target, models, skip=FILE)  # Each reads its own folders.
     return {asset: copy_asset(source, target, asset, time) for asset, time in left.items()}
-
-
-def _models(site: Site, assets: Collection[str]) -> set[str]:
-    return {Grid(site.assets[name].compiled).model_fingerprint for name in assets}
 
 
 def _opened(path: Path) -> closing[Database]:

@@ -30,15 +30,15 @@ from betawatch_agent.runtime.housekeeping import Housekeeping
 from betawatch_agent.runtime.publisher import Publisher
 from betawatch_agent.runtime.self_checks import SelfChecks
 from betawatch_agent.runtime.watchdog import Watchdog
-from betawatch_agent.site.settings import Site
-from betawatch_agent.web.dashboard import Dashboard
+from betawatch_agent.site.settings import Site, listing
+from betawatch_agent.web.inspections import Inspections
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
 
 log = logging.getLogger(__name__)
 
 TICK, HEARTBEAT = 1, 60  # Seconds.
-LONGEST_ASSESSMENT = 3600  # Seconds. Long work runs as jobs, but a model's own code may be slow.
+LONGEST_ASSESSMENT = 600  # Seconds. Long work runs as jobs, but a model's own code may be slow.
 
 
 class Pipeline:
@@ -65,34 +65,25 @@ class Pipeline:
             publish=partial(self._publish, retain=False),
         )
         self._connect(mqtt)
-        self._dashboard = Dashboard(
-            site,
-            store,
-            workers=self._workers,
-            alerting=self._alerting,
-            reassess=self._assessing.request,
-            fleet=self._handover.fleet,
-            health=lambda: {"online": self.online, **self._health()},
-        )
+        self._mark_changed: Callable[[str], object] = lambda _: None  # Until there is a dashboard.
         self._outside_writes = store.outside_writes()
         self._schedule_work()
         self._watchdog = self._make_watchdog()
 
     def __enter__(self) -> Self:
+        site = self._site
         with ExitStack() as stack:
-            # The dashboard's port may be taken, which must show before any alert is touched.
+            if site.web.enabled:  # Its port may be taken, which must show before any alert changes.
+                self._start_dashboard(stack)
             # They stop in reverse, so the link carries the last acknowledgements and messages.
-            for part in (
-                *(self._dashboard, self._link, self._publisher, self._alerting),
-                *(self._workers, self._assessing, self._ingest, self._handover, self._schedule),
-            ):
-                stack.enter_context(part)
+            parts = self._link, self._publisher, self._alerting, self._workers, self._assessing
+            for part in (*parts, self._ingest, self._handover.fleet, self._schedule):
+                if part is not None:
+                    stack.enter_context(part)
             self._stack = stack.pop_all()
-        names = [*self._site.assets]
-        more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
-        log.info("Agent %s is watching %s%s.", self._site.name, ", ".join(names[:10]), more)
+        log.info("Agent %s is watching %s.", site.name, listing(site.assets))
         self._recorded(AGENT)
-        for name in names:
+        for name in site.assets:
             self._recorded(name)
             self._assessing.request(name)
         return self
@@ -144,6 +135,17 @@ class Pipeline:
         )
         self._link = Link(mqtt, subscription)
 
+    def _start_dashboard(self, stack: ExitStack) -> None:
+        # Only an agent with a dashboard pays for its libraries.
+        from betawatch_agent.web.dashboard import dashboard
+
+        def health() -> dict[str, Any]:
+            return {"online": self.online, **self._health()}
+
+        inspections = Inspections(self._site, self._store, self._workers, self._assessing.request)
+        serving = dashboard(self._site, self._alerting, inspections, health, self._handover.fleet)
+        self._mark_changed = stack.enter_context(serving).changed
+
     def _operate(self, message: Message) -> None:
         asset, alert, verb = topics.parse_action(message.topic)
         if asset in self._site.assets or not self._site.mqtt:  # Or else it is another agent's.
@@ -189,7 +191,7 @@ class Pipeline:
 
     def _recorded(self, asset: str) -> None:
         self._publisher.wake()
-        self._dashboard.changed(asset)
+        self._mark_changed(asset)
 
     def _look_for_outside_writes(self) -> None:
         """Act on what a command has stored: readings, corrections, grids or acknowledgements."""

@@ -34,9 +34,8 @@ class SelfChecks:
         """Call it every second or so. It never waits for the store."""
         trouble = self._storing()
         failing = f"cannot use its store, so its figures and alerts are out of date. {trouble}"
-        summary = (
-            f"The agent {self._site.name} {failing if trouble else 'can use its store again.'}"
-        )
+        state = failing if trouble else "can use its store again."
+        summary = f"The agent {self._site.name} {state}"
         self._alerting.report_store(Evaluation(bool(trouble), None, summary))
 
     def check(self) -> None:

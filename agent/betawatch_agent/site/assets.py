@@ -63,11 +63,8 @@ class Asset(Model):
                     'and neither "time" nor "id".',
                     *("channels", name),
                 )
-        if self.compiled.simulated_because and (reason := obstacle(self)):
-            message = (
-                f"{reason}. No grid can stand in for it, since {self.compiled.simulated_because}."
-            )
-            raise Invalid(message, "limit_state")
+        if (cause := self.compiled.simulated_because) and (reason := obstacle(self)):
+            raise Invalid(f"{reason}. No grid can stand in for it, since {cause}.", "limit_state")
         check_rules(self.compiled, self.alerts)
         return self
 

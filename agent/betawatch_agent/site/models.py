@@ -37,12 +37,8 @@ def _overlay(model: TomlTable, own: TomlTable) -> TomlTable:
     for key in model:
         merged.take(model, key)
     for key, value in own.items():
-        below = model.get(key)
         merged.take(own, key)
-        if (
-            isinstance(value, TomlTable)
-            and isinstance(below, TomlTable)
-            and not _KINDS & value.keys()
-        ):
+        is_partial = isinstance(value, TomlTable) and not _KINDS & value.keys()
+        if is_partial and isinstance(below := model.get(key), TomlTable):
             merged[key] = _overlay(below, value)
     return merged

@@ -163,7 +163,9 @@ class Site(Settings):
             name: alerts.asset_conditions(name, asset, asset.alerts, settings)
             for name, asset in self.assets.items()
         } | {alerts.AGENT: own}
-        return alerts.AlertConfig(self.name, conditions, settings, routes, zone, self.web)
+        return alerts.AlertConfig(
+            self.name, conditions, settings, routes, zone, self.web, self.first_asset
+        )
 
     def part(self, shard: Shard) -> Self:
         share = Share(shard, self.assets)

@@ -56,15 +56,12 @@ def read_tables(path: Path) -> TomlTable:
     site = TomlTable(Location(path))
     for tables in _files(path, (), set()):
         for key, value in tables.items():
-            if key == "folders" and isinstance(value, list) and isinstance(site.get(key), list):
-                site[key] += value
-            elif (
-                key in _BY_NAME
-                and isinstance(value, TomlTable)
-                and isinstance(site.get(key), TomlTable)
-            ):
+            ours = site.get(key)
+            if key == "folders" and isinstance(value, list) and isinstance(ours, list):
+                ours += value
+            elif key in _BY_NAME and isinstance(value, TomlTable) and isinstance(ours, TomlTable):
                 for name in value:
-                    _add(site[key], value, name)
+                    _add(ours, value, name)
             elif key != "include":
                 _add(site, tables, key)
     return site

@@ -1,6 +1,6 @@
 """Assessments as a person reads them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from datetime import datetime
 
 from rich import box
@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from betawatch import Assessment
+from betawatch_adapters.web.wording import plural, statistic
 
 _QUALITY_STYLES = {"ok": "green", "provisional": "yellow", "unreliable": "bold red"}
 _LEVELS = (0.001, 0.01, 0.025, 0.05, *(n / 10 for n in range(1, 10)), 0.95, 0.975, 0.99, 0.999)
@@ -22,9 +23,9 @@ def console(*, stderr: bool = False) -> Console:
 def figure(value: float | None, digits: int = 4) -> str:
     if value is None:
         return "unknown"
-    return (
-        f"{value:.{digits - 1}e}" if 0 < abs(value) < 0.01 else f"{value:#.{digits}g}".rstrip(".")
-    )
+    if 0 < abs(value) < 0.01:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:#.{digits}g}".rstrip(".")
 
 
 def moment(time: datetime) -> str:
@@ -40,14 +41,15 @@ def table(*headings: str) -> Table:
 
 
 def headline(assessment: Assessment) -> str:
-    mean, count = figure(assessment.pf.mean), _readings(assessment)
+    mean, count = figure(assessment.pf.mean), plural(assessment.readings, "reading")
     return " ".join([f"mean Pf {mean} from {count}, {assessment.quality}.", *assessment.notes])
 
 
 def show_summary(out: Console, assessment: Assessment) -> None:
     """Print how far the assessment can be trusted, and then Pf and β."""
     quality = (assessment.quality, _QUALITY_STYLES[assessment.quality])
-    out.print(Text.assemble((assessment.asset, "bold"), f": {_readings(assessment)}, ", quality))
+    count = plural(assessment.readings, "reading")
+    out.print(Text.assemble((assessment.asset, "bold"), f": {count}, ", quality))
     for name, sensor in assessment.channels.items():
         if sensor.fault or sensor.excluded:
             fault = f"; it is {sensor.fault} now" if sensor.fault else ""
@@ -55,7 +57,7 @@ def show_summary(out: Console, assessment: Assessment) -> None:
     for note in assessment.notes:
         out.print(f"  {note}")
     pf = dict(assessment.pf)
-    figures = table("", *(_quantile_heading(key) for key in pf))
+    figures = table("", *(statistic(key).removesuffix(" quantile") for key in pf))
     period = assessment.reference_period
     figures.add_row(f"Pf in {period}" if period else "Pf", *map(figure, pf.values()))
     _show(out, figures)
@@ -83,11 +85,9 @@ def show_summary(out: Console, assessment: Assessment) -> None:
 def show_details(out: Console, assessment: Assessment) -> None:
     """Print the method, its error, and what drives the result."""
     method, error, importance = assessment.method, assessment.error, assessment.importance
-    out.print(
-        f"  Method: {_listed((key, str(value)) for key, value in method if value is not None)}"
-    )
-    parts = [(key, f"{value:.2g}") for key, value in error if value is not None]
-    out.print(f"  Numerical error in β: {_listed(parts) or 'unknown'}")
+    used = ", ".join(f"{key} {value}" for key, value in method if value is not None)
+    parts = ", ".join(f"{key} {value:.2g}" for key, value in error if value is not None)
+    out.print(f"  Method: {used}\n  Numerical error in β: {parts or 'unknown'}")
     if assessment.parameters:
         rows = table("Parameter", "mean", "std", "share of the uncertainty in β")
         for name, posterior in assessment.parameters.items():
@@ -130,17 +130,5 @@ def _show(out: Console, rows: Table) -> None:
     out.print()
 
 
-def _readings(assessment: Assessment) -> str:
-    return f"{assessment.readings:,} reading{'s' * (assessment.readings != 1)}"
-
-
-def _quantile_heading(key: str) -> str:
-    return f"{key[1:].replace('_', '.')}%" if key.startswith("q") else key
-
-
 def _percent(share: float | None) -> str:
     return "" if share is None else f"{share:.0%}"
-
-
-def _listed(pairs: Iterable[tuple[str, str]]) -> str:
-    return ", ".join(f"{key} {value}" for key, value in pairs)

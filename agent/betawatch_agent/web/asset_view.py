@@ -43,7 +43,7 @@ class AssetView:
         self.limits = limits(self.asset.alerts)
 
     @cached_property
-    def portrait(self) -> PlotData | None:
+    def plot_data(self) -> PlotData | None:
         """It is withheld with the figures, as it may be older than they are."""
         text = self.store.portraits.load(self.name)
         known = self.summary.figure("pf.mean") is not None
@@ -81,10 +81,10 @@ class AssetView:
     @property
     def shifts(self) -> list[Shift]:
         """The parameters that the readings have moved beyond their priors, the furthest first."""
-        if not (self.assessment and self.portrait) or self.assessment.quality == "unreliable":
+        if not (self.assessment and self.plot_data) or self.assessment.quality == "unreliable":
             return []
-        scores, shifts = ndtri(self.portrait.levels), []
-        for name, prior in self.portrait.prior.parameters.items():
+        scores, shifts = ndtri(self.plot_data.levels), []
+        for name, prior in self.plot_data.prior.parameters.items():
             if (found := self.summary.figure(f"parameters.{name}.mean")) is not None:
                 low, expected, high = np.interp([-1, 0, 1], scores, prior).tolist()
                 if not low <= found <= high and low < high:
@@ -95,7 +95,7 @@ class AssetView:
     @property
     def prior_pf(self) -> float | None:
         """Only of a model with no parameters, whose Pf is one number."""
-        beta = self.portrait.prior.beta if self.portrait and not self.asset.parameters else []
+        beta = self.plot_data.prior.beta if self.plot_data and not self.asset.parameters else []
         return float(ndtr(-np.median(beta))) if beta else None
 
     def latest(self, channel: str) -> Reading | None:
@@ -136,10 +136,10 @@ class AssetView:
         return charts.forecast(future, self.limits) if future else None
 
     def distribution_chart(self) -> Chart | None:
-        return charts.distribution(self.portrait, self.limits) if self.portrait else None
+        return charts.distribution(self.plot_data, self.limits) if self.plot_data else None
 
     def parameter_chart(self, name: str) -> Chart | None:
-        return charts.parameter(self.portrait, name) if self.portrait else None
+        return charts.parameter(self.plot_data, name) if self.plot_data else None
 
     def places_chart(self) -> Chart | None:
         along = self.assessment and self.assessment.places

@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, ndtri
 from betawatch.arrays import Array
 from betawatch.assessment.plot_data import PlotData
 from betawatch.assessment.result import Figure, Forecast, Place
-from betawatch_adapters.web.wording import reading, statistic
+from betawatch_adapters.web.wording import percentile, reading, statistic
 from betawatch_agent.alerts import Alert, Rule
 from betawatch_agent.web.asset_summary import Limit
 from betawatch_state.overview import Point, Reading
@@ -48,11 +48,11 @@ def forecast(future: Forecast, limits: Sequence[Limit]) -> Chart | None:
     return _pf_chart([*traces, _trace("fired", "threshold reached", reached)], limits)
 
 
-def distribution(portrait: PlotData, limits: Sequence[Limit]) -> Chart | None:
+def distribution(data: PlotData, limits: Sequence[Limit]) -> Chart | None:
     """Return the density of log Pf, before the readings and after."""
     prior, posterior = (
-        _density(portrait.levels, log_ndtr(-np.array(spread.beta)) / np.log(10))
-        for spread in (portrait.prior, portrait.posterior)
+        _density(data.levels, log_ndtr(-np.array(spread.beta)) / np.log(10))
+        for spread in (data.prior, data.posterior)
     )
     traces = _before_and_after([(10**x, y) for x, y in prior], [(10**x, y) for x, y in posterior])
     shown = [x for trace in traces for x in trace["x"]] + [limit.pf for limit in limits]
@@ -60,10 +60,10 @@ def distribution(portrait: PlotData, limits: Sequence[Limit]) -> Chart | None:
     return _chart(axis, {"kind": "density"}, traces, _lines(limits)) if posterior else None
 
 
-def parameter(portrait: PlotData, name: str) -> Chart | None:
+def parameter(data: PlotData, name: str) -> Chart | None:
     prior, posterior = (
-        _density(portrait.levels, np.array(spread.parameters.get(name, [])))
-        for spread in (portrait.prior, portrait.posterior)
+        _density(data.levels, np.array(spread.parameters.get(name, [])))
+        for spread in (data.prior, data.posterior)
     )
     traces = _before_and_after(prior, posterior)
     return _chart({"kind": "number"}, {"kind": "density"}, traces) if posterior else None
@@ -113,7 +113,7 @@ def _pf_chart(traces: Sequence[Trace], limits: Sequence[Limit]) -> Chart | None:
 def _pf_traces(
     times: Sequence[datetime], figures: Figures, limits: Sequence[Limit]
 ) -> Iterator[Trace]:
-    quantiles = sorted(figures.keys() - {"mean"}, key=lambda key: float(key[1:].replace("_", ".")))
+    quantiles = sorted(figures.keys() - {"mean"}, key=percentile)
     if quantiles and figures[quantiles[0]] != figures[quantiles[-1]]:
         low, high = quantiles[0], quantiles[-1]
         name = f"{statistic(low).split()[0]} to {statistic(high)}"

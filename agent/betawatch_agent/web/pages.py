@@ -64,11 +64,9 @@ def pages(site_view: SiteView, inspections: Inspections) -> APIRouter:
         found = [each for each in summaries if find.strip().lower() in each.asset.lower()]
         shown = [view_of(each.asset, "month") for each in found[ROWS * (page - 1) : ROWS * page]]
         lines = [(x, gauge(x.summary), trend(x.points(40))) for x in shown]
-        context = {"find": find, "page": page, "total": len(found)}
         own = open_alerts(site_view.agent_alerts())
-        return show(
-            request, "overview.html", summaries=summaries, lines=lines, agent_alerts=own, **context
-        )
+        context = {"find": find, "page": page, "total": len(found), "agent_alerts": own}
+        return show(request, "overview.html", summaries=summaries, lines=lines, **context)
 
     @router.get("/fleet")
     def fleet(request: Request, find: str = "", page: Page = 1) -> str:

@@ -24,7 +24,7 @@ from betawatch_agent.web.asset_view import AssetView
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
 
-MOST_ATTACHED = 200_000  # ReadingsMessage; about 10 MB.
+MOST_ATTACHED = 200_000  # Readings, which take about 10 MB.
 
 
 class Attachment(NamedTuple):
@@ -53,7 +53,7 @@ def write_report(site_file: SiteFile, asset: str | None, output: Path | None) ->
                 asset=name, assessment=assessment, alerts=alerts, rules=model.alerts
             )
             view = AssetView(summary, model, store)
-            view.portrait = offline.plot_data(now)
+            view.plot_data = offline.plot_data(now)
             tallies = store.overview.tallies(name)
             few = sum(each.readings for each in tallies.values()) <= MOST_ATTACHED
             html = render(

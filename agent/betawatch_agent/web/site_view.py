@@ -31,8 +31,7 @@ class SiteView:
         health: Callable[[], dict[str, Any]],
         fleet: Fleet | None = None,
     ) -> None:
-        self.fleet = fleet
-        self.site, self.store, self.health = site, store, health
+        self.site, self.store, self.health, self.fleet = site, store, health, fleet
         self.zone = ZoneInfo(site.agent.timezone)
         self._summaries: dict[str, AssetSummary] = {}
         self._stale: set[str] = set()

@@ -84,11 +84,11 @@ def test_a_density_is_recovered_from_its_quantiles():
     spread = Spread(
         beta=list(norm.ppf(levels, 3, 0.4)), parameters={"a": list(np.exp(norm.ppf(levels) / 2))}
     )
-    portrait = PlotData(levels=list(levels), prior=Spread(), posterior=spread)
-    [drawn] = charts.parameter(portrait, "a")["traces"]
+    data = PlotData(levels=list(levels), prior=Spread(), posterior=spread)
+    [drawn] = charts.parameter(data, "a")["traces"]
     exact = norm.pdf(2 * np.log(drawn["x"])) / drawn["x"]
     assert drawn["y"] == pytest.approx(exact / exact.max(), abs=0.02)
-    [drawn] = charts.distribution(portrait, [])["traces"]
+    [drawn] = charts.distribution(data, [])["traces"]
     beta = norm.isf(drawn["x"])
     exact = norm.pdf(beta, 3, 0.4) * drawn["x"] / norm.pdf(beta)
     assert drawn["y"] == pytest.approx(exact / exact.max(), abs=0.02)

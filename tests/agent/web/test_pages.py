@@ -7,7 +7,7 @@ from markupsafe import Markup
 from scipy.stats import norm
 
 from betawatch_agent.site.settings import load_site
-from betawatch_agent.web.serving import serving
+from betawatch_agent.web.dashboard import serving
 from betawatch_agent.web.site_view import SiteView
 from tests.alert_rig import AlertRig
 from tests.rig import BAR, RISK, beta_gap, wait_for
@@ -79,7 +79,8 @@ def test_a_provisional_assessment_is_nowhere_normal(web_site, store, mean):
     with serving(view, None, None), web:
         rig.assess(0.01)
         assert read(web, "/assets/bar").count("Normal") == 2  # The asset, and its threshold.
-        rig.assess(mean, "provisional")
+        rig.assess(mean, "provisional", behind=1200)
         view.changed("bar")
         for path in ("/", "/assets/bar", "/assets/bar/readings"):
             assert "normal" not in read(web, path).lower()
+        assert "1,200 readings not counted yet" in read(web, "/")

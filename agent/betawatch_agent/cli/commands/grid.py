@@ -5,6 +5,7 @@ import click
 
 from betawatch.surrogate.grid import Grid
 from betawatch_adapters.node_tables import write_nodes
+from betawatch_adapters.web.wording import plural
 from betawatch_agent.assessing.grids.builds import build_file, build_stored
 from betawatch_agent.assessing.grids.exchange import export_grid, import_grid
 from betawatch_agent.cli.commands.options import PATH, asset_option, file_argument, site_argument
@@ -103,7 +104,7 @@ def import_(site: Site, path: Path, asset: str | None) -> None:
     name, model = site.one(asset)
     with Store(site.store.path) as store:
         count = import_grid(store, model.compiled, path)
-        click.echo(f"{name}: {path} has new values of β for {count:,} node{'s' * (count != 1)}.")
+        click.echo(f"{name}: {path} has new values of β for {plural(count, 'node')}.")
         _report(name, export_grid(store, name, model.compiled).grid)
 
 

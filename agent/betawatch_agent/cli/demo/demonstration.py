@@ -67,7 +67,7 @@ class Demonstration:
             f'The alert "{ALERT}" is {self._rule}.\n'
             "Beside it are a sound pier, an ageing girder, and a stay whose gauge will fail.\n"
         )
-        pipeline = stack.enter_context(Supervisor(site))
+        supervisor = stack.enter_context(Supervisor(site))
         subscription = Subscription(
             client_id="gauge",
             status_topic="demo/gauge/status",
@@ -75,7 +75,7 @@ class Demonstration:
             on_message=self._receive,
         )
         link = stack.enter_context(Link(broker.mqtt, subscription))
-        self._wait_for(lambda: pipeline.online and link.online)
+        self._wait_for(lambda: supervisor.online and link.online)
         self._out.print(f"The dashboard is at {web.address}/\n", style="bold")
         _send(link, inspections())
         return link
