@@ -1,6 +1,7 @@
 import sqlite3
 import tomllib
 from contextlib import closing
+from unittest.mock import Mock
 
 import pytest
 
@@ -12,6 +13,7 @@ from betawatch_agent.ingest.deliveries import retry
 from betawatch_agent.ingest.ingest import Ingest
 from betawatch_agent.site.settings import Site
 from betawatch_state.store import Store
+from tests.alert_rig import make_site
 from tests.rig import BAR, wait_for
 
 TOPIC = "betawatch/assets/bar/readings"
@@ -146,3 +148,17 @@ def test_a_full_store_acknowledges_nothing_and_recovers(sender):
         database.execute("pragma max_page_count = 100000")
         assert sender.values() == [40] * 2000
     assert sender.ingest.trouble is None
+
+
+def test_a_backlog_is_announced_after_its_first_commit_and_its_last(store, monkeypatch):
+    monkeypatch.setattr("betawatch_agent.ingest.ingest.BATCH", 10)
+    monkeypatch.setattr("betawatch_agent.ingest.ingest.ANNOUNCING", 3600)
+    stored = []
+    ingest = Ingest(
+        make_site(""), store, Mock(), lambda asset: stored.append(store.history.last(asset)), {}
+    )
+    for number in range(50):
+        ingest.receive(Message("betawatch/assets/bar/readings/S", b"%d" % number, Mock()))
+    with ingest:
+        wait_for(lambda: 50 in stored)
+    assert stored == [10, 50]

@@ -41,6 +41,9 @@ OVERHEAD = 2048  # Bytes that a waiting message takes besides its payload.
 BATCH = 1000
 EMBEDDED_FILTERS = 30  # NATS allows no more.
 QUIET = 60.0  # Seconds between warnings about rejected messages.
+# Seconds between an asset's assessments during a backlog. Each would be out of date at once, and
+# shares Python's lock with the storing.
+ANNOUNCING = 1.0
 TRIMMING = 5  # Seconds between trims of the rejected messages.
 
 
@@ -72,6 +75,8 @@ class Ingest:
         if site.folders:
             watcher = Watcher(site, store, on_change, self._closing)
             self._threads.append(Thread(target=watcher.run, name="folders", daemon=True))
+        self._unannounced: set[str] = set()
+        self._next_announcement: dict[str, float] = {}
         self._quiet_until = 0.0
         self._untrimmed = False
         schedule.every(TRIMMING, self._trim)
@@ -111,6 +116,7 @@ class Ingest:
                     return
                 delay = min(2 * delay, 5)
             self._done += len(batch)
+        self._announce(set())
 
     def _take_waiting(self) -> list[_Arrival]:
         """Wait for one message, and never for more. Return none when it is time to stop."""
@@ -157,9 +163,18 @@ class Ingest:
         self.counts.update(counts)
         for arrival in batch:
             arrival.message.acknowledge(more=arrival is not batch[-1])
-        for asset in changed - {""}:
-            self._on_change(asset)
+        self._announce(changed - {""})
         return True
+
+    def _announce(self, changed: set[str]) -> None:
+        """Report changed assets: at once, unless more messages wait and it was done just now."""
+        self._unannounced |= changed
+        now, is_drained = time.monotonic(), self._queue.empty()
+        for asset in [*self._unannounced]:
+            if is_drained or now >= self._next_announcement.get(asset, 0):
+                self._unannounced.remove(asset)
+                self._next_announcement[asset] = now + ANNOUNCING
+                self._on_change(asset)
 
     def _obey(self, arrival: _Arrival) -> str:
         """Carry out a command, if it is one, and return the asset that it says has changed."""
