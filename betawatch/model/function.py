@@ -12,6 +12,8 @@ from betawatch.settings import Settings
 
 Points = Mapping[str, Array]  # a row for each point; a vector's entries are its columns
 
+_NUMBERS_IN_A_CALL = 2**18  # in and out; a solver's own arrays are some tens of times larger
+
 
 class Function(Settings):
     """``call(**variables)`` returns a number. As a limit state, it fails at or below zero.
@@ -41,7 +43,9 @@ class Function(Settings):
         finite = [np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in points.values()]
         rows = np.flatnonzero(np.all(finite, axis=0))
         found = np.full((np.size(finite[0]), size), np.nan)
-        waiting = [rows] if self.vectorised and len(rows) else list(rows[:, None])
+        numbers = size + sum(x[:1].size for x in points.values())
+        stride = max(_NUMBERS_IN_A_CALL // numbers, 1) if self.vectorised else 1
+        waiting = [rows[start : start + stride] for start in range(0, len(rows), stride)]
         while waiting:
             part = waiting.pop()
             try:
