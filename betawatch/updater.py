@@ -58,17 +58,18 @@ class Updater:
         self,
         time: datetime | None = None,
         *,
+        now: datetime | None = None,
         forecasts: bool = True,
         notes: Sequence[Note] = (),
         behind: int = 0,
     ) -> Assessment:
-        """Assess as at ``time``, or else now. It is provisional if it needs a job.
+        """Assess as at ``time``, or else ``now``. It is provisional if it needs a job.
 
         ``notes`` and ``behind`` tell of readings that the statistics have not been given.
         """
         model, statistics = self.model, self.statistics
-        now = datetime.now(UTC) if time is None else time.replace(tzinfo=time.tzinfo or UTC)
-        seconds, waiting = now.timestamp(), self._waiting_stages()
+        now = time.replace(tzinfo=time.tzinfo or UTC) if time else now or datetime.now(UTC)
+        seconds, waiting = now.timestamp(), waiting_stages(self.statistics, self._stages)
         state, sensors = statistics.state(seconds), statistics.sensors(seconds)
         count = (
             sum([each.readings for each in sensors.values()]) - state.evidence.impossible.total()
@@ -92,7 +93,7 @@ class Updater:
         return assessment(model, inference, notes, fields)
 
     def jobs(self) -> list[Job]:
-        if not (waiting := self._waiting_stages()):
+        if not (waiting := waiting_stages(self.statistics, self._stages)):
             return self.engine.jobs()
         key = self._name, "first stages"
         return [
@@ -102,9 +103,10 @@ class Updater:
 
     def settle(self, loop: JobLoop, time: datetime | None = None) -> Assessment:
         """Return the final assessment, after running every job that it needs."""
+        now = datetime.now(UTC)  # once, or an asset that ages quickly would outrun its jobs
         while True:
             loop.finish(self.jobs)
-            found = self.assess(time)
+            found = self.assess(time, now=now)
             if not self.jobs():
                 return found
 
@@ -118,15 +120,17 @@ class Updater:
         ageing = min(age_step(model) * YEAR.total_seconds(), 3600) if model.ages else inf
         return min(ageing, self.statistics.next_change(seconds))
 
-    def _waiting_stages(self) -> list[FirstStage]:
-        for job in list(self.statistics.plain.waiting) if self._stages else ():
-            if self._stages and (text := self._stages.load(job.key)):
-                self.statistics.add_stage(job, Stage.loads(text))
-        return list(self.statistics.plain.waiting)
-
     def _take_stage(self, job: FirstStage, result: Stage | AnalysisError) -> None:
         if isinstance(result, AnalysisError):
             result = Stage.failed(job, result)
         elif self._stages:
             self._stages.save(job.key, result.dumps())
         self.statistics.add_stage(job, result)
+
+
+def waiting_stages(statistics: RunningStatistics, cache: StageCache | None) -> list[FirstStage]:
+    """Add the first stages that the cache has, and return those that must be computed."""
+    for job in statistics.plain.waiting:
+        if cache and (text := cache.load(job.key)):
+            statistics.add_stage(job, Stage.loads(text))
+    return statistics.plain.waiting

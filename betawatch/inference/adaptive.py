@@ -27,6 +27,7 @@ from betawatch.sampling import streams
 from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.proposal import Proposal, propose
 from betawatch.sampling.weights import effective_size
+from betawatch.surrogate.drivers import Drivers
 from betawatch.surrogate.grid import Grid, SurfaceValues
 from betawatch.tolerances import FEWEST_EFFECTIVE_POINTS, INTEGRATION_ERROR
 
@@ -48,13 +49,12 @@ class _Laid(NamedTuple):
 class AdaptivePoints:
     def __init__(self, model: CompiledModel, grid: Grid) -> None:
         self._model, self._grid = model, grid
+        # Its own, since assets whose parameters differ may share a grid.
+        self._drivers = Drivers(model) if model.ages else None
         self.proposal: Proposal | None = None
         self._proposed_for: tuple[Hashable, float] | None = None  # the evidence's revision and size
         self._laid: _Laid | None = None
-        self._laid_for: tuple[tuple[float, ...], int] = (
-            (),
-            0,
-        )  # the ages, and the surface's revision
+        self._laid_for: tuple[tuple[float, ...], int] = (), 0  # the ages, the surface's revision
         self._posterior: Posterior | None = None
         self._revision: Hashable = None
 
@@ -92,9 +92,9 @@ class AdaptivePoints:
         return values
 
     def _on_grid(self, u: Array, theta: Array, age: float) -> tuple[Array, Array]:
-        if not self._grid.drivers:
+        if not self._drivers:
             return u, theta
-        values, priors = self._grid.drivers(theta, age), self._grid.model.prior.marginals.values()
+        values, priors = self._drivers(theta, age), self._grid.model.prior.marginals.values()
         with np.errstate(all="ignore"):
             scores = [prior.to_standard(x) for prior, x in zip(priors, values.T, strict=True)]
         return np.clip(np.nan_to_num(np.column_stack(scores)), -1e3, 1e3), values

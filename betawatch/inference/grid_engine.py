@@ -87,10 +87,8 @@ class GridEngine:
     def _refine(self, risk: Risk, evidence: Evidence, basis: Basis) -> None:
         """Ask for a new patch at the first age where the surface is too rough and can be helped."""
         for age, tolerance in _rough_ages(risk) if self._refines else ():
-            occasion, (last, count) = (
-                (basis.ages, int(evidence.size).bit_length()),
-                self._forecast_patches,
-            )
+            occasion = basis.ages, int(evidence.size).bit_length()
+            last, count = self._forecast_patches
             spent = count if last == occasion else 0
             if len(self._grid.wanted()) or (age and spent >= _FORECAST_PATCHES):
                 return

@@ -29,7 +29,8 @@ class Job:
     parts: Sequence[Any]
     take: Callable[[Any, Any], object]
     size: Callable[[Any], int] = lambda _part: 1  # in its unit
-    background: bool = False  # it gives way to all other jobs
+    background: bool = False  # such jobs take turns in one process, and delay no other
+    gives_up: bool = False  # whether parts that keep failing condemn the rest
 
 
 Runner = Callable[[Job], Iterable[Future[Any]]]  # a future for each part, which never raises

@@ -27,7 +27,7 @@ def node_job(
     model = CompiledModel.of(model, channels={})  # a worker need not load their functions
     size = _part_size(model, len(wanted))
     parts = [wanted[at : at + size] for at in range(0, len(wanted), size)]
-    return Job(key, "nodes", model, partial(_solve, model), parts, take, size=len)
+    return Job(key, "nodes", model, partial(_solve, model), parts, take, size=len, gives_up=True)
 
 
 def _solve(model: CompiledModel, theta: Array) -> Reliability:

@@ -41,7 +41,7 @@ def on_nodes(grid: Grid, evidence: Evidence, adaptive: Posterior) -> Posterior:
     """Return the posterior with the papers' figures, or raise ``AnalysisError``."""
     check = adaptive.risk
     assert check is not None
-    analysis, (rows, weights) = grid.model.analysis, grid.quadrature
+    analysis, (rows, weights) = evidence.model.analysis, grid.quadrature
     theta, beta = grid.nodes()[0][rows], grid.nodes()[1].beta[rows]
     weights = weights * updating_factor(
         evidence.log_likelihood(ParameterBatch(evidence.model, theta)), weights

@@ -50,8 +50,9 @@ class Grid:
     """Says which nodes it wants, and takes their results in any order; it computes none itself."""
 
     def __init__(self, model: CompiledModel) -> None:
-        self.drivers = Drivers(model) if model.ages and not model.simulated_because else None
-        self.model = model = self.drivers.on_grid if self.drivers else model
+        if model.ages and not model.simulated_because:
+            model = Drivers(model).on_grid
+        self.model = model
         analysis = model.analysis
         layout = (analysis.updating, analysis.level, bool(model.simulated_because))
         self.model_fingerprint = fingerprint(

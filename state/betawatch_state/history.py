@@ -35,6 +35,12 @@ class Batch(NamedTuple):
     size: int  # the number of values
     latest: int  # its latest time in microseconds; if it is empty, earlier than any time
 
+    def from_time(self, start: int) -> "Batch":
+        kept = self.times >= start / 1e6
+        values = {name: column[kept] for name, column in self.values.items()}
+        size = sum(int((column == column).sum()) for column in values.values())
+        return Batch(self.times[kept], values, size, self.latest if size else EARLIEST)
+
 
 class Found(NamedTuple):
     reading: int

@@ -16,6 +16,7 @@ from betawatch_agent.assessing import follower as following
 from betawatch_agent.assessing import replay
 from betawatch_agent.assessing.follower import Follower
 from betawatch_state.corrections import Correction
+from betawatch_state.database import StoreError
 from betawatch_state.store import Store
 from tests.reference import normal
 
@@ -106,9 +107,9 @@ def test_a_long_replay_says_how_far_behind_it_is_and_a_restart_resumes_it(
 def test_new_readings_go_on_counting_while_history_is_read_again(store):
     send(store, range(30_000))
     (follower := follow(store)).complete(JobLoop())
-    send(store, [0.5])
+    send(store, [0.5, *range(30_000, 30_005)])
     follower.catch_up()
-    send(store, range(30_000, 30_010))
+    send(store, range(30_005, 30_010))
     follower.catch_up()
     assert (follower.is_current, follower.behind) == (False, 1)
     assert says(follower.statistics) == expected(range(30_010))
@@ -117,6 +118,35 @@ def test_new_readings_go_on_counting_while_history_is_read_again(store):
     follower.catch_up()
     assert (follower.is_current, follower.behind) == (True, 0)
     assert says(follower.statistics) == expected([0.5, *range(30_010)])
+
+
+def test_an_error_between_two_batches_counts_nothing_twice(store, monkeypatch):
+    (follower := follow(store)).catch_up()
+    send(store, range(15_000))
+    by_arrival = store.history.by_arrival
+
+    def failing(*arguments):
+        yield next(by_arrival(*arguments))
+        raise StoreError("locked")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(store.history, "by_arrival", failing)
+        with pytest.raises(StoreError):
+            follower.catch_up()
+    follower.catch_up()
+    assert says(follower.statistics) == expected(range(15_000))
+
+
+def test_a_replay_never_takes_a_missing_store_for_an_empty_one(tmp_path):
+    with pytest.raises(StoreError, match="no store"):
+        replay.Replay("bar", MODEL, 10, 0, None)(tmp_path / "moved.db")
+
+
+def test_a_checkpoint_beyond_the_end_is_passed_over(store):
+    send(store, range(5000))
+    follow(store).catch_up()
+    progress = replay.Replay("bar", MODEL, 4000, 0, None).advance(store)
+    assert progress.checkpoints[-1].position.counted == 4000
 
 
 @settings(max_examples=8)

@@ -225,3 +225,16 @@ def test_background_jobs_go_one_at_a_time_and_hold_up_no_other(tmp_path, workers
     wait_for(lambda: pids(tmp_path))
     assert solved(submit(workers, model, nodes(450))).ok.all()
     assert len(pids(tmp_path)) == 1
+
+
+def test_a_background_job_does_not_wait_behind_a_queue_of_nodes(tmp_path, workers):
+    submit(workers, model := bar(tmp_path, SCALAR, HANG + MARGIN), nodes(50))
+    (future,) = workers.run(Job("b", "replays", model, abs, [-1], print, background=True))
+    assert future.result(timeout=60) == 1
+
+
+def test_parts_that_fail_condemn_no_others_unless_the_job_gives_up(tmp_path, workers):
+    futures = workers.run(
+        Job("j", "data sets", bar(tmp_path, '"R - S"'), abs, [*"abcd", -1], print)
+    )
+    assert futures[-1].result(timeout=60) == 1

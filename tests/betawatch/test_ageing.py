@@ -98,3 +98,30 @@ def test_a_crack_whose_law_runs_out_counts_as_failed():
     assert got.quality == "ok"
     assert got.forecast.pf["mean"][-1] > 0.999
     assert "undefined" in bw.assess(model, time=BUILT + 50 * YEAR).notes[0]
+
+
+def test_assets_whose_parameters_differ_in_order_can_share_a_grid():
+    def pile(*order):
+        priors = {"rate": normal(0.1, 0.02), "bias": normal(0, 0.01)}
+        return bw.Model(
+            limit_state="R - 10 * rate - t / 15",
+            parameters={name: priors[name] for name in order},
+            variables={"R": normal(5, 1)},
+            built=BUILT,
+        )
+
+    first, second = updater(pile("rate", "bias")), pile("bias", "rate")
+    assert first.grid.fingerprint == updater(second).grid.fingerprint
+    got = settled(updater(second, grid=first.grid), BUILT + 30 * YEAR)
+    assert got.beta.predictive == pytest.approx((5 - 3) / np.hypot(1, 0.2), abs=0.01)
+
+
+def test_an_asset_that_ages_faster_than_it_is_simulated_still_settles():
+    model = bw.Model(
+        limit_state="R - t / 1000",
+        variables={"R": normal(3, 1)},
+        built=BUILT,
+        horizon="1s",
+        analysis={"updating": "augmented"},
+    )
+    assert bw.assess(model).quality == "ok"

@@ -13,11 +13,10 @@ from betawatch.errors import BetawatchError
 from betawatch.inference.jobs import Interrupted, JobLoop
 from betawatch.notes import Note
 from betawatch.updater import Updater
-from betawatch_adapters.solvers import can_solve
-from betawatch_agent.alerts import forecast_thresholds
 from betawatch_agent.assessing.follower import Follower
 from betawatch_agent.assessing.grids.shared import SharedGrid
 from betawatch_agent.assessing.prior_curve import PriorCurve
+from betawatch_agent.assessing.updaters import updater_for
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.terminal.display import headline
 from betawatch_agent.workers.pool import Workers
@@ -126,31 +125,22 @@ class Assessor:
             return self._without_figures(self._lag()[0], behind=follower.behind)
         with shared.lock:
             shared.jobs.collect()
-            updater = self._updater
-            if not updater or (updater.statistics, updater.grid) != (
-                follower.statistics,
-                shared.grid,
-            ):
-                updater = self._updater = Updater(
-                    follower.statistics,
-                    shared.grid,
-                    name=self._name,
-                    thresholds=forecast_thresholds(self._asset.alerts),
-                    stages=self._store.stages,
-                    can_solve=can_solve(self._asset),
-                )
-                has_news = True
+            former = self._updater
+            updater = self._updater = updater_for(
+                self._name, self._asset, self._store, follower.statistics, shared.grid, former
+            )
+            has_news |= updater is not former
             has_results |= shared.grid.revision != self._grid_revision
             # Between two rounds of nodes, the points would be laid only to be replaced.
-            is_worth_it = has_results and (
-                not updater.jobs() or now > self._assessed + REPORT_EVERY
-            )
+            is_worth_it = has_results and not updater.jobs()
             assessment = None
             if has_news or is_worth_it:
                 moment = datetime.fromtimestamp(now, UTC)
                 assessment = updater.assess(moment, notes=self._lag(), behind=follower.behind)
                 self._assessed, self._next_change = now, now + updater.next_change(now)
                 self._grid_revision = shared.grid.revision
+            elif has_results:
+                self._next_change = min(self._next_change, self._assessed + REPORT_EVERY)
             for job in updater.jobs():
                 (shared.jobs if job.key is shared.grid else self._jobs).start([job])
             shared.save()

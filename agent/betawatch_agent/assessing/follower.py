@@ -10,6 +10,7 @@ from betawatch.series import storage
 from betawatch.series.statistics import RunningStatistics, TooLate
 from betawatch_agent.assessing.replay import SLICE, Progress, Replay, add_batch, fingerprint
 from betawatch_state.checkpoints import Checkpoint, Position
+from betawatch_state.database import EARLIEST
 from betawatch_state.store import Store
 
 log = logging.getLogger(__name__)
@@ -33,12 +34,8 @@ class Follower:
         self.statistics: RunningStatistics | None = None
         self._position, self._saved = Position(), 0
         self._skipped = 0  # values that the statistics lack
-        self._is_stale = True  # they lack some, or hold some that no longer count
+        self.is_current = False  # They lack none, and hold none that no longer counts.
         self._replay: Replay | None = None
-
-    @property
-    def is_current(self) -> bool:
-        return not self._is_stale
 
     @property
     def behind(self) -> int:
@@ -50,10 +47,10 @@ class Follower:
         store, name, position = self._store, self._name, self._position
         correction, end = store.corrections.last(name), store.history.last(name)
         if correction != position.correction:
-            self._position, self._is_stale = position._replace(correction=correction), True
+            self._position, self.is_current = position._replace(correction=correction), False
         if end > position.last_reading:
             self._read_new(end)
-        if self._is_stale and not self._replay:
+        if not self.is_current and not self._replay:
             replay = Replay(name, self._model, end, correction, store.corrections.start(name))
             most = MOST_AT_ONCE if store.path else float("inf")  # No worker can open one in memory.
             self._take(None, replay.advance(store, most=most))
@@ -91,26 +88,37 @@ class Follower:
                 self._save([Checkpoint(position, storage.dumps(statistics))], self._saved)
 
     def _read_new(self, end: int) -> None:
-        history, name, statistics = self._store.history, self._name, self.statistics
-        counted, last, before, correction, _ = self._position
-        since = self._store.corrections.start(name) if correction else None
-        if not statistics:
-            self._skipped += history.count(name, since, last, end) if self._replay else 0
-        elif (
-            end - last > MOST_AT_ONCE
-            and (many := history.count(name, since, last, end)) > MOST_AT_ONCE
-        ):
-            self._skipped += many
-        else:
-            for batch, _ in history.by_arrival(name, since, last, end):
-                try:
-                    counted += add_batch(statistics, batch)
-                    before = max(before, batch.latest + 1)
-                except TooLate:
-                    self._skipped += batch.size
-            self._is_stale |= statistics.has_missed_much
-        self._position = Position(counted, end, before, correction)
-        self._is_stale |= self._skipped > 0
+        history, name, last = self._store.history, self._name, self._position.last_reading
+        since = self._store.corrections.start(name) if self._position.correction else None
+        if not (self.statistics or self._replay):
+            self._pass(end)  # The first replay, which begins now, will read them.
+            return
+        count = (
+            history.count(name, since, last, end)
+            if end - last > MOST_AT_ONCE or not self.statistics
+            else 0
+        )
+        if not self.statistics or count > MOST_AT_ONCE:
+            self._pass(end, skipped=count)
+            return
+        for batch, looked_at in history.by_arrival(name, since, last, end):
+            taken = batch
+            try:
+                add_batch(self.statistics, batch)
+            except TooLate:  # Those that are in time may be the ones that call for an alert.
+                taken = batch.from_time(self._position.before)
+                add_batch(self.statistics, taken)
+            self._pass(looked_at, taken.size, batch.size - taken.size, taken.latest)
+        self.is_current &= not self.statistics.has_missed_much
+
+    def _pass(self, last: int, counted: int = 0, skipped: int = 0, latest: int = EARLIEST) -> None:
+        """Move on at once, so that an error in the next batch cannot make this one count twice."""
+        was = self._position
+        self._position = Position(
+            was.counted + counted, last, max(was.before, latest + 1), was.correction
+        )
+        self._skipped += skipped
+        self.is_current &= not skipped
 
     def _take(self, _: Path | None, progress: Progress | AnalysisError) -> None:
         if isinstance(progress, AnalysisError):  # If the store is at fault, that will show here.
@@ -121,7 +129,7 @@ class Follower:
         if is_done:
             self._position, content = checkpoints[-1]
             self.statistics, self._replay = storage.loads(self._model, content), None
-            self._saved, self._skipped, self._is_stale = start, 0, False
+            self._saved, self._skipped, self.is_current = start, 0, True
         if checkpoints and checkpoints[-1].position.counted - start >= self._spacing:
             self._save(checkpoints, start)
 

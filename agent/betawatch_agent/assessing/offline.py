@@ -9,11 +9,11 @@ from betawatch.surrogate.grid import Grid
 from betawatch.updater import Updater
 from betawatch_adapters.observations import Observation
 from betawatch_adapters.solvers import can_solve
-from betawatch_agent.alerts import forecast_thresholds
 from betawatch_agent.assessing.follower import Follower
 from betawatch_agent.assessing.grids.stored import load_grid
 from betawatch_agent.assessing.prior_curve import PriorCurve
 from betawatch_agent.assessing.progress import WatchedJobs
+from betawatch_agent.assessing.updaters import updater_for
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.terminal.display import console
 from betawatch_agent.terminal.grids import shortfall
@@ -29,32 +29,23 @@ class Offline:
     ) -> None:
         self._name, self._asset, self._store = name, asset, store
         self.grid = grid or load_grid(store, asset.compiled)
-        self._follower, self._jobs = (
-            Follower(name, asset.compiled, store),
-            WatchedJobs(workers, name),
-        )
+        self._follower = Follower(name, asset.compiled, store)
+        self._jobs = WatchedJobs(workers, name)
         self._updater: Updater | None = None
-        self._can_solve, self._has_warned = can_solve(asset), False
+        self._has_warned = False
 
-    def assess(self, time: datetime) -> Assessment:
-        """Assess as at ``time``. Each call reads only what has been stored since the last."""
-        return self.preview((), time)
+    def assess(self, time: datetime, unstored: Sequence[Observation] = ()) -> Assessment:
+        """Assess as at ``time``. Each call reads only what has been stored since the last.
 
-    def preview(self, observations: Sequence[Observation], time: datetime) -> Assessment:
-        """Assess as if these were stored too. They go on counting in later calls."""
+        Any ``unstored`` observations count too, and go on counting in later calls.
+        """
         statistics = self._follower.complete(self._jobs)
-        if not self._updater or self._updater.statistics is not statistics:
-            self._updater = Updater(
-                statistics,
-                self.grid,
-                name=self._name,
-                thresholds=forecast_thresholds(self._asset.alerts),
-                stages=self._store.stages,
-                can_solve=self._can_solve,
-            )
-        for each in observations:
+        self._updater = updater_for(
+            self._name, self._asset, self._store, statistics, self.grid, self._updater
+        )
+        for each in unstored:
             statistics.add(each.values, each.time or time)
-        if self._can_solve:
+        if can_solve(self._asset):
             self.grid.retry()
         assessment = self._updater.settle(self._jobs, time)
         if len(self.grid.wanted()) and not self._has_warned:

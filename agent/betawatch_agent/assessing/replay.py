@@ -45,7 +45,7 @@ class Replay:
     unread: int = 0
 
     def __call__(self, path: Path) -> Progress:
-        with Store(path) as store:
+        with Store.existing(path) as store:
             return self.advance(store, seconds=SLICE)
 
     def advance(self, store: Store, *, seconds: float = inf, most: float = inf) -> Progress:
@@ -67,7 +67,8 @@ class Replay:
         if self.reached:
             yield self, storage.loads(self.model, self.reached.content), self.reached.position
         stored = store.checkpoints.newest_first(self.asset, fingerprint(self.model), self.base)
-        for checkpoint in stored:
+        # A command may find that the agent has got further meanwhile.
+        for checkpoint in (each for each in stored if each.position.last_reading <= self.end):
             try:
                 statistics = storage.loads(self.model, checkpoint.content)
             except ValueError as error:

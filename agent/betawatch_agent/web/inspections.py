@@ -60,7 +60,7 @@ class Inspections:
         with self._previewing:
             offline = Offline(asset, self._site.assets[asset], self._store, self._workers)
             now = datetime.now(UTC)
-            return offline.assess(now), offline.preview([observation], now)
+            return offline.assess(now), offline.assess(now, [observation])
 
     def save(self, asset: str, observation: Observation, *, by: str) -> int:
         """Return how many of its readings were new."""

@@ -29,7 +29,6 @@ _PATIENCE = 10
 class _Request:
     job: Job
     waiting: deque[tuple[Any, Future[Any]]]  # its parts
-    running: int = 0
     last_turn: float = 0
     patience: int = _PATIENCE_AT_FIRST
     last_failure: str = ""
@@ -39,7 +38,7 @@ class Workers:
     """Runs jobs in up to ``processes`` processes, which exit after ``idle`` seconds unused.
 
     One more process may serve a job that has none, so that it need not wait for another
-    asset's slow nodes. Background jobs go last, and one at a time.
+    asset's slow nodes. Background jobs share one process more.
     """
 
     def __init__(
@@ -105,7 +104,6 @@ class Workers:
             result = None if future.cancelled() else self._call(slot, request, part)
             with self._changed:
                 self._running.remove(request)
-                request.running -= 1
             if result is None or self._closed:
                 _cancel([future])
             elif future.set_running_or_notify_cancel():
@@ -123,7 +121,6 @@ class Workers:
             if not request.waiting:
                 self._requests.remove(request)
             request.last_turn = time.monotonic()
-            request.running += 1
             self._running.append(request)
             self._add_slots()
             self._changed.notify()
@@ -131,17 +128,16 @@ class Workers:
 
     def _next_request(self) -> _Request | None:
         """Return the request with the fewest processes and the longest wait, if it may go."""
-        request = min(
-            self._requests, key=lambda r: (r.job.background, r.running, r.last_turn), default=None
-        )
-        if request is None or (
-            request.job.background and any(r.job.background for r in self._running)
-        ):
-            return None
-        return request if len(self._running) < self._processes + (request.running == 0) else None
+        for background, processes in ((False, self._processes), (True, 0)):
+            running = [each for each in self._running if each.job.background == background]
+            waiting = (each for each in self._requests if each.job.background == background)
+            first = min(waiting, key=lambda r: (running.count(r), r.last_turn), default=None)
+            if first and len(running) < processes + (first not in running):
+                return first
+        return None
 
     def _call(self, slot: Slot, request: _Request, part: Any) -> Any:
-        if request.patience <= 0:
+        if request.job.gives_up and request.patience <= 0:
             return AnalysisError(f"not tried, since it keeps failing: {request.last_failure}")
         result = slot.call(request.job.model, request.job.function, part)
         with self._changed:

@@ -66,10 +66,8 @@ class SimulationEngine:
                 None, basis, [("unreliable", str(result))], self._method, {}
             )
             return
-        found, notes = (
-            posterior(job.evidence, result, reusable=can_reuse(self._model)),
-            list[Note](),
-        )
+        found = posterior(job.evidence, result, reusable=can_reuse(self._model))
+        notes: list[Note] = []
         if found.risk and not _is_precise(found, ACCEPTABLE_SAMPLING_ERROR):
             notes.append(("unreliable", f"{off_by(found.risk.now.errors.total)} {_IMPRECISE}"))
         method = self._method | {"integration": "simulated", "reliability": result.method}

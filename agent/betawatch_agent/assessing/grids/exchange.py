@@ -11,7 +11,7 @@ from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
 from betawatch.series.statistics import RunningStatistics
 from betawatch.surrogate.grid import Grid
-from betawatch.updater import Updater
+from betawatch.updater import Updater, waiting_stages
 from betawatch_adapters.grid_files import GridFile, is_grid_file, read_grid
 from betawatch_adapters.node_tables import read_nodes
 from betawatch_adapters.solvers import can_solve
@@ -22,7 +22,9 @@ from betawatch_state.store import Store
 
 
 def stored_evidence(store: Store, name: str, model: CompiledModel) -> Evidence:
-    return Follower(name, model, store).complete(JobLoop()).state(time.time()).evidence
+    statistics = Follower(name, model, store).complete(JobLoop())
+    waiting_stages(statistics, store.stages)
+    return statistics.state(time.time()).evidence
 
 
 def updater_of(content: GridFile, store: Store | None = None) -> Updater:
