@@ -158,6 +158,7 @@ def test_any_mix_of_late_readings_corrections_and_restarts_ends_right(tmp_path_f
         pytest.MonkeyPatch.context() as patch,
     ):
         patch.setattr(following, "MOST_AT_ONCE", 3000)
+        patch.setattr(following, "MOST_NEW", 3000)
         patch.setattr(replay, "SLICE", 0)
         follower, loop = follow(store), JobLoop()
         for event in [

@@ -26,7 +26,7 @@ from betawatch_state.store import Store
 log = logging.getLogger(__name__)
 
 RETRY = 5  # Seconds after a failure.
-PLOT_EVERY = 3  # Seconds, at most.
+PLOT_EVERY = 10  # Seconds, at the least, since each costs a commit.
 REPORT_EVERY = 5  # Seconds between assessments that only a job's progress calls for.
 
 

@@ -15,7 +15,9 @@ from betawatch_state.store import Store
 
 log = logging.getLogger(__name__)
 
-MOST_AT_ONCE = 20_000  # Values, which take some tens of milliseconds. More are a job.
+# Values that are read without a job, at about 2 µs each. New ones must be read anyway, and a
+# second of a backlog should fit.
+MOST_AT_ONCE, MOST_NEW = 20_000, 50_000
 CHECKPOINT_EVERY = 1000  # Values for each channel, and so about the most that a restart reads.
 
 
@@ -95,10 +97,10 @@ class Follower:
             return
         count = (
             history.count(name, since, last, end)
-            if end - last > MOST_AT_ONCE or not self.statistics
+            if end - last > MOST_NEW or not self.statistics
             else 0
         )
-        if not self.statistics or count > MOST_AT_ONCE:
+        if not self.statistics or count > MOST_NEW:
             self._pass(end, skipped=count)
             return
         for batch, looked_at in history.by_arrival(name, since, last, end):

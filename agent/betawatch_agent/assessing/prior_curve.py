@@ -14,19 +14,23 @@ class PriorCurve:
 
     def __init__(self) -> None:
         self._beta: list[float] = []
-        self._found_for: object = None
+        self._age: float | None = None
+        self._revision = -1  # Of the surface.
         self._prior: Updater | None = None  # Only while it waits for a job.
 
     def plot_data(self, updater: Updater, time: datetime) -> PlotData:
         """Return the prior beside the posterior of the updater's last assessment."""
         model, grid = updater.model, updater.grid
-        if (occasion := (ages_at(model, time)[0], grid.surface_revision)) != self._found_for:
+        # Once it is known, new nodes round the posterior are no reason to find it again.
+        age, revision = ages_at(model, time)[0], grid.surface_revision
+        if age != self._age or (not self._beta and revision != self._revision):
             prior = self._prior or Updater(
                 RunningStatistics(model), grid, can_solve=False, refines=False
             )
             prior.assess(time, forecasts=False)
             self._beta = beta_quantiles(prior.posterior)
-            self._prior, self._found_for = (prior, None) if prior.jobs() else (None, occasion)
+            self._prior = prior if prior.jobs() else None
+            self._age, self._revision = None if self._prior else age, revision
         return plot_data(model, self._beta, updater.posterior)
 
     def jobs(self) -> list[Job]:
