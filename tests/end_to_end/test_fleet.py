@@ -69,7 +69,7 @@ def test_an_asset_moves_to_another_machine_while_readings_flow(
         each.assign(bar=1, other=2)
         each.start()
     client.send([{"values": {"S": 62}}] * 3)
-    fired = client.alert("firing")
+    fired = client.latest("/bar/alerts/risk", state="firing")
 
     def stream():
         while not done.wait(0.02):
@@ -103,7 +103,7 @@ def test_an_asset_moves_to_another_machine_while_readings_flow(
     heard = [json.loads(each) for each in client.heard("/bar/assessment")]
     counts = [each["readings"] for each in heard if each["quality"] == "ok"]
     assert counts == sorted(counts)
-    assert client.alert("firing")["id"] == fired["id"]
+    assert client.latest("/bar/alerts/risk", state="firing")["id"] == fired["id"]
 
 
 def test_a_shard_without_the_history_says_so_until_the_asset_starts_afresh(
