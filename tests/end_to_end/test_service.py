@@ -137,7 +137,7 @@ def test_little_disk_space_reaches_every_route_and_can_be_acknowledged(make_site
         fired = wait_for(lambda: heard(hook, "agent:disk", "fired"))
         assert (fired["kind"], fired["title"]) == ("agent", "WARNING: agent:disk")
         assert "MB free" in fired["text"]
-        assert (fired["asset"], fired["agent"], fired["assessment"]) == ("", site.name, None)
+        assert (fired["asset"], fired["agent"], fired["assessment"]) == ("bar", site.name, None)
         assert fired["link"] == f"{site.web.address}/alerts"
         assert "MB free" in requests.get(f"{site.web.address}/alerts", timeout=60).text
         betawatch("acknowledge", "site.toml", "agent:disk", "--asset", "bar")

@@ -234,5 +234,6 @@ class Recorder:
             return  # They would pile up for a route that is down.
         latest = map(Assessment.model_validate_json, store.assessments.latest(alert.asset))
         link = config.web.link(alert.asset) if config.web.enabled else None
-        text = compose(alert, config.agent, next(latest, None), link, config.zone).model_dump_json()
+        message = compose(alert, config.agent, next(latest, None), link, config.zone)
+        text = message.under(alert.asset or config.first_asset or AGENT).model_dump_json()
         store.notifications.put(route, subject, SEVERITIES.index(alert.severity), text)
