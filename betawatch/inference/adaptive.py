@@ -125,9 +125,8 @@ class AdaptivePoints:
         laid.integrals.tables += [
             PfTable(laid.points, weights, self._forecast(laid, age)) for age in later
         ]
-        return Posterior(
-            laid.points, laid.weights, laid.integrals(evidence, weights, None), laid.integrals
-        )
+        risk = laid.integrals(evidence, weights, None)
+        return Posterior(evidence, laid.points, laid.weights, risk, laid.integrals)
 
     def _forecast(self, laid: _Laid, age: float) -> SurfaceValues:
         """Where failure is certain whatever the surface's error, a forecast need not know more."""

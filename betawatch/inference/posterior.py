@@ -26,6 +26,7 @@ Integrator = Callable[[Evidence, Array, Risk | None], Risk | None]
 class Posterior:
     """Weighted points of the parameters, whichever engine made them. It never changes."""
 
+    evidence: Evidence
     points: Points
     weights: Weights
     risk: Risk | None  # None if these points cannot say
@@ -38,7 +39,7 @@ class Posterior:
     @property
     def log_evidence(self) -> float:
         """The log probability density of the readings under the model."""
-        return self.weights.log_evidence
+        return self.weights.log_evidence + self.evidence.log_constant
 
     def given(self, evidence: Evidence) -> Self:
         """Return the posterior for other readings, which are all that count, on the same points.
@@ -50,10 +51,10 @@ class Posterior:
         weights = self.points.weights(self._log_likelihood(evidence))
         is_enough = weights.effective_size >= FEWEST_EFFECTIVE_POINTS
         risk = self.integrator(evidence, weights.values, self.risk) if is_enough else None
-        return type(self)(self.points, weights, risk, self.integrator)
+        return type(self)(evidence, self.points, weights, risk, self.integrator)
 
     def with_risk(self, risk: Risk | None) -> Self:
-        return type(self)(self.points, self.weights, risk, self.integrator)
+        return type(self)(self.evidence, self.points, self.weights, risk, self.integrator)
 
     def expectation(self, quantity: Quantity) -> float:
         values, weights = self._values(quantity)
@@ -74,12 +75,14 @@ class Posterior:
         if channel in model.structure_channels and channel not in batch.responses:
             raise AnalysisError(f'these points do not hold what "{channel}" reads.')
         given = {name: np.array([value]) for name, value in covariates.items()}
-        evidence = Evidence.of(model, read_columns(model, {channel: [reading]}), given)
+        evidence = Evidence(model)
+        evidence.add(read_columns(model, {channel: [reading]}), given)
         if evidence.waiting:
             raise AnalysisError("this data set needs its first stage before it can be predicted.")
         if evidence.impossible:
             return 0.0
-        return float(self.weights.values @ np.exp(self._log_likelihood(evidence)))
+        logs = self._log_likelihood(evidence) + evidence.log_constant
+        return float(self.weights.values @ np.exp(logs))
 
     def _values(self, quantity: Quantity) -> tuple[Array, Array]:
         """Leave out the points with no weight, at which a quantity may have no value."""

@@ -27,7 +27,7 @@ class Draws(Term):
     def _new_summary(self, model: CompiledModel) -> Summary:
         self.variables = tuple(model.channels[name].sampled[0] for name in self.channels)
         self.noises = [model.channels[name].noise for name in self.channels]
-        self._informs = any(model.read_by[name] & model.parameters.keys() for name in self.channels)
+        self.is_constant = all(model.read_by[k].isdisjoint(model.parameters) for k in self.channels)
         families = [model.variables[name] for name in self.variables]
         plain = all(not each or not (each.relative or each.freedom) for each in self.noises)
         exact = Normal if any(self.noises) else Normal | Lognormal
@@ -55,24 +55,20 @@ class Draws(Term):
         return Summary() if bounds_move else Condensed(first.support)
 
     def log_likelihood(self, at: ParameterBatch) -> Array:
-        if not self._informs:
-            return np.zeros(at.count)
         if not isinstance(self.empty, Moments):
             return super().log_likelihood(at)
         pieces = cast(tuple[tuple[float, Moments], ...], self.pieces)
         if self.key not in at.cache:
-            joint, summary = at.joint(self.variables), pieces[0][1]
-            centre = np.average(summary.normal_rows, axis=0, weights=summary.weights)
-            joint = self._blurred(joint, at) if any(self.noises) else joint
-            at.cache[self.key] = NaturalParameters(joint, centre, at.count)
+            joint, summary = self._joint(at), pieces[0][1]
+            mean = np.average(summary.normal_rows, axis=0, weights=summary.weights)
+            at.cache[self.key] = NaturalParameters(joint, mean, at.count)
         table: NaturalParameters = at.cache[self.key]
         return table.log_likelihood(pieces)
 
     def _log_densities(self, at: ParameterBatch, columns: Array) -> Array:
-        joint = at.joint(self.variables)
         if len(self.variables) > 1:
-            return (self._blurred(joint, at) if any(self.noises) else joint).log_density(columns)
-        marginal, noise = joint.marginals[self.variables[0]], self.channel.noise
+            return self._joint(at).log_density(columns)
+        marginal, noise = at.joint(self.variables).marginals[self.variables[0]], self.channel.noise
         if not noise:
             return marginal.log_chance(*self._ends(columns))
         parts = (
@@ -81,16 +77,16 @@ class Draws(Term):
         )
         return reduce(np.logaddexp, parts)
 
-    def _blurred(self, joint: Joint, at: ParameterBatch) -> Joint:
-        """Return the distribution of normal variables with normal noise added."""
-        blurred, kept = {}, {}
+    def _joint(self, at: ParameterBatch) -> Joint:
+        """Return the readings' distribution. If there is noise, all must be normal."""
+        joint, blurred, kept = at.joint(self.variables), {}, {}
+        if not any(self.noises):
+            return joint
         for (name, marginal), noise in zip(joint.marginals.items(), self.noises, strict=True):
             assert isinstance(marginal, NormalMarginal)
             scale = np.hypot(marginal.scale, noise.scale(at.scope) if noise else 0)
-            blurred[name], kept[name] = (
-                NormalMarginal(marginal.location, scale),
-                marginal.scale / scale,
-            )
+            blurred[name] = NormalMarginal(marginal.location, scale)
+            kept[name] = marginal.scale / scale
         pairs = [(a, b, rho) for a, b, rho in at.model.correlation if a in kept and b in kept]
         return Joint(blurred, [(a, b, rho * kept[a] * kept[b]) for a, b, rho in pairs])
 

@@ -3,8 +3,10 @@
 import json
 from collections import Counter
 from collections.abc import Mapping
+from functools import reduce
 from itertools import compress
 from math import isfinite
+from operator import iadd
 from typing import Any, Self
 
 import numpy as np
@@ -36,11 +38,6 @@ class Evidence(Stored):
         self.populations: dict[str, Population] = {}
         self.waiting: list[FirstStage] = []  # data sets that are not in the likelihood yet
 
-    @classmethod
-    def of(cls, model: CompiledModel, columns: ReadingColumns, given: Mapping[str, Array]) -> Self:
-        (evidence := cls(model)).add(columns, given)
-        return evidence
-
     @property
     def fingerprint(self) -> str:
         """Covers all that the summaries depend on; only first stages depend on the priors."""
@@ -66,19 +63,30 @@ class Evidence(Stored):
         """Return it at each point; -inf where the readings are impossible.
 
         It is that of the channels that read this very structure, or that of all the others. The
-        densities are normalised, but draws of a variable that has no parameter are left out.
+        densities are normalised, but for the ``log_constant``.
         """
-        total = None
         with np.errstate(all="ignore"):
-            for term in self.terms.values():
-                if term.on_structure == on_structure:
-                    total = _summed(total, term.log_likelihood(at))
+            parts = [
+                term.log_likelihood(at)
+                for term in self.terms.values()
+                if term.on_structure == on_structure and not term.is_constant
+            ]
             for name, population in () if on_structure else self.populations.items():
-                total = _summed(total, population.log_likelihood(at, name))
-            if total is None:
-                return np.zeros(at.count)
+                parts.append(population.log_likelihood(at, name))
+            total = reduce(iadd, parts) if parts else np.zeros(at.count)
             is_finite = isfinite(total.dot(total))  # the quickest look at them all
         return total if is_finite else np.where(np.isfinite(total), total, -np.inf)
+
+    @property
+    def log_constant(self) -> float:
+        """The log density of the draws of variables that have no parameter.
+
+        It is kept apart, since one such reading far in a tail would swamp all the others.
+        """
+        at = ParameterBatch(self.model, np.zeros((1, len(self.model.parameters))))
+        with np.errstate(all="ignore"):
+            total = sum(t.log_likelihood(at)[0] for t in self.terms.values() if t.is_constant)
+        return float(total) if isfinite(total) else -np.inf
 
     def add(self, columns: ReadingColumns, given: Mapping[str, Array]) -> None:
         """Take screened readings, with the age and covariates of each row."""
@@ -196,10 +204,6 @@ class Evidence(Stored):
             return cls(model).load(contents, version)
         except (LookupError, TypeError, AttributeError) as error:
             raise ValueError("the evidence is damaged") from error
-
-
-def _summed(total: Array | None, more: Array) -> Array:
-    return more if total is None else np.add(total, more, out=total)
 
 
 def _chosen(given: Mapping[str, Array], rows: Mask) -> dict[str, Array]:

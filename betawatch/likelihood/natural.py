@@ -16,13 +16,16 @@ from betawatch.model.marginals import LOG_ROOT_TWO_PI, LognormalMarginal, Normal
 
 
 class NaturalParameters:
-    def __init__(self, joint: Joint, centre: Array, points: int) -> None:
-        size = len(centre)
+    def __init__(self, joint: Joint, mean: Array, points: int) -> None:
+        size, centre = len(mean), mean.copy()
         inverse = np.linalg.inv(joint.factor) if joint.correlated else np.eye(size)
         whitening = np.zeros((size, size + 1, points))  # maps v to independent standard scores
         linear = np.zeros((size + 1, points))  # the normalising constant, and the logs' Jacobian
         for j, marginal in enumerate(joint.marginals.values()):
             assert isinstance(marginal, NormalMarginal)
+            # Later readings use this table too, so a wild one must not take the centre far away.
+            least, greatest = (end.reduce(marginal.location, None) for end in (np.fmin, np.fmax))
+            centre[j] = min(max(mean[j], least), greatest)
             whitening[:, j + 1] = np.atleast_2d(inverse[..., j]).T / marginal.scale
             whitening[:, 0] += whitening[:, j + 1] * (centre[j] - marginal.location)
             linear[0] += np.log(whitening[j, j + 1]) - LOG_ROOT_TWO_PI

@@ -29,6 +29,7 @@ class Term(Stored, ABC):
     """
 
     pieces: Pieces = ()
+    is_constant = False  # whether it is the same at every point, and so no part of an update
     _summary: Summary | None = None
 
     def __init__(self, model: CompiledModel, relation: Relation, channels: tuple[str, ...]) -> None:

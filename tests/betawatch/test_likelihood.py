@@ -70,7 +70,8 @@ def test_correlated_normal_draws_have_their_joint_density():
         correlation=[["S", "U", -0.6]],
     )
     values = np.random.default_rng(0).normal(3, 2, (100, 2))
-    evidence = Evidence.of(model, read_columns(model, dict(zip("xy", values.T, strict=True))), {})
+    evidence = Evidence(model)
+    evidence.add(read_columns(model, dict(zip("xy", values.T, strict=True))), {})
     exact = [
         stats.multivariate_normal([a, b], [[s * s, -1.2 * s], [-1.2 * s, 4]]).logpdf(values).sum()
         for a, b, s in THETA[..., 0].T

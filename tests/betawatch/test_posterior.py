@@ -98,3 +98,31 @@ def test_errors_that_are_carried_over_stay_near_those_estimated_afresh(monkeypat
     assert (carried != afresh).any()
     # An error that comes from eight replicates scatters by about its own size.
     assert carried == pytest.approx(afresh, abs=1.5 * INTEGRATION_ERROR)
+
+
+@pytest.mark.parametrize("updating", ["adaptive", "augmented"])
+def test_draws_of_a_variable_with_no_parameter_have_their_density_and_move_nothing(updating):
+    model = bar(updating).model_copy(update={"channels": {k: {"samples": k} for k in "SR"}})
+    strengths, strength = [55.0, 61.0, 58.0, 66.0], stats.norm(60, 5)
+    before = settled(asset := updater(model, {"S": LOADS, "R": strengths}))
+    posterior, expected = asset.posterior, log_evidence(LOADS) + strength.logpdf(strengths).sum()
+    assert posterior.log_evidence == pytest.approx(expected, abs=0.04)
+    assert posterior.predict("R", 52) == pytest.approx(strength.pdf(52))
+    assert posterior.predict("R", {"below": 52}) == pytest.approx(strength.cdf(52))
+
+    asset.statistics.add({"R": 1e200})
+    after = settled(asset)
+    assert (after.quality, after.pf.mean) == ("ok", pytest.approx(before.pf.mean, rel=1e-6))
+    assert asset.posterior.log_evidence == -np.inf
+    assert posterior.log_evidence == pytest.approx(expected, abs=0.04)
+
+
+def test_asking_about_a_wild_reading_does_not_spoil_later_updates():
+    settled(asset := updater(bar(), {"S": LOADS}))
+    assert asset.posterior.predict("S", 1e9) == 0
+    asset.statistics.add({"S": 43.0})
+    after = asset.posterior.given(asset.statistics.state(0).evidence)
+    assert after.expectation(itemgetter("mu")) == pytest.approx(
+        exact([*LOADS, 43.0]).mean(), abs=0.01
+    )
+    assert after.log_evidence == pytest.approx(log_evidence([*LOADS, 43.0]), abs=0.002)

@@ -42,7 +42,7 @@ def posterior(evidence: Evidence, outcome: Outcome, *, reusable: bool) -> Poster
         return _risk(other, points, values, moved)
 
     risk = _risk(evidence, points, weights.values, outcome)
-    return Posterior(points, weights, risk, reweighted if reusable else None)
+    return Posterior(evidence, points, weights, risk, reweighted if reusable else None)
 
 
 def _risk(evidence: Evidence, points: Points, weights: Array, outcome: Outcome) -> Risk:
