@@ -1,7 +1,7 @@
 """Readings as the caller gives them, checked and turned into arrays."""
 
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from betawatch.arrays import Array
 from betawatch.errors import ReadingError
-from betawatch.model.ageing import AGE
 from betawatch.model.channel import Channel
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.values import Bound, DataSet, Value
@@ -74,14 +73,8 @@ def _column(channel: Channel, given: Any) -> tuple[Array, Array, dict[int, DataS
     return ends[:, 0], ends[:, 1], data_sets
 
 
-def needs_times(model: CompiledModel, name: str) -> bool:
-    channel = model.channels[name]
-    has_duration = timedelta in (type(channel.memory), type(channel.correlation_time))
-    return bool(channel.block or AGE in model.covariates[name] or has_duration)
-
-
 def read_times(times: Times, rows: int) -> Array:
-    """Return seconds since 1970 for each row. A time that names no zone is in UTC."""
+    """Return seconds since 1970, for each row or for all. A time that names no zone is in UTC."""
     given = np.array(times, ndmin=1)
     if given.dtype.kind == "M":
         given = (given - np.datetime64(0, "s")) / np.timedelta64(1, "s")
@@ -95,4 +88,4 @@ def read_times(times: Times, rows: int) -> Array:
         or np.count_nonzero((given > -6e10) & (given < 2.5e11)) < len(given)
     ):
         raise ReadingError("times: should be a datetime, or seconds since 1970, for each row.")
-    return np.full(rows, given, float)
+    return given

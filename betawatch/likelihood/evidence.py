@@ -42,10 +42,9 @@ class Evidence(Stored):
     def fingerprint(self) -> str:
         """Covers all that the summaries depend on; only first stages depend on the priors."""
         model, keys = self.model, ["channels", "variables", "correlation", "built", "timezone"]
-        if any(channel.model for channel in model.channels.values()) or any(
-            model.covariates.values()
-        ):
+        if any(each.model or model.covariates[name] for name, each in model.channels.items()):
             keys += ["parameters", "expressions"]
+        # Grid files hold their evidence under this name, so the 1 stays when _VERSION is raised.
         return fingerprint(*(getattr(model, key) for key in keys), model.versions, 1)
 
     @property
@@ -170,7 +169,7 @@ class Evidence(Stored):
         return {key: part for key, part in parts.items() if part}
 
     def load(self, contents: Mapping[str, Any], version: int = _VERSION) -> Self:
-        evidence = self.copy(terms={})
+        evidence = self.copy(terms={}, impossible=Counter(contents.get("impossible")))
         for relation, channels, *summarised in contents.get("terms", ()):
             term = self._grouping.term(relation, tuple(channels))
             if version == 1 and isinstance(term.empty, Regression):
@@ -180,8 +179,6 @@ class Evidence(Stored):
                 summary = term.empty.load(summarised)
             earlier = evidence.terms.get(term.key, term).pieces
             evidence.terms[term.key] = term.of((*earlier, (1.0, summary)))
-        if impossible := contents.get("impossible"):
-            evidence.impossible = Counter(impossible)
         for name, stages in contents.get("stages", {}).items():
             evidence.add_stages(name, *map(Stage.loads, stages))
         evidence.waiting = [

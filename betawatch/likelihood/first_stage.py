@@ -92,7 +92,7 @@ class FirstStage:
     @cached_property
     def key(self) -> str:
         """The same for any job that has the same result."""
-        channel, inside = self.model.channels[self.channel], np.array(self.box).round(9).tolist()
+        channel, inside = self._definition, np.array(self.box).round(9).tolist()
         version = channel.model.version if isinstance(channel.model, Function) else ""
         return fingerprint(channel, version, inside, self.given.model_dump_json())
 
@@ -106,7 +106,7 @@ class FirstStage:
         factors = fitted.factors * (high - low)[:, None]
         means, covariances = low + (high - low) * fitted.means, factors @ factors.transpose(0, 2, 1)
         best, spare = float(self._squares(ndtr(particles)).min()), len(self.given.data or ()) - size
-        trouble = _misfit(self.model.channels[self.channel], best, spare)
+        trouble = _misfit(self._definition, best, spare)
         if (np.abs(fitted.shares @ fitted.means - 0.5) > 0.49).any():
             trouble = "its values lie at the edge of what the priors allow"
         elif divergence > 0.3 * size:
@@ -116,7 +116,7 @@ class FirstStage:
     @cached_property
     def box(self) -> tuple[Array, Array]:
         """The flat prior's corners, well beyond any draw that the parameters' priors expect."""
-        model, names = self.model, self.model.channels[self.channel].sampled
+        model, names = self.model, self._definition.sampled
         u = normal_points(1024, len(model.parameters) + len(names), streams.FIRST_STAGE_BOX())
         scope = model.scope(model.theta(u[:, len(names) :]))
         draws = model.joint(names, scope).from_standard(u[:, : len(names)], np.arange(len(u)))
@@ -124,18 +124,21 @@ class FirstStage:
         lower, upper = np.array([model.variables[name].support for name in names]).T
         return np.maximum(low - (high - low) / 4, lower), np.minimum(high + (high - low) / 4, upper)
 
+    @property
+    def _definition(self) -> Channel:
+        return self.model.channels[self.channel]
+
     @cached_property
     def _arrays(self) -> tuple[Array, dict[str, Array]]:
         return np.array(self.given.data), {k: np.array(x) for k, x in self.given.inputs.items()}
 
     def _values(self, cube: Array) -> dict[str, Array]:
         low, high = self.box
-        names = self.model.channels[self.channel].sampled
-        return dict(zip(names, (low + (high - low) * cube).T, strict=True))
+        return dict(zip(self._definition.sampled, (low + (high - low) * cube).T, strict=True))
 
     def _squares(self, cube: Array) -> Array:
         """Return the sum of squared residuals at points of the box, given in the unit cube."""
-        (data, inputs), predict = self._arrays, self.model.channels[self.channel].model
+        (data, inputs), predict = self._arrays, self._definition.model
         sums = []
         for part in np.array_split(cube, len(cube) * len(data) // 2**21 + 1):
             values = self._values(part)
@@ -148,11 +151,10 @@ class FirstStage:
         return np.asarray(np.nan_to_num(np.concatenate(sums), nan=np.inf, posinf=np.inf))
 
     def _log_likelihood(self, cube: Array) -> Array:
-        squares, noise = self._squares(cube), _noise(self.model.channels[self.channel])
+        squares, count = self._squares(cube), len(self._arrays[0])
+        noise = _noise(self._definition)
         with np.errstate(all="ignore"):  # an unknown noise is integrated out, under Jeffreys' prior
-            return (
-                -squares / (2 * noise**2) if noise else -len(self._arrays[0]) / 2 * np.log(squares)
-            )
+            return -squares / (2 * noise**2) if noise else -count / 2 * np.log(squares)
 
     def _log_posterior(self, u: Array) -> Array:
         return log_standard_normal(u) + self._log_likelihood(ndtr(u))
@@ -175,7 +177,7 @@ class FirstStage:
         return fitted, divergence
 
     def _complaint(self) -> str:
-        (data, inputs), predict = self._arrays, self.model.channels[self.channel].model
+        (data, inputs), predict = self._arrays, self._definition.model
         if not isinstance(predict, Function):
             return ""
         return predict.complaint(self._values(np.full((1, 1), 0.5)), len(data), inputs)

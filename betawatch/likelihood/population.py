@@ -1,6 +1,6 @@
 """The second stage: the likelihood of the parameters, given data sets from one population."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
 from operator import is_not
 
@@ -21,8 +21,8 @@ _CHUNK = 2**16
 class Population:
     """Throughout, the first axes are the variables' and the last are (components, points)."""
 
-    def __init__(self, stages: Sequence[Stage] = ()) -> None:
-        self.stages = tuple(stages)
+    def __init__(self, stages: tuple[Stage, ...]) -> None:
+        self.stages = stages
 
     @cached_property
     def _components(self) -> tuple[Array, Array, Array]:

@@ -23,7 +23,7 @@ class Stored:
         return [value.dump() if isinstance(value, Stored) else value for value in values]
 
     def load(self, contents: Any) -> Self:
-        """Return a copy of this empty object, filled with what ``dump`` gave."""
+        """Return a copy of this new, unused object, filled with what ``dump`` gave."""
         changes = dict(zip(self.stored, contents, strict=True))
         for name, value in changes.items():
             if isinstance(empty := getattr(self, name), Stored):

@@ -25,6 +25,7 @@ class Summary(Stored):
     """
 
     limit: float = np.inf
+    fewest: int | None = None  # rows that lose nothing, if the summary is exact
     rows: Array = np.zeros((0, 0))
     weights: Array = np.zeros(0)
 
@@ -48,8 +49,7 @@ class Summary(Stored):
         return self.add(rows, weights)
 
     def shortest(self) -> Self:
-        """Return it in as few rows as lose nothing."""
-        return self
+        return self._shortened() if self.fewest and len(self.weights) > self.fewest else self
 
     def parts(self, points: int, first: int = 0) -> Iterator[tuple[Array, Array]]:
         """Yield the rows from ``first`` on, in arrays of shape (columns, rows, 1), with weights."""
@@ -87,7 +87,8 @@ class Moments(Summary):
     """
 
     def __init__(self, in_logs: Sequence[bool]) -> None:
-        self.in_logs, self.limit = list(in_logs), 2 * len(in_logs) + _SPARE_ROWS
+        self.in_logs, self.fewest = list(in_logs), 2 * len(in_logs)
+        self.limit = self.fewest + _SPARE_ROWS
 
     @property
     def normal_rows(self) -> Array:
@@ -95,9 +96,6 @@ class Moments(Summary):
         if not any(self.in_logs):
             return self.rows
         return np.asarray(np.log(self.rows, out=self.rows.copy(), where=self.in_logs))
-
-    def shortest(self) -> Self:
-        return self._shortened() if len(self.weights) > 2 * len(self.in_logs) else self
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         y, total, size = self.normal_rows, weights.sum(), rows.shape[1]
@@ -115,14 +113,12 @@ class Regression(Summary):
     """
 
     def __init__(self, form: LinearForm) -> None:
-        self.form, self.limit = form, len(form) + 1 + _SPARE_ROWS
+        self.form, self.fewest = form, len(form) + 1
+        self.limit = self.fewest + _SPARE_ROWS
 
     def take(self, readings: Array, weights: Array) -> Self:
         features = self.form.features(readings[:, :-1])
         return self.add(np.concatenate((features, readings[:, -1:]), axis=1), weights)
-
-    def shortest(self) -> Self:
-        return self._shortened() if len(self.weights) > len(self.form) + 1 else self
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         each = weights.sum() / rows.shape[1]

@@ -2,23 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Literal, NamedTuple, Self
+from functools import reduce
+from operator import iadd
+from typing import Literal, Self
 
 import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.stored import Stored
-from betawatch.likelihood.summaries import Moments, Regression, Summary
+from betawatch.likelihood.summaries import Summary
 from betawatch.model.compiled import CompiledModel
 
 Relation = Literal["equal", "above", "below", "between"]
 Pieces = tuple[tuple[float, Summary], ...]
-
-
-class _Evaluated(NamedTuple):
-    summary: Summary
-    log_likelihood: Array
 
 
 class Term(Stored, ABC):
@@ -72,28 +69,21 @@ class Term(Stored, ABC):
 
     def log_likelihood(self, at: ParameterBatch) -> Array:
         # Pieces pay only on a batch that is used again, and only if their merged summary is long.
-        known: list[_Evaluated] = at.cache.get(self.key, [])
-        is_short = len(self.pieces) > 1 and isinstance(self.empty, Moments | Regression)
+        known: dict[Summary, Array] = at.cache.get(self.key, {})
+        is_short = len(self.pieces) > 1 and self.empty.fewest is not None
         pieces = self.pieces if known and not is_short else ((1.0, self.summary),)
-        at.cache[self.key] = found = [self._evaluate(at, each, known) for _, each in pieces]
-        total = pieces[0][0] * found[0].log_likelihood
-        for (weight, _), each in zip(pieces[1:], found[1:], strict=True):
-            total += weight * each.log_likelihood
-        return total
+        at.cache[self.key] = found = {each: self._evaluate(at, each, known) for _, each in pieces}
+        return reduce(iadd, (weight * found[each] for weight, each in pieces))
 
-    def _evaluate(
-        self, at: ParameterBatch, summary: Summary, known: list[_Evaluated]
-    ) -> _Evaluated:
+    def _evaluate(self, at: ParameterBatch, summary: Summary, known: dict[Summary, Array]) -> Array:
         """Evaluate only the rows that follow those of a summary which the batch has seen."""
-        for each in known:
-            if each.summary is summary:
-                return each
-        start = next((each for each in known if summary.extends(each.summary)), None)
-        total = start.log_likelihood if start else np.zeros(at.count)
-        first = len(start.summary.weights) if start else 0
+        if summary in known:
+            return known[summary]
+        start = next(filter(summary.extends, known), None)
+        total, first = (known[start], len(start.weights)) if start else (np.zeros(at.count), 0)
         for here, columns, weights in self._parts(at, summary, first):
             total = total + weights @ self._log_densities(here, columns)
-        return _Evaluated(summary, total)
+        return total
 
     def _parts(
         self, at: ParameterBatch, summary: Summary, first: int = 0

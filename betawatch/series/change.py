@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from betawatch.arrays import Array
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import Condensed, appended
-from betawatch.series.correlation import Autocorrelation, PairSums, independent_share
+from betawatch.series.correlation import PairSums, independent_share
 from betawatch.series.rows import GIVEN, LOW, NO_ROWS, TIME
 from betawatch.series.trend import LeastSquares, Regressors
 
@@ -38,17 +38,16 @@ _LARGEST_STEPS = _steps(np.array([-_CLIP, _CLIP]), np.zeros(2)).max(axis=1, keep
 
 class ChangeDetector(Stored):
     stored = (
-        *("_trend", "_reference", "_pairs", "_known", "_origin", "_fresh", "_last"),
-        *("_sums", "_starts", "_lengths", "_alarmed", "changed", "correlation", "neighbours"),
+        *("_trend", "_reference", "pairs", "_known", "_fresh", "_last"),
+        *("_sums", "_starts", "_lengths", "_alarmed", "changed"),
     )
 
     def __init__(self, regressors: Regressors | None, *, tests: bool) -> None:
         """Without ``tests``, it only estimates the correlation."""
         self._regressors, self._tests = regressors, tests
-        self._trend, self._reference, self._pairs = LeastSquares(), Condensed(bins=128), PairSums()
+        self._trend, self._reference, self.pairs = LeastSquares(), Condensed(bins=128), PairSums()
         self._ranks: tuple[Array, Array] | None = None
         self._known = 0  # observations in the reference
-        self._origin = np.nan  # subtracted from residuals, to keep their digits
         self._fresh = self._last = NO_ROWS  # those not in the reference yet, and the latest
         self._sums: Array = np.zeros((3, 1))
         # For each sum, the time and the number of the observations since it was last at zero.
@@ -56,21 +55,11 @@ class ChangeDetector(Stored):
         self._alarmed = 0  # the sum that gave the alarm
         self._headroom: tuple[float, float, float] | None = None  # see can_wait
         self.changed: float | None = None  # the time of the first observation that did not fit
-        self.correlation = Autocorrelation()
-        self.neighbours = 0.0  # the mean correlation of an observation with the one before
 
     def load(self, contents: Any) -> Self:
         detector = super().load(contents)
-        detector.correlation = Autocorrelation(*detector.correlation)
         detector._ranks = _ranks(detector._reference)
         return detector
-
-    @property
-    def is_correlated(self) -> bool:
-        """Whether ``neighbours`` is too large to ignore, or to be chance."""
-        if self.neighbours <= 0.2:
-            return False
-        return self._pairs.count >= 20 and self.neighbours > 3.7 / self._pairs.count**0.5
 
     @property
     def since_change(self) -> int:
@@ -134,13 +123,7 @@ class ChangeDetector(Stored):
         if usable.any():
             self._reference = self._reference.add(residuals[usable, None], np.ones(usable.sum()))
             self._ranks = _ranks(self._reference)
-            if np.isnan(self._origin):
-                self._origin = float(residuals[usable][0])
-            pairs, centred = usable[1:] & usable[:-1], clipped - self._origin
-            gaps = np.diff(rows[:, TIME])[pairs]
-            self._pairs = self._pairs.add(gaps, centred[:-1][pairs], centred[1:][pairs])
-            self.correlation = self._pairs.fit()
-            self.neighbours = self._pairs.mean(self.correlation)
+            self.pairs = self.pairs.add(rows[:, TIME], clipped, usable)
         self._known, self._fresh = self._known + len(rows), NO_ROWS
 
     def _test(self, rows: Array) -> int:
@@ -149,12 +132,11 @@ class ChangeDetector(Stored):
         residuals, times = both[:, LOW], both[:, TIME]
         leverage: Array | float = 1 / self._known
         if self._regressors:
-            residuals, leverage = self._trend.residuals(
-                self._regressors(both[:, GIVEN:]), residuals
-            )
+            regressors = self._regressors(both[:, GIVEN:])
+            residuals, leverage = self._trend.residuals(regressors, residuals)
             leverage = leverage[1:]
         scores = np.interp(residuals, *self._ranks)
-        rho = np.minimum(self.correlation.rho(times[1:] - times[:-1]), 0.9999)
+        rho = np.minimum(self.pairs.correlation.rho(times[1:] - times[:-1]), 0.9999)
         innovations = ((scores[1:] - rho * scores[:-1]) / np.sqrt(1 - rho**2)).clip(-_CLIP, _CLIP)
         # The reference has errors of its own, which would otherwise add up like a change.
         steps = _steps(innovations / np.sqrt(1 + 30 * leverage / independent_share(rho)), rho)

@@ -4,14 +4,16 @@ The series is taken as a first-order process, whose correlation over a gap Δ is
 estimating its level, each reading then counts as (1 − ρ) / (1 + ρ) of an independent one.
 """
 
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from betawatch.arrays import Array, Indices
+from betawatch.arrays import Array, Indices, Mask
 from betawatch.likelihood.stored import Stored
 
 _CLASSES = 64  # of gaps, which are taken as 1e15 seconds at most
+_NO_SUMS = np.zeros((5, _CLASSES))
 
 
 def gap_class(gaps: Array) -> Indices:
@@ -36,26 +38,33 @@ class Autocorrelation(NamedTuple):
 class PairSums(Stored):
     """Sums over pairs of neighbours x and y, by the class of their gap."""
 
-    stored = ("_sums",)
-    _sums: Array = np.zeros((5, _CLASSES))  # count, gap, x + y, x² + y², (x − y)²
+    stored = ("_sums", "_origin")
 
-    def add(self, gaps: Array, x: Array, y: Array) -> Self:
+    def __init__(self, sums: Array = _NO_SUMS, origin: float | None = None) -> None:
+        self._sums = sums  # count, gap, x + y, x² + y², (x − y)²
+        self._origin = origin  # subtracted from all values, to keep their digits
+
+    def add(self, times: Array, values: Array, usable: Mask) -> "PairSums":
+        origin = float(values[usable][0]) if self._origin is None else self._origin
+        paired, centred = usable[1:] & usable[:-1], values - origin
+        gaps, x, y = np.diff(times)[paired], centred[:-1][paired], centred[1:][paired]
         terms, classes = (None, gaps, x + y, x * x + y * y, (x - y) ** 2), gap_class(gaps)
-        return self.copy(
-            _sums=self._sums + [np.bincount(classes, each, _CLASSES) for each in terms]
-        )
+        more = [np.bincount(classes, each, _CLASSES) for each in terms]
+        return PairSums(self._sums + more, origin)
 
-    @property
-    def count(self) -> float:
-        return float(self._sums[0].sum())
-
-    def mean(self, correlation: Autocorrelation) -> float:
+    @cached_property
+    def notable(self) -> float | None:
+        """The neighbours' mean correlation, if it is too large to ignore or to be chance."""
         count, gaps = self._sums[:2, self._sums[0] > 0]
-        return float(count @ correlation.rho(gaps / count) / max(self.count, 1))
+        if (pairs := count.sum()) < 20:
+            return None
+        mean = float(count @ self.correlation.rho(gaps / count) / pairs)
+        return mean if mean > max(0.2, 3.7 / pairs**0.5) else None
 
-    def fit(self) -> Autocorrelation:
+    @cached_property
+    def correlation(self) -> Autocorrelation:
         count, gaps, totals, squares, steps = self._sums
-        if (pairs := self.count) < 8:
+        if (pairs := count.sum()) < 8:
             return Autocorrelation()
         mean = totals.sum() / pairs / 2
         squares = squares - 2 * mean * totals + 2 * count * mean**2

@@ -21,10 +21,8 @@ _NEEDS_NOISE = '{} reading(s) on "{}" were left out: to take numbers, the channe
 def reading_notes(model: CompiledModel, state: Snapshot) -> Iterator[Note]:
     for name, count in state.evidence.impossible.items():
         variable = model.channels[name].samples
-        yield (
-            "unreliable",
-            (_IMPOSSIBLE if variable else _NEEDS_NOISE).format(count, name, variable),
-        )
+        text = _IMPOSSIBLE if variable else _NEEDS_NOISE
+        yield "unreliable", text.format(count, name, variable)
     for name, population in state.evidence.populations.items():
         if troubles := [stage.trouble for stage in population.stages if stage.trouble]:
             yield "unreliable", _DISTRUSTED.format(len(troubles), name, troubles[0])
@@ -43,9 +41,11 @@ def _notes(model: CompiledModel, name: str, series: ChannelSeries) -> Iterator[s
             f'Since {_shown(series.changed)}, the readings on "{name}" have not fitted the earlier '
             f"ones. The figures still count both, and may lag behind the change.{advice}"
         )
-    elif (detector := series.detector) and not channel.correlation_time and detector.is_correlated:
+    elif (
+        series.detector and not channel.correlation_time and (rho := series.detector.pairs.notable)
+    ):
         yield (
-            f'Neighbouring readings on "{name}" are correlated ({detector.neighbours:.2f}), '
+            f'Neighbouring readings on "{name}" are correlated ({rho:.2f}), '
             'so the figures look surer than they are. Set correlation_time = "auto".'
         )
     if STUCK <= series.repeats < series.readings and channel.takes_numbers and not channel.frozen:
@@ -53,18 +53,11 @@ def _notes(model: CompiledModel, name: str, series: ChannelSeries) -> Iterator[s
             f'The last {series.repeats:,} readings on "{name}" are equal, and all count. '
             'If the sensor is stuck, set "frozen".'
         )
-    if series.blocks and (count := series.blocks.partial):
-        use = (
-            "are left out"
-            if channel.block and channel.block.take == "mean"
-            else "count only as bounds"
-        )
+    if channel.block and series.blocks and (count := series.blocks.partial):
+        use = "are left out" if channel.block.take == "mean" else "count only as bounds"
         yield f'{count} block(s) of "{name}" have too little coverage, and {use}.'
-    if series.unmatched:
-        sources = " or ".join(
-            f'"{each}"' for each in model.covariates[name] if each in model.channels
-        )
-        count = series.unmatched
+    if count := series.unmatched:
+        sources = " or ".join(f'"{k}"' for k in model.covariates[name] if k in model.channels)
         yield f'{count} reading(s) on "{name}" are left out, for want of {sources} near their time.'
 
 

@@ -14,8 +14,6 @@ DEPTH = 1024  # at least so many of the latest readings can still be put in orde
 _STEP = 256  # the fewest readings that leave the buffer at once
 _MOST = 16 * DEPTH  # readings that stay while they wait for a covariate
 
-Fill = Callable[[Array], Array]  # gives rows the covariates that they lack
-
 
 class ReorderBuffer(Stored):
     """The latest ``rows``, and the series twice: as it was before them, and with the first few.
@@ -25,7 +23,8 @@ class ReorderBuffer(Stored):
 
     stored = ("_committed", "_current", "_taken", "committed_until")
 
-    def __init__(self, series: ChannelSeries, covariates: int) -> None:
+    def __init__(self, series: ChannelSeries, covariates: int, fill: Callable[[Array], Array]):
+        self._fill = fill  # gives rows the covariates that they lack
         self._committed = self._current = series
         self._taken = 0  # rows that the current series has taken
         self.rows: Array = np.zeros((0, GIVEN + covariates))
@@ -49,22 +48,22 @@ class ReorderBuffer(Stored):
         if np.isnan(self.rows[first : self._taken, GIVEN:]).any():
             self._rewind()
 
-    def series(self, fill: Fill, now: float) -> ChannelSeries:
+    def series(self, now: float) -> ChannelSeries:
         """Return the series as at this time."""
         waiting = self.rows[self._taken :]
         if len(waiting) and not self._current.can_wait(waiting, now):
-            self._current, self._taken = self._current.after(fill(waiting)), len(self.rows)
+            self._current, self._taken = self._current.after(self._fill(waiting)), len(self.rows)
         return self._current.as_at(now)
 
     @property
     def is_full(self) -> bool:
         return len(self.rows) >= DEPTH + _STEP
 
-    def commit(self, fill: Fill, until: float) -> None:
+    def commit(self, until: float) -> None:
         """Let the oldest rows go. The last before ``until`` stays, unless there are very many."""
         allowed = int(self.rows[:, TIME].searchsorted(until)) - 1
         if (count := max(min(len(self.rows) - DEPTH, allowed), len(self.rows) - _MOST)) >= _STEP:
-            self._committed = self._committed.after(fill(self.rows[:count]))
+            self._committed = self._committed.after(self._fill(self.rows[:count]))
             self.committed_until = float(self.rows[count - 1, TIME])
             self.rows, self._taken = self.rows[count:].copy(), self._taken - count
             if self._taken <= 0:

@@ -31,8 +31,14 @@ def is_timed(model: CompiledModel, name: str) -> bool:
     return any(keys) or bool(set(model.covariates[name]) - {AGE})
 
 
+def needs_times(model: CompiledModel, name: str) -> bool:
+    channel = model.channels[name]
+    has_duration = timedelta in (type(channel.memory), type(channel.correlation_time))
+    return bool(channel.block or AGE in model.covariates[name] or has_duration)
+
+
 class ChannelSeries(Stored):
-    """Its public methods leave it as it is."""
+    """It never changes: ``after`` and ``as_at`` return a new series."""
 
     stored = (
         *("freezing", "blocks", "detector", "_weighted", "unmatched", "readings", "repeats"),
@@ -80,9 +86,9 @@ class ChannelSeries(Stored):
         """Whether these later readings are sure to change no evidence, note or fault."""
         if rows.shape[1] > GIVEN and np.isnan(rows[:, GIVEN:]).any():
             return False
-        if not (
-            self.freezing.can_wait(rows) if self.freezing else self.repeats + len(rows) < STUCK
-        ):
+        if self.freezing and not self.freezing.can_wait(rows):
+            return False
+        if not self.freezing and self.repeats + len(rows) >= STUCK:
             return False
         if self.blocks:
             return self.blocks.can_wait(rows, now)
@@ -122,9 +128,9 @@ class ChannelSeries(Stored):
             return Autocorrelation(given.total_seconds(), 1.0)
         if not (given and self.detector):
             return Autocorrelation()
-        if self._since_restart < _ANNOUNCED:  # too few to show their correlation
-            return max(self.detector.correlation, Autocorrelation(*self._earlier_correlation))
-        return self.detector.correlation
+        found = self.detector.pairs.correlation
+        is_young = self._since_restart < _ANNOUNCED  # too few to show their correlation
+        return max(found, Autocorrelation(*self._earlier_correlation)) if is_young else found
 
     def _count_repeats(self, values: Array) -> None:
         if len(values):
@@ -160,11 +166,8 @@ class ChannelSeries(Stored):
                 self.detector = self._new_detector.copy()
         exact = (rows[:, LOW] == rows[:, HIGH]).nonzero()[0]
         taken = self.detector.push(rows if len(exact) == len(rows) else rows[exact])
-        return (
-            len(rows)
-            if self.detector.changed == changed or not taken
-            else int(exact[taken - 1]) + 1
-        )
+        is_same = self.detector.changed == changed or not taken
+        return len(rows) if is_same else int(exact[taken - 1]) + 1
 
     def _restart_at_change(self, rows: Array) -> None:
         self._recent = appended(self._recent, rows)[-_RECENT:].copy()

@@ -9,14 +9,7 @@ import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.errors import ReadingError
-from betawatch.likelihood.columns import (
-    ReadingColumns,
-    Readings,
-    Times,
-    needs_times,
-    read_columns,
-    read_times,
-)
+from betawatch.likelihood.columns import ReadingColumns, Readings, Times, read_columns, read_times
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.first_stage import FirstStage, Stage
 from betawatch.model.ageing import AGE, age_at
@@ -25,7 +18,7 @@ from betawatch.series.covariates import look_up, uses_every_reading
 from betawatch.series.health import Health, Sensor, accepted
 from betawatch.series.reordering import DEPTH, ReorderBuffer
 from betawatch.series.rows import GIVEN, HIGH, LOW, TIME
-from betawatch.series.series import ChannelSeries, is_timed
+from betawatch.series.series import ChannelSeries, is_timed, needs_times
 
 
 class TooLate(ReadingError):
@@ -43,16 +36,18 @@ class Snapshot(NamedTuple):
 class RunningStatistics:
     def __init__(self, model: CompiledModel) -> None:
         self.model, channels = model, model.channels
-        self._plain, self._health = Evidence(model), dict.fromkeys(channels, Health())
+        self.plain = Evidence(model)  # of the channels whose order does not matter
+        self._health = dict.fromkeys(channels, Health())
         self._revision = 0
         self._untested = 0  # readings that came too late for the change test
         self._timed = [name for name in channels if is_timed(model, name)]
         self._buffers = {
-            name: ReorderBuffer(ChannelSeries(model, name), len(model.covariates[name]))
+            name: ReorderBuffer(
+                ChannelSeries(model, name), len(model.covariates[name]), partial(self._filled, name)
+            )
             for name, channel in channels.items()
             if channel.takes_numbers or name in self._timed
         }
-        self._fills = {name: partial(self._filled, name) for name in self._buffers}
         self._covariates = {name for used in model.covariates.values() for name in used}
         self._sources = {  # of each channel that has other channels for covariates
             name: sources
@@ -65,15 +60,6 @@ class RunningStatistics:
         self._listening_since = np.inf
         self._untimed = datetime.now(UTC).timestamp()  # the time of readings that are given none
         self._snapshot: tuple[int, float, Snapshot] | None = None
-
-    @property
-    def plain(self) -> Evidence:
-        """The evidence of the channels whose order does not matter."""
-        return self._plain
-
-    @plain.setter
-    def plain(self, evidence: Evidence) -> None:
-        self._plain, self._revision = evidence, self._revision + 1
 
     @property
     def has_missed_much(self) -> bool:
@@ -96,15 +82,16 @@ class RunningStatistics:
             self._add(self._screen(sent), table)
 
     def add_stage(self, job: FirstStage, stage: Stage) -> None:
-        if job in self._plain.waiting:
-            self.plain = self._plain.copy(waiting=[j for j in self._plain.waiting if j is not job])
-            self._plain.add_stages(job.channel, stage)
+        if job in self.plain.waiting:
+            self.plain.waiting = [each for each in self.plain.waiting if each is not job]
+            self.plain.add_stages(job.channel, stage)
+            self._revision += 1
 
     def state(self, now: float) -> Snapshot:
         if self._snapshot and self._snapshot[:2] == (self._revision, now):
             return self._snapshot[2]
-        series = {name: each.series(self._fills[name], now) for name, each in self._buffers.items()}
-        evidence, revision = self._plain.copy(), [self._revision]
+        series = {name: each.series(now) for name, each in self._buffers.items()}
+        evidence, revision = self.plain.copy(), [self._revision]
         for name in self._timed:
             revision.append(series[name].is_open)
             if found := series[name].evidence():
@@ -132,19 +119,13 @@ class RunningStatistics:
         return min((wait for wait in waits if wait >= 0), default=np.inf)
 
     def dump(self) -> Any:
-        buffers = [each.dump() for each in self._buffers.values()]
-        return [
-            self._revision,
-            self._untested,
-            self._plain.dump(),
-            [*self._health.values()],
-            buffers,
-        ]
+        health, buffers = [*self._health.values()], [each.dump() for each in self._buffers.values()]
+        return [self._revision, self._untested, self.plain.dump(), health, buffers]
 
     def load(self, contents: Any) -> Self:
         """Fill these empty statistics with what ``dump`` gave."""
         self._revision, self._untested, plain, health, buffers = contents
-        self._plain = self._plain.load(plain)
+        self.plain = self.plain.load(plain)
         for name, fields in zip(self._health, health, strict=True):
             self._health[name] = Health(*fields)
         for name, buffer in zip(self._buffers, buffers, strict=True):
@@ -196,8 +177,8 @@ class RunningStatistics:
             if self._buffers[name].is_full or name in self._covariates:
                 self._commit()
                 break
-        self.plain = self._plain.copy()
-        self._plain.add(self._plain_columns(screened), given)
+        self.plain.add(self._plain_columns(screened), given)
+        self._revision += 1
 
     def _plain_columns(self, columns: ReadingColumns) -> ReadingColumns:
         if self._not_plain.isdisjoint(columns.names):
@@ -243,14 +224,14 @@ class RunningStatistics:
             if buffers[name].is_full:
                 known = [buffers[source].rows for source in sources]
                 until = min(rows[-1, TIME] if len(rows) else -np.inf for rows in known)
-                buffers[name].commit(self._fills[name], until)
+                buffers[name].commit(until)
         for name, buffer in buffers.items():
             if buffer.is_full and name not in self._sources:
                 users = [user for user, sources in self._sources.items() if name in sources]
                 until = min((buffers[user].committed_until for user in users), default=np.inf)
                 if not uses_every_reading(channel := self.model.channels[name]):
                     until -= channel.max_age.total_seconds()
-                buffer.commit(self._fills[name], until)
+                buffer.commit(until)
 
     def _filled(self, name: str, rows: Array) -> Array:
         if name not in self._sources or not np.isnan(rows[:, GIVEN:]).any():

@@ -46,16 +46,13 @@ class Regressors:
         model, rng = self._model, streams.TREND()
         scores = {}
         for name in model.variables_in([model.channels[self._channel].quantity]):
-            if name in model.field_factors:
-                factor = model.field_factors[name]
+            if (factor := model.field_factors.get(name)) is not None:
                 scores[name] = factor @ rng.standard_normal((factor.shape[1], _DRAWS))
             else:
-                scores[name] = rng.standard_normal(
-                    (model.entries(name), _DRAWS) if model.entries(name) else _DRAWS
-                )
-        return ParameterBatch(
-            model, model.theta(rng.standard_normal((_DRAWS, len(model.parameters)))), scores
-        )
+                entries = model.entries(name)
+                scores[name] = rng.standard_normal((entries, _DRAWS) if entries else _DRAWS)
+        theta = model.theta(rng.standard_normal((_DRAWS, len(model.parameters))))
+        return ParameterBatch(model, theta, scores)
 
 
 class LeastSquares(Stored):

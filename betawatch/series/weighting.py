@@ -1,6 +1,7 @@
 """One channel's evidence, weighted for correlation and forgotten after its memory."""
 
 from datetime import timedelta
+from math import floor
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -86,9 +87,8 @@ class WeightedEvidence(Stored):
         for (evidence, count, _, first, last), share in zip(strata, shares.tolist(), strict=True):
             weight = self._share * max(share, 1e-9)
             if first <= forgotten:  # as many count as would if they were evenly spaced
-                weight *= (
-                    1 + ((count - 1) * (last - forgotten) / (last - first) - 1e-9) // 1
-                ) / count
+                share_kept = (last - forgotten) / (last - first)
+                weight *= (1 + floor((count - 1) * share_kept - 1e-9)) / count
             total.absorb(evidence, weight)
             size += weight * count
         return total, size
