@@ -23,7 +23,9 @@ class ReorderBuffer(Stored):
 
     stored = ("_committed", "_current", "_taken", "committed_until")
 
-    def __init__(self, series: ChannelSeries, covariates: int, fill: Callable[[Array], Array]):
+    def __init__(
+        self, series: ChannelSeries, covariates: int, fill: Callable[[Array], Array]
+    ) -> None:
         self._fill = fill  # gives rows the covariates that they lack
         self._committed = self._current = series
         self._taken = 0  # rows that the current series has taken

@@ -2,15 +2,19 @@ import io
 
 import pytest
 
+import betawatch as bw
+from betawatch.inference.jobs import JobLoop
+from betawatch.likelihood.columns import read_columns
 from betawatch.likelihood.evidence import Evidence
 from betawatch.reliability.result import Reliability
 from betawatch.surrogate.grid import Grid
-from betawatch_adapters.grid_files import GridFile, write_grid
+from betawatch_adapters.grid_files import GridFile, read_grid, write_grid
 from betawatch_adapters.node_tables import write_nodes
 from betawatch_adapters.text_files import FileError
-from betawatch_agent.assessing.grids.exchange import export_grid, import_grid
+from betawatch_agent.assessing.grids.exchange import export_grid, import_grid, updater_of
 from betawatch_agent.assessing.grids.stored import StoredGrid, load_grid, save_grid
 from tests.black_boxes import MARGIN, bar, exact_beta
+from tests.reference import normal
 
 
 def answer(grid, count=None, shift=0.0):
@@ -109,3 +113,19 @@ def test_damaged_file_is_refused(tmp_path, store, office, damage):
     path.write_text(damage(path.read_text()))
     with pytest.raises(FileError, match="this is not a whole grid file"):
         import_grid(store, office, path)
+
+
+def test_a_first_stage_that_a_build_has_computed_is_saved_with_the_file(tmp_path):
+    model = bw.Model(
+        limit_state="9 - S",
+        parameters={"mu": normal(5, 1)},
+        variables={"S": normal("mu", 1)},
+        channels={"tests": {"samples": ["S"], "model": "2 * S", "noise": 1}},
+    ).compiled
+    content = GridFile(Grid(model), Evidence(model))
+    content.evidence.add(read_columns(model, {"tests": {"data": [10, 12, 11, 11]}}), {})
+    updater_of(content).settle(JobLoop())
+    write_grid(path := tmp_path / "grid.json", content)
+    evidence = read_grid(path, model).evidence
+    (stage,) = evidence.populations["tests"].stages
+    assert (evidence.waiting, stage.shares @ stage.means) == ([], pytest.approx([5.5], abs=0.05))
