@@ -4,6 +4,8 @@ FORM and a search for further regions give planes, and line sampling corrects th
 few lines are not enough get more. Those where lines do not suit get importance sampling.
 """
 
+from functools import partial
+
 import numpy as np
 
 from betawatch import tolerances
@@ -11,7 +13,7 @@ from betawatch.reliability.lines import line_sampling
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.regions import find_regions
 from betawatch.reliability.result import Reliability, tolerance_scale
-from betawatch.reliability.sampled import sample_regions
+from betawatch.reliability.sampled import at_each, sample_regions
 
 
 def auto(problem: Problem) -> Reliability:
@@ -30,5 +32,5 @@ def auto(problem: Problem) -> Reliability:
         nodes = nodes[(excess > 1) & (excess < 3 * np.sqrt(rounds[-1] / lines))]
 
     rest = problem.nodes[~(result.error < 2 * goal * tolerance_scale(result.beta))]
-    sampled = sample_regions(problem, regions, rest, always_fit=True)
+    sampled = at_each(partial(sample_regions, regions, always_fit=True), problem, rest)
     return result.changed(rest, **sampled.columns())

@@ -1,7 +1,6 @@
 """The first-order reliability method: each mode is replaced by its plane at the design point."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,21 +13,17 @@ from betawatch.reliability.result import BETA_LIMIT, Reliability
 Correction = Callable[[Problem, Margin, DesignPoints], Array]
 
 
-def form(problem: Problem) -> Reliability:
-    return by_planes(problem, "form", lambda _problem, _margin, points: points.beta)
-
-
-def by_planes(problem: Problem, method: str, corrected_beta: Correction) -> Reliability:
-    """Solve with a plane for each mode, at the distance that ``corrected_beta`` gives it."""
-    betas, alphas = [], []
+def form(problem: Problem, corrected_beta: Correction | None = None) -> Reliability:
+    """Solve with a plane for each mode. ``corrected_beta`` may give it another distance."""
+    method, betas, alphas = problem.model.analysis.reliability, [], []
     for mode in range(max(len(problem.model.modes), 1)):
 
         def margin(u: Array, nodes: Indices, mode: int = mode) -> Array:
             return np.asarray(problem.modes(u, nodes)[mode])
 
         points = find_design_points(problem, margin)
-        beta = np.where(points.converged, corrected_beta(problem, margin, points), np.nan)
-        betas.append(np.clip(beta, -BETA_LIMIT, BETA_LIMIT))
+        beta = corrected_beta(problem, margin, points) if corrected_beta else points.beta
+        betas.append(np.where(points.converged, np.clip(beta, -BETA_LIMIT, BETA_LIMIT), np.nan))
         alphas.append(points.alpha)
 
     reason = f'{method.upper()} did not converge; try reliability = "auto"'
@@ -38,8 +33,7 @@ def by_planes(problem: Problem, method: str, corrected_beta: Correction) -> Reli
         importance = problem.importance(alphas[0][rows], rows)
         return result.solved(rows, method, beta=betas[0][rows], importance=importance, shares=1.0)
     system = auto(_Planes(problem, rows, np.array(betas), np.array(alphas)))
-    system = replace(system, error=np.full(len(rows), np.nan))
-    return result.changed(rows, **system.columns() | {"method": method})
+    return result.changed(rows, **system.columns() | {"method": method, "error": np.nan})
 
 
 class _Planes(Problem):

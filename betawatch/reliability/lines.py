@@ -8,7 +8,6 @@ The method assumes that a line crosses once. Points on either side of the crossi
 and the probability that they show to be misclassified is added to the error.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -38,16 +37,24 @@ def line_sampling(problem: Problem, regions: Regions, nodes: Indices, lines: int
     return result
 
 
-@dataclass(frozen=True)
 class _Design:
     """Offsets in mirrored pairs, and a regression that takes out the effect of curvature.
 
     The controls are quadratics of the offsets with a known mean of zero.
     """
 
-    z: Array  # (lines, dimension)
-    controls: Array  # (pairs, controls)
-    fit: Array  # (controls, pairs)
+    def __init__(self, lines: int, dimension: int, seed: int) -> None:
+        rng, size = streams.LINE_SAMPLING(seed), lines // (2 * REPLICATES)
+        z = np.concatenate([normal_points(size, dimension, rng) for _ in range(REPLICATES)])
+        self.z = np.stack([z, -z], axis=1).reshape(-1, dimension)
+        i, j = np.triu_indices(dimension)
+        if 2 * len(i) <= len(z) and len(i) * len(z) < 2**21:
+            self.controls = z[:, i] * z[:, j] - (i == j)  # (pairs, controls)
+        elif 4 * dimension <= len(z):
+            self.controls = z**2 - 1
+        else:
+            self.controls = (z**2 - 1).sum(axis=1, keepdims=True)
+        self.fit = np.linalg.pinv(self.controls - self.controls.mean(axis=0))
 
     def mean_and_error(self, values: Array) -> tuple[Array, Array]:
         pairs = values.reshape(len(values), -1, 2).mean(axis=2)
@@ -60,20 +67,7 @@ class _Design:
         return mean, np.maximum(scatter, 0.5 * (adjusted.max(axis=1) - mean) / count)
 
 
-@lru_cache(maxsize=4)
-def _design(lines: int, dimension: int, seed: int) -> _Design:
-    rng = streams.LINE_SAMPLING(seed)
-    size = lines // (2 * REPLICATES)
-    z = np.concatenate([normal_points(size, dimension, rng) for _ in range(REPLICATES)])
-    i, j = np.triu_indices(dimension)
-    if 2 * len(i) <= len(z) and len(i) * len(z) < 2**21:
-        controls = z[:, i] * z[:, j] - (i == j)
-    elif 4 * dimension <= len(z):
-        controls = z**2 - 1
-    else:
-        controls = (z**2 - 1).sum(axis=1, keepdims=True)
-    fit = np.linalg.pinv(controls - controls.mean(axis=0))
-    return _Design(np.stack([z, -z], axis=1).reshape(-1, dimension), controls, fit)
+_design = lru_cache(maxsize=4)(_Design)
 
 
 def _estimate(problem: Problem, regions: Regions, nodes: Indices, design: _Design) -> Reliability:
@@ -126,9 +120,8 @@ class _Bundles:
             alpha = regions.alpha[nodes, other]
             lead = (self.base @ alpha[:, :, None])[..., 0] + beta - regions.beta[nodes, other, None]
             apart = np.maximum(1 - (alpha * self.alpha).sum(axis=1, keepdims=True), 1e-9)
-            self.low = np.maximum(
-                self.low, np.where(plane[:, None] == other, -np.inf, lead / apart)
-            )
+            start = np.where(plane[:, None] == other, -np.inf, lead / apart)
+            self.low = np.maximum(self.low, start)
         self.high = np.broadcast_to(reach + 2, self.low.shape)
 
         self.crossing = np.full(self.low.shape, np.inf)
@@ -157,19 +150,17 @@ class _Bundles:
     def misclassified(self, count: int) -> Array:
         """Estimate, on some of the lines, the probability on the wrong side of the crossings."""
         lines = slice(None, None, self.low.shape[1] // count // 2 * 2 + 1)
-        wrong = sum(
-            weight
-            * self.mass[:, lines]
-            * (self.margin(self._past_crossing(s, lines), self.nodes) > 0)
-            for s, weight in zip(_TAIL, _TAIL_WEIGHTS, strict=True)
-        )
+        wrong: Array = np.zeros(self.mass[:, lines].shape)
+        for share, weight in zip(_TAIL, _TAIL_WEIGHTS, strict=True):
+            is_safe = self.margin(self._past_crossing(share, lines), self.nodes) > 0
+            wrong += weight * self.mass[:, lines] * is_safe
         low = np.minimum(self.low[:, lines], self.high[:, lines])
         half = np.maximum(np.minimum(self.crossing, self.high)[:, lines] - 0.01 - low, 0) / 2
         spread = np.arange(low.shape[1]) * 0.618034 % 1
         for t in (low + half * spread, low + half * (1 + spread)):
             density = np.exp(-0.5 * (t**2 + np.log(2 * np.pi)) - self.log_unit)
             fails = self.margin(self._points(t, lines), self.nodes) <= 0
-            wrong = wrong + np.where(fails & (half > 0), half * density, 0)
+            wrong += np.where(fails & (half > 0), half * density, 0)
         return np.asarray(np.mean(wrong, axis=1))
 
     def mode_shares(self) -> Array:

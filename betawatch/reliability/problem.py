@@ -38,15 +38,11 @@ class Problem:
     def unconverged(self, reason: str, count: int = 1) -> Reliability:
         return Reliability.blank(self.model, count, "unconverged", reason)
 
-    def origin(self, nodes: Indices) -> Array:
-        return np.zeros((len(nodes), 1, self.dimension))
-
     def __call__(self, u: Array, nodes: Indices) -> Array:
         modes = self.modes(u, nodes)
-        if len(modes) == 1:
-            return np.asarray(modes[0])
-        modes = modes / self._scales[:, nodes, None]
-        return np.asarray(np.min([modes[cut].max(axis=0) for cut in self.model.cut_sets], axis=0))
+        if len(modes) > 1:
+            modes /= self._scales[:, nodes, None]
+        return system_margin(modes, self.model.cut_sets)
 
     def modes(self, u: Array, nodes: Indices) -> Array:
         """Return each mode's margin, shape (modes, rows, points)."""
@@ -99,6 +95,13 @@ class Problem:
         acting = [name in self.joint.marginals for name in self.model.variables]
         shares[:, acting] = self.joint.importance(directions, nodes)
         return shares
+
+
+def system_margin(modes: Array, cut_sets: list[list[int]]) -> Array:
+    """Combine the modes, which are the first axis: failure is that of all those of any cut set."""
+    if len(modes) == 1:
+        return np.asarray(modes[0])
+    return np.asarray(np.min([modes[cut].max(axis=0) for cut in cut_sets], axis=0))
 
 
 def gradient(margin: Margin, u: Array, value: Array, nodes: Indices, step: float) -> Array:

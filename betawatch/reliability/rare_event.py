@@ -1,49 +1,34 @@
 """One node as an integrand for the samplers, and its result from what they return."""
 
-from dataclasses import dataclass, replace
-from typing import Self
-
 import numpy as np
 
 from betawatch.arrays import Array, Indices
 from betawatch.reliability.problem import Problem, bisect, gradient
 from betawatch.reliability.result import BETA_LIMIT, Reliability, beta_error, beta_of
 from betawatch.sampling import streams
-from betawatch.sampling.integrand import Integrand, Particles, complement
+from betawatch.sampling.integrand import Integrand, complement
 from betawatch.sampling.lattice import normal_points
 from betawatch.sampling.weights import log_mean, resample
 
 REPLICATES = 8
 
 
-@dataclass(frozen=True)
-class RareEvent(Integrand):
+class RareEvent:
     """Failure at the node or, if ``side`` is -1 because that is likely, survival."""
 
-    problem: Problem
-    node: int
-    side: float
-    outside: Array  # a point that is not in the event
-    runs: int = REPLICATES
-    kept: int = Integrand.kept
-
-    @classmethod
-    def at(cls, problem: Problem, node: int) -> Self:
+    def __init__(self, problem: Problem, node: int) -> None:
+        self.problem, self.node = problem, node
         pilot = normal_points(64, problem.dimension, streams.RARE_SIDE(problem.seed))
         fails = problem(pilot[None], np.array([node]))[0] <= 0
-        side = -1.0 if fails.mean() > 0.5 else 1.0
-        outside = pilot[fails == (side < 0)]
-        return cls(problem, node, side, outside[np.linalg.norm(outside, axis=1).argmin()])
+        self.side = -1.0 if fails.mean() > 0.5 else 1.0
+        outside = pilot[fails == (self.side < 0)]
+        self._outside = outside[np.linalg.norm(outside, axis=1).argmin()]
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.runs, self.problem.dimension
+    def integrand(self, runs: int) -> Integrand:
+        def evaluate(z: Array, _: Indices) -> tuple[Array, Array]:
+            return np.zeros(z.shape[:2]), self._margin(z, np.full(len(z), self.node))
 
-    def take(self, runs: slice) -> Self:
-        return replace(self, runs=len(range(self.runs)[runs]))
-
-    def __call__(self, z: Array) -> Particles:
-        return Particles(z, np.zeros(z.shape[:2]), self._margin(z, np.full(len(z), self.node)))
+        return Integrand(evaluate, np.arange(runs), self.problem.dimension)
 
     def _margin(self, u: Array, nodes: Indices) -> Array:
         return complement(self.problem(u, nodes), np.array(self.side))
@@ -58,15 +43,16 @@ class RareEvent(Integrand):
         problem, log_probability = self.problem, log_mean(log_probabilities)
         beta, equal = float(beta_of(log_probability)), np.ones(len(points))
         few = points[resample(equal, 16 if problem.is_black_box else 256), None]
-        nodes, outside = np.full(len(few), self.node), self.outside
-        edge, value = bisect(self._margin, outside, few[:, 0], self(few).margin[:, 0], nodes, 12)
+        nodes, outside = np.full(len(few), self.node), self._outside
+        value = self._margin(few, nodes)[:, 0]
+        edge, value = bisect(self._margin, outside, few[:, 0], value, nodes, 12)
         slopes = gradient(self._margin, edge, value, nodes, problem.step)
         importance = problem.importance(slopes, nodes)
         importance = importance[np.isfinite(importance).all(axis=1)]
 
         # An undefined point beyond a failed one is a failure; one next to a safe point is in doubt.
         beside = edge if self.side > 0 else edge + (outside - edge) * 2e-3
-        undefined = float(np.isinf(self(beside[None]).margin).mean())
+        undefined = float(np.isinf(self._margin(beside[None], nodes[:1])).mean())
         with np.errstate(divide="ignore"):
             without = float(beta_of(log_probability + np.log1p(-undefined)))
         return Reliability.blank(problem.model, 1).solved(

@@ -5,8 +5,6 @@ plane does not explain, and each such point is walked in towards the origin. The
 the margin's sign and gradients on the failed side, so kinks and mixed units do not mislead it.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from betawatch.arrays import Array, Indices, Mask
@@ -23,40 +21,33 @@ _NEAR_PLANE = 0.3  # a failed point this close before a plane is explained by it
 _BLIND_REACHES = (4.0, 6.0, 9.0, 14.0, 24.0, 48.0)  # searched in turn while no failure is known
 
 
-@dataclass(frozen=True)
 class Regions:
     """Planes that face the side of the limit state away from the origin.
 
     That is failure where ``side`` is 1 and survival where it is -1; ``margin`` is that event's.
     """
 
-    side: Array  # (nodes,)
-    margin: Margin
-    beta: Array  # (nodes, planes), inf where a node has fewer planes
-    alpha: Array  # (nodes, planes, dimension)
-    slope: Array  # (nodes, planes)
-    complete: Mask  # (nodes,), false if there are more regions than planes
+    def __init__(self, problem: Problem, side: Array) -> None:
+        self._problem, self.side = problem, side
+        self.beta = np.full((len(side), _MOST_PLANES), np.inf)  # inf where a node has fewer planes
+        self.alpha = np.zeros((*self.beta.shape, problem.dimension))
+        self.slope = np.ones(self.beta.shape)
+        self.complete = np.ones(len(side), dtype=bool)  # false with more regions than planes
+
+    def margin(self, u: Array, nodes: Indices) -> Array:
+        return complement(self._problem(u, nodes), self.side[nodes, None])
 
     def reach(self, nodes: Indices) -> Array:
         """Return the distance beyond which a region is negligible."""
-        return np.asarray(
-            np.sqrt(self.beta[nodes].min(axis=1) ** 2 - 2 * np.log(NEGLIGIBLE_REGION))
-        )
+        nearest = self.beta[nodes].min(axis=1)
+        return np.asarray(np.sqrt(nearest**2 - 2 * np.log(NEGLIGIBLE_REGION)))
 
 
 def find_regions(problem: Problem) -> Regions:
     first = find_design_points(problem, problem, iterations=20 if problem.is_black_box else 60)
-    side, shape = np.where(first.at_origin > 0, 1.0, -1.0), (len(problem.nodes), _MOST_PLANES)
-    regions = Regions(
-        side,
-        lambda u, nodes: complement(problem(u, nodes), side[nodes, None]),
-        beta=np.full(shape, np.inf),
-        alpha=np.zeros((*shape, problem.dimension)),
-        slope=np.ones(shape),
-        complete=np.ones(len(side), dtype=bool),
-    )
+    regions = Regions(problem, np.where(first.at_origin > 0, 1.0, -1.0))
     found = problem.nodes[first.converged]
-    towards = side[found, None] * first.alpha[found]
+    towards = regions.side[found, None] * first.alpha[found]
     _add_planes(regions, found, np.abs(first.beta[found]), towards, first.slope[found])
 
     # FORM stalls at the corner of a parallel system, which scattered points seldom hit.

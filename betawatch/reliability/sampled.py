@@ -6,7 +6,7 @@ subset simulation adds components, and the cross-entropy method fits them all.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -25,71 +25,56 @@ from betawatch.sampling.subset import CHAIN, reach_event
 from betawatch.sampling.weights import effective_size, log_mean, normalise
 
 _LARGEST_LATTICE = 4096
-_POINTS_A_DIMENSION = 80  # that it takes to fit one component
+_POINTS_A_DIMENSION = 80  # the points that it takes to fit one component
 _EFFECTIVE_SHARE = 0.04  # of its points, below which a density is worth fitting
 
 
-def monte_carlo(problem: Problem) -> Reliability:
-    def solve(event: RareEvent) -> Reliability:
-        standard, before = Mixture.around(np.zeros((1, problem.dimension))), problem.cost.sum()
-        logs, points = _sample(event, standard, 2**14 if problem.is_black_box else 2**22)
-        if np.exp(log_mean(logs)) * (problem.cost.sum() - before) >= tolerances.FEWEST_FAILURES:
-            return event.result("monte_carlo", logs, points)
-        return problem.unconverged(
-            'too few samples failed; raise "samples" or use reliability = "auto"'
-        )
-
-    return _at_each(problem, problem.nodes, solve)
+def at_each(
+    solve: Callable[[RareEvent], Reliability], problem: Problem, nodes: Indices | None = None
+) -> Reliability:
+    """Return the result of a method for one node at these nodes, or at all."""
+    nodes = problem.nodes if nodes is None else nodes
+    results = (solve(RareEvent(problem, node)) for node in nodes.tolist())
+    return reduce(Reliability.join, results, Reliability.blank(problem.model, 0))
 
 
-def subset(problem: Problem) -> Reliability:
+def monte_carlo(event: RareEvent) -> Reliability:
+    problem, before = event.problem, event.problem.cost.sum()
+    standard = Mixture.around(np.zeros((1, problem.dimension)))
+    logs, points = _sample(event, standard, 2**14 if problem.is_black_box else 2**22)
+    if np.exp(log_mean(logs)) * (problem.cost.sum() - before) >= tolerances.FEWEST_FAILURES:
+        return event.result("monte_carlo", logs, points)
+    reason = 'too few samples failed; raise "samples" or use reliability = "auto"'
+    return problem.unconverged(reason)
+
+
+def subset(event: RareEvent) -> Reliability:
+    problem, least = event.problem, tolerances.LEAST_PROBABILITY_AT_NODE
     samples = problem.model.analysis.samples or (3_520 if problem.is_black_box else 140_800)
-    points, least = (
-        max(samples // REPLICATES // CHAIN, 2) * CHAIN,
-        tolerances.LEAST_PROBABILITY_AT_NODE,
-    )
-
-    def solve(event: RareEvent) -> Reliability:
-        logs, _, z = reach_event(
-            event, points, streams.SUBSET_SIMULATION(problem.seed), least=least
-        )
-        if np.isfinite(logs).all():
-            return event.result("subset", logs, np.vstack(list(z)))
-        if np.isinf(logs).all():
-            return event.impossible("subset")
-        return problem.unconverged("only some runs of subset simulation reached failure")
-
-    return _at_each(problem, problem.nodes, solve)
+    points = max(samples // REPLICATES // CHAIN, 2) * CHAIN
+    rng = streams.SUBSET_SIMULATION(problem.seed)
+    logs, _, z = reach_event(event.integrand(REPLICATES), points, rng, least=least)
+    if np.isfinite(logs).all():
+        return event.result("subset", logs, np.vstack(list(z)))
+    if np.isinf(logs).all():
+        return event.impossible("subset")
+    return problem.unconverged("only some runs of subset simulation reached failure")
 
 
 def importance(problem: Problem) -> Reliability:
-    return sample_regions(problem, find_regions(problem), problem.nodes, always_fit=False)
+    return at_each(partial(sample_regions, find_regions(problem), always_fit=False), problem)
 
 
-def sample_regions(
-    problem: Problem, regions: Regions, nodes: Indices, *, always_fit: bool
-) -> Reliability:
-    """Return the result of importance sampling at the given nodes."""
-
-    def solve(event: RareEvent) -> Reliability:
-        mixture = _at_planes(event, regions)
-        if always_fit or mixture is None or not _is_efficient(event, mixture):
-            mixture = _fitted(event, mixture)
-        if mixture is None:
-            return event.impossible("importance")
-        logs, points = _sample(event, mixture, 2**14 if problem.is_black_box else 2**19)
-        if len(points):
-            return event.result("importance", logs, points)
-        return problem.unconverged("sampling lost the failures")
-
-    return _at_each(problem, nodes, solve)
-
-
-def _at_each(
-    problem: Problem, nodes: Indices, solve: Callable[[RareEvent], Reliability]
-) -> Reliability:
-    results = (solve(RareEvent.at(problem, node)) for node in nodes.tolist())
-    return reduce(Reliability.join, results, Reliability.blank(problem.model, 0))
+def sample_regions(regions: Regions, event: RareEvent, *, always_fit: bool) -> Reliability:
+    mixture = _at_planes(event, regions)
+    if always_fit or mixture is None or not _is_efficient(event, mixture):
+        mixture = _fitted(event, mixture)
+    if mixture is None:
+        return event.impossible("importance")
+    logs, points = _sample(event, mixture, 2**14 if event.problem.is_black_box else 2**19)
+    if len(points):
+        return event.result("importance", logs, points)
+    return event.problem.unconverged("sampling lost the failures")
 
 
 def _sample(event: RareEvent, mixture: Mixture, most: int) -> tuple[Array, Array]:
@@ -98,16 +83,14 @@ def _sample(event: RareEvent, mixture: Mixture, most: int) -> tuple[Array, Array
     Sampling ends when β is precise or at ``most`` points, unless the user has given their number.
     """
     problem, samples = event.problem, event.problem.model.analysis.samples
-    goal = (
-        tolerances.IMPORTANCE_SAMPLING_ERROR_OF_SOLVER
-        if problem.is_black_box
-        else tolerances.IMPORTANCE_SAMPLING_ERROR
-    )
+    goal = tolerances.IMPORTANCE_SAMPLING_ERROR
+    if problem.is_black_box:
+        goal = tolerances.IMPORTANCE_SAMPLING_ERROR_OF_SOLVER
     size = min(samples // REPLICATES if samples else most // (4 * REPLICATES), _LARGEST_LATTICE)
     density, rng = LatticeDensity(mixture), streams.IMPORTANCE_SAMPLING(problem.seed)
     logs, points = np.zeros(0), np.zeros((0, problem.dimension))
     while left := (samples or most) // size - len(logs):
-        found = importance_sample(event.take(slice(left)), density, size, rng)
+        found = importance_sample(event.integrand(min(left, REPLICATES)), density, size, rng)
         logs = np.append(logs, found.log_mass)
         points = np.vstack([points, *found.z[np.isfinite(found.log_mass)]])[:_LARGEST_LATTICE]
         # Looking only at each doubling keeps a lucky run of replicates from ending the sampling.
@@ -133,7 +116,7 @@ def _pilot_size(problem: Problem) -> int:
 
 def _is_efficient(event: RareEvent, mixture: Mixture) -> bool:
     size, rng = _pilot_size(event.problem), streams.PROPOSAL_CHECK(event.problem.seed)
-    _, (logs,) = weighted_points(event.take(slice(1)), LatticeDensity(mixture), size, rng)
+    _, (logs,) = weighted_points(event.integrand(1), LatticeDensity(mixture), size, rng)
     return effective_size(normalise(logs)) > _EFFECTIVE_SHARE * len(logs)
 
 
@@ -141,12 +124,12 @@ def _fitted(event: RareEvent, start: Mixture | None) -> Mixture | None:
     """Return a mixture that is fitted to the event, or None if no search finds the event."""
     problem, least = event.problem, tolerances.LEAST_PROBABILITY_AT_NODE
     size, rng = _pilot_size(problem), streams.CROSS_ENTROPY(problem.seed)
-    chains = int(0.8 * size) // CHAIN
-    pilot = reach_event(replace(event, runs=1, kept=size // 4), chains * CHAIN, rng, least=least)
+    integrand, chains = event.integrand(1), int(0.8 * size) // CHAIN
+    pilot = reach_event(replace(integrand, kept=size // 4), chains * CHAIN, rng, least=least)
     if np.isfinite(pilot.log_mean):
         count = int(np.clip(size // (_POINTS_A_DIMENSION * problem.dimension), 1, 6))
         points, equal = pilot.z[0], np.full(size // 4, 1 / (size // 4))
         found = Mixture.around(cluster(points, equal, count).means).refit(points, equal, steps=2)
         found = Mixture.around(found.means, found.shares)
         start = found if start is None else start.blend(found, 0.5)
-    return start and cross_entropy(event, start, size, rng)
+    return start and cross_entropy(integrand, start, size, rng)

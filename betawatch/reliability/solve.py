@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from betawatch.reliability.auto import auto
 from betawatch.reliability.form import form
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.result import Reliability
-from betawatch.reliability.sampled import importance, monte_carlo, subset
+from betawatch.reliability.sampled import at_each, importance, monte_carlo, subset
 from betawatch.reliability.sorm import sorm
 
 _METHODS: dict[ReliabilityMethod, Callable[[Problem], Reliability]] = {
@@ -22,8 +23,8 @@ _METHODS: dict[ReliabilityMethod, Callable[[Problem], Reliability]] = {
     "form": form,
     "sorm": sorm,
     "importance": importance,
-    "monte_carlo": monte_carlo,
-    "subset": subset,
+    "monte_carlo": partial(at_each, monte_carlo),
+    "subset": partial(at_each, subset),
 }
 _BATCH = 2**19  # bounds the memory of methods that sample all their nodes at once
 
@@ -56,7 +57,8 @@ def _find_undefined(problem: Problem) -> tuple[Reliability, Mask]:
     model, nodes = problem.model, problem.nodes
     reason = "the limit state is undefined at the variables' medians"
     result = Reliability.blank(model, len(nodes), "undefined", reason)
-    medians, defined = problem.values(problem.origin(nodes), nodes), np.ones(len(nodes), dtype=bool)
+    medians = problem.values(np.zeros((len(nodes), 1, problem.dimension)), nodes)
+    defined = np.ones(len(nodes), dtype=bool)
     for name in model.acting_variables:
         missing = defined & ~np.isfinite(medians[name][:, 0])
         reason = f'the parameters give "{name}" no valid distribution or correlation'

@@ -5,14 +5,14 @@ from scipy.special import log_ndtr
 
 from betawatch.arrays import Array
 from betawatch.reliability.design_point import DesignPoints
-from betawatch.reliability.form import by_planes
+from betawatch.reliability.form import form
 from betawatch.reliability.problem import Margin, Problem
 from betawatch.reliability.result import Reliability, beta_of
 from betawatch.sampling.differences import derivatives, stencil
 
 
 def sorm(problem: Problem) -> Reliability:
-    return by_planes(problem, "sorm", _curved_beta)
+    return form(problem, _curved_beta)
 
 
 def _curved_beta(problem: Problem, margin: Margin, points: DesignPoints) -> Array:

@@ -6,15 +6,14 @@ Here chains start from overdispersed points. If some end where the sampler's den
 and that part matters, the two parts are each integrated by importance sampling.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 
-from betawatch.arrays import Array
+from betawatch.arrays import Array, Indices
 from betawatch.sampling.chains import move
 from betawatch.sampling.importance import importance_sample
-from betawatch.sampling.integrand import Integral, Integrand, Particles, pick, resized, select
+from betawatch.sampling.integrand import Integral, Integrand, pick, resized, select
 from betawatch.sampling.subspace import SubspaceDensity
 from betawatch.sampling.weights import log_mean, log_sum, normalise
 from betawatch.tolerances import NEGLIGIBLE_MISSED_REGION
@@ -24,40 +23,6 @@ _CHAINS, _STEPS = 384, 48  # the chains are those of all runs together
 _CANDIDATES = 12  # for the start of each chain
 _PRECISE = 0.04  # a relative error that is not worth improving on
 _LEAST_GAIN = 0.03  # relative, beyond three standard errors
-
-
-@dataclass(frozen=True)
-class _Part(Integrand):
-    """The part of an event that a density covers, or the rest."""
-
-    whole: Integrand
-    density: SubspaceDensity
-    limit: Array  # each run's largest log weight of a point that is covered
-    covered: bool
-    kept: int = Integrand.kept
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.whole.shape
-
-    @property
-    def is_replicated(self) -> bool:
-        return self.whole.is_replicated
-
-    @property
-    def width(self) -> int:
-        return self.whole.width
-
-    def take(self, runs: slice) -> Self:
-        whole, density = self.whole.take(runs), self.density.take(runs)
-        return replace(self, whole=whole, density=density, limit=self.limit[runs])
-
-    def __call__(self, z: Array) -> Particles:
-        found = self.whole(z)
-        covered = found.log_weight + self.density.log_ratio(z) <= self.limit[:, None]
-        # The margin keeps its size, since its gradient shows which directions to fit.
-        outside = np.abs(found.margin) + 1e-300
-        return found._replace(margin=np.where(covered == self.covered, found.margin, outside))
 
 
 def audit(
@@ -70,17 +35,28 @@ def audit(
     if replicated:
         limit = np.full(len(limit), log_mean(limit))
     negligible = first.log_mean + np.log(NEGLIGIBLE_MISSED_REGION)
-    rest = _Part(integrand, known, limit, covered=False, kept=integrand.kept)
+    covered, rest = (_part(integrand, known, limit, covered=each) for each in (True, False))
     ends = _within(rest, _walk(integrand, _overdispersed(integrand, rng), rng), rng)
     missed = _integrate(rest, ends, points, negligible, rng)
     before = _error_of_sum(first, replicated)
     if missed.log_mean <= negligible and before < _PRECISE:
         return None
-    covered = importance_sample(replace(rest, covered=True), known, 4 * points, rng)
-    whole = _sum(missed, covered, rng)
+    whole = _sum(missed, importance_sample(covered, known, 4 * points, rng), rng)
     gain, error = whole.log_mean - first.log_mean, _error_of_sum(whole, replicated)
     is_sharper = error < before / 2 and gain > -3 * before
     return whole if is_sharper or gain > _LEAST_GAIN + 3 * error else None
+
+
+def _part(whole: Integrand, density: SubspaceDensity, limit: Array, *, covered: bool) -> Integrand:
+    """Return the part of the event where a log weight is within its run's limit, or the rest."""
+
+    def evaluate(z: Array, runs: Indices) -> tuple[Array, Array]:
+        log_weight, margin = whole.evaluate(z, runs)
+        is_covered = log_weight + density.log_ratio(z, runs) <= limit[runs, None]
+        # The margin keeps its size, since its gradient shows which directions to fit.
+        return log_weight, np.where(is_covered == covered, margin, np.abs(margin) + 1e-300)
+
+    return replace(whole, evaluate=evaluate)
 
 
 def _integrate(
@@ -114,15 +90,15 @@ def _within(part: Integrand, z: Array, rng: np.random.Generator) -> Integral:
 
 
 def _chains(integrand: Integrand) -> int:
-    return max(_CHAINS // integrand.shape[0], 8)
+    return max(_CHAINS // len(integrand.runs), 8)
 
 
 def _overdispersed(integrand: Integrand, rng: np.random.Generator) -> Array:
     """Return points of the event from a distribution much wider than φ, whatever their weight."""
     chains, parts = _chains(integrand), []
-    for batch in map(integrand.take, integrand.batches(chains * _CANDIDATES)):
-        shape = batch.shape[0], chains * _CANDIDATES
-        z = rng.uniform(1.5, 3.5, (*shape, 1)) * rng.standard_normal((*shape, batch.shape[1]))
+    for batch in integrand.batches(chains * _CANDIDATES):
+        shape = len(batch.runs), chains * _CANDIDATES
+        z = rng.uniform(1.5, 3.5, (*shape, 1)) * rng.standard_normal((*shape, batch.dimension))
         parts.append(_within(batch, z, rng).z[:, :chains].copy())
     return np.concatenate(parts)
 

@@ -20,8 +20,8 @@ _START_SHARE, _DEFENSIVE_SHARE = 0.1, 0.3
 def cross_entropy(
     integrand: Integrand, start: Mixture, points: int, rng: np.random.Generator
 ) -> Mixture:
-    """Return a mixture that is fitted to the first run's integrand, with a share of ``start``."""
-    integrand, fitted, mixture = integrand.take(slice(1)), start, start
+    """Return a mixture that is fitted to an integrand of one run, with a share of ``start``."""
+    fitted = mixture = start
     for _ in range(_ROUNDS):
         (z,), (log_weights,) = weighted_points(integrand, LatticeDensity(mixture), points, rng)
         weights = normalise(log_weights)

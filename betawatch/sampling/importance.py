@@ -5,34 +5,30 @@ Melchers, "Importance sampling in structural systems". With φ as the density, i
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, Self
+from math import ceil
+from typing import Protocol
 
 import numpy as np
 
-from betawatch.arrays import Array
+from betawatch.arrays import Array, Indices
 from betawatch.sampling.integrand import BATCH, Integral, Integrand, pick, select
 from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.weights import log_sum
 
 
 class ImportanceDensity(Protocol):
-    def take(self, runs: slice) -> Self: ...
-
-    def draw(self, runs: int, points: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def draw(self, runs: Indices, points: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return about this many points a run, and the log of φ over their density."""
 
 
 @dataclass(frozen=True)
 class LatticeDensity:
-    """A mixture, drawn on a lattice. The runs' scatter then tells the error: theirs is too high."""
+    """A mixture, drawn on a lattice. A run's own error is then too high: use their scatter."""
 
     mixture: Mixture
 
-    def take(self, runs: slice) -> Self:
-        return self
-
-    def draw(self, runs: int, points: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        draws = [self.mixture.draw(points, rng) for _ in range(runs)]
+    def draw(self, runs: Indices, points: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        draws = [self.mixture.draw(points, rng) for _ in runs]
         z, log_density = map(np.array, zip(*draws, strict=True))
         return z, log_standard_normal(z) - log_density
 
@@ -41,19 +37,26 @@ def importance_sample(
     integrand: Integrand, density: ImportanceDensity, points: int, rng: np.random.Generator
 ) -> Integral:
     """Return the integral from about this many points a run."""
-    repeats = -(-points // max(BATCH // integrand.width, 64))
-    size = -(-points // repeats)
-    return Integral.join(
-        _sample(integrand.take(runs), density.take(runs), size, repeats, rng)
-        for runs in integrand.batches(size)
-    )
+    repeats = ceil(points / max(integrand.capacity(), 64))
+    size, count, parts = ceil(points / repeats), integrand.kept, []
+    for batch in integrand.batches(size):
+        kept: Array = np.zeros((len(batch.runs), count, batch.dimension))
+        mean = _RunningMean()
+        for _ in range(repeats):
+            z, logs = weighted_points(batch, density, size, rng)
+            # The points kept so far stand for all earlier ones, and compete with the new.
+            earlier = np.broadcast_to(mean.log_total - np.log(count), (count, len(z))).T
+            kept = pick(np.hstack([kept, z]), select(np.hstack([earlier, logs]), count, rng))
+            mean.add(logs)
+        parts.append(Integral(*mean.result(), kept))
+    return Integral.join(parts)
 
 
 def weighted_points(
     integrand: Integrand, density: ImportanceDensity, points: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return points, and log weights whose mean estimates each run's integral."""
-    z, log_ratio = density.draw(integrand.shape[0], points, rng)
+    z, log_ratio = density.draw(integrand.runs, points, rng)
     _, log_weight, margin = integrand(z)
     return z, np.where(margin <= 0, log_weight + log_ratio, -np.inf)
 
@@ -67,7 +70,7 @@ def sample_many_events(
     normal at each centre, as in Au and Beck, "First excursion probabilities for linear systems by
     very efficient importance sampling".
     """
-    count, mean = -(-points // len(centres)) * len(centres), _RunningMean()
+    count, mean = ceil(points / len(centres)) * len(centres), _RunningMean()
     size = max(BATCH // sum(centres.shape), 64)
     for start in range(0, count, size):
         z = centres[np.arange(start, min(start + size, count)) % len(centres)]
@@ -75,25 +78,6 @@ def sample_many_events(
         log_ratio = np.log(len(centres)) - log_sum(z @ centres.T - (centres**2).sum(axis=1) / 2)
         mean.add(log_weights(z) + log_ratio)
     return mean.result()
-
-
-def _sample(
-    integrand: Integrand,
-    density: ImportanceDensity,
-    points: int,
-    repeats: int,
-    rng: np.random.Generator,
-) -> Integral:
-    (runs, dimension), count = integrand.shape, integrand.kept
-    kept: Array = np.zeros((runs, count, dimension))
-    mean = _RunningMean()
-    for _ in range(repeats):
-        z, logs = weighted_points(integrand, density, points, rng)
-        # The points kept so far stand for all earlier ones, and compete with the new.
-        earlier = np.broadcast_to(mean.log_total - np.log(count), (count, runs)).T
-        kept = pick(np.hstack([kept, z]), select(np.hstack([earlier, logs]), count, rng))
-        mean.add(logs)
-    return Integral(*mean.result(), kept)
 
 
 class _RunningMean:

@@ -4,14 +4,14 @@ The integral is that of φ(z) · weight(z) over margin(z) ≤ 0, with φ the sta
 Several independent runs are made at once, so points have shape (runs, points, dimension).
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from betawatch.arrays import Array, Indices
-from betawatch.sampling.weights import log_mean, log_sum, normalise, resample
+from betawatch.sampling.weights import log_mean, normalise, resample
 
 BATCH = 2**18  # numbers in one array of work; a sampler holds about ten such
 _STEP = 0.02  # of a finite difference; long, since a solver's output is rounded
@@ -43,40 +43,37 @@ class Integral(NamedTuple):
         return log_mean(self.log_mass)
 
 
-class Integrand(ABC):
+@dataclass(frozen=True)
+class Integrand:
+    """``evaluate(z, runs)`` returns the log weight and the margin at those runs' points."""
+
+    evaluate: Callable[[Array, Indices], tuple[Array, Array]]
+    runs: Indices  # their numbers, which index whatever differs between them
+    dimension: int
     kept: int = 256  # points of the event that a run returns
+    is_replicated: bool = True  # all runs are of the same integral, and so may share their points
+    workspace: int = 0  # further numbers that it takes to evaluate one point
 
-    @property
-    @abstractmethod
-    def shape(self) -> tuple[int, int]:
-        """The number of runs, and the dimension."""
+    def __call__(self, z: Array) -> Particles:
+        return Particles(z, *self.evaluate(z, self.runs))
 
-    @abstractmethod
-    def __call__(self, z: Array) -> Particles: ...
+    def take(self, part: slice) -> Self:
+        return replace(self, runs=self.runs[part])
 
-    @abstractmethod
-    def take(self, runs: slice) -> Self: ...
+    def capacity(self, numbers: int = BATCH) -> int:
+        """Return about how many points can be evaluated within so many numbers of memory."""
+        return numbers // (self.dimension + self.workspace + 8)
 
-    @property
-    def is_replicated(self) -> bool:
-        """Whether all runs are of the same integral, and so may share their points."""
-        return True
-
-    @property
-    def width(self) -> int:
-        """About how many numbers it takes to evaluate one point."""
-        return self.shape[1] + 8
-
-    def batches(self, points: int, numbers: int = BATCH) -> list[slice]:
+    def batches(self, points: int, numbers: int = BATCH) -> list[Self]:
         """Split the runs, so that this many points of each take at most so many numbers."""
-        stride = max(numbers // (points * self.width), 1)
-        return [slice(start, start + stride) for start in range(0, self.shape[0], stride)]
+        size = max(self.capacity(numbers) // points, 1)
+        return [self.take(slice(start, start + size)) for start in range(0, len(self.runs), size)]
 
     def gradients(self, z: Array) -> tuple[Array, Array]:
-        """Return those of the log weight and of the margin at one point a run; 0 if undefined."""
-        steps = _STEP * np.eye(z.shape[-1] + 1, z.shape[-1], -1)
+        """Return those of the log weight and of the margin at ``z[runs]``; 0 if undefined."""
+        steps = _STEP * np.eye(self.dimension + 1, self.dimension, -1)
         batches = self.batches(len(steps))
-        values = np.hstack([self.take(runs)(z[runs, None] + steps)[1:] for runs in batches])
+        values = np.hstack([batch(z[batch.runs, None] + steps)[1:] for batch in batches])
         with np.errstate(invalid="ignore"):
             slopes = (values[..., 1:] - values[..., :1]) / _STEP
         of_weight, of_margin = np.where(np.isfinite(slopes), slopes, 0)
@@ -91,7 +88,7 @@ def complement(margin: Array, sides: Array) -> Array:
 
 def select(log_weights: Array, count: int, rng: np.random.Generator) -> Indices:
     """Resample each run, in random order. A run with no weight gives any of its points."""
-    empty = ~np.isfinite(log_sum(log_weights))
+    empty = ~np.isfinite(log_weights.max(axis=1))
     chosen = [
         resample(normalise(run), count, rng.random())
         for run in np.where(empty[:, None], 0, log_weights)

@@ -1,7 +1,6 @@
 """The peaks of a density in standard space, and its curvature at each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,17 +17,11 @@ _FAINTEST = 30  # in log mass below the heaviest; a faint mode may hold all the 
 _LENGTHS = np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01, 1e-3])[:, None]  # of Newton's step, all tried
 
 
-@dataclass(frozen=True)
-class Modes:
-    """Normal approximations (Laplace's), heaviest first."""
+def find_modes(log_density: LogDensity, dimension: int) -> tuple[Array, Array, Array]:
+    """Run Newton's method from many starts at once, and keep the distinct maxima.
 
-    means: Array  # (modes, dimension)
-    factors: Array  # (modes, dimension, dimension)
-    log_masses: Array  # (modes,)
-
-
-def find_modes(log_density: LogDensity, dimension: int) -> Modes:
-    """Run Newton's method from many starts at once, and keep the distinct maxima."""
+    Return the means, factors and log masses of Laplace's normal approximations, heaviest first.
+    """
     scatter = 2.5 * normal_points(256, dimension, streams.MODE_SEARCH())
     best = scatter[np.argsort(-log_density(scatter))[:6]]
     axes = 3 * np.eye(dimension)
@@ -76,7 +69,7 @@ def find_modes(log_density: LogDensity, dimension: int) -> Modes:
     order = order[log_masses[order] > log_masses.max(initial=-np.inf) - _FAINTEST]
     if height.max(initial=-np.inf) > height[tops].max(initial=-np.inf) + 2:
         order = order[:0]  # the highest point is not a smooth maximum
-    return Modes(u[tops[order]], factors[tops[order]], log_masses[order])
+    return u[tops[order]], factors[tops[order]], log_masses[order]
 
 
 def _no_wider_than_prior(factors: Array) -> Array:

@@ -22,14 +22,14 @@ class Proposal:
 def propose(log_density: LogDensity, dimension: int) -> Proposal | None:
     """Use the modes and their curvature if that passes its check, and tempering if not."""
     freedom, rng = 4.0 + dimension, streams.PROPOSAL_PILOT()
-    modes = find_modes(log_density, dimension)
-    if len(modes.means):
-        shares = 0.8 * normalise(modes.log_masses) + 0.2 / len(modes.means)
-        mixture = Mixture(shares, modes.means, modes.factors, freedom)
+    means, factors, log_masses = find_modes(log_density, dimension)
+    if len(means):
+        shares = 0.8 * normalise(log_masses) + 0.2 / len(means)
+        mixture = Mixture(shares, means, factors, freedom)
         u, log_proposal = mixture.draw(_PILOT, rng)
         log_weights = log_density(u) - log_proposal
         # On a thin, curved ridge the points near the peak look healthy, but miss most of the mass.
-        gap = log_mean(log_weights) - log_sum(modes.log_masses)
+        gap = log_mean(log_weights) - log_sum(log_masses)
         if effective_size(normalise(log_weights)) > _PASSABLE * len(u) and -0.25 < gap < 0.5:
             return Proposal(mixture, "mode and curvature")
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from betawatch.arrays import Array
+from betawatch.arrays import Array, Indices
 from betawatch.sampling.chains import move
 from betawatch.sampling.integrand import BATCH, Integral, Integrand, Particles, pick, select
 from betawatch.sampling.weights import log_sum
@@ -27,7 +27,7 @@ _EVEN_WEIGHTS = 0.7  # the effective share of the points at which they are taken
 def reach_posterior(integrand: Integrand, points: int, rng: np.random.Generator) -> Integral:
     """Return the mean of the weight, and this many points of φ · weight. The margin is ignored."""
     batches = integrand.batches(points, _BATCH)
-    return Integral.join(_posterior(integrand.take(runs), points, rng) for runs in batches)
+    return Integral.join(_posterior(batch, points, rng) for batch in batches)
 
 
 def reach_event(
@@ -35,26 +35,24 @@ def reach_event(
     points: int,
     rng: np.random.Generator,
     *,
-    start: Callable[[slice], Array] | None = None,
+    start: Callable[[Indices], Array] | None = None,
     least: float = LEAST_PROBABILITY,
 ) -> Integral:
     """Return the event's probability under φ · weight, or 0 if it is below ``least``.
 
-    If there is a weight, ``start`` must give points of that posterior for a slice of the runs.
+    If there is a weight, ``start`` must give points of that posterior for some of the runs.
     """
     parts = []
-    for runs in integrand.batches(points, _BATCH):
-        batch = integrand.take(runs)
-        count, dimension = batch.shape
-        z = start(runs) if start else rng.standard_normal((count, points, dimension))
+    for batch in integrand.batches(points, _BATCH):
+        shape = len(batch.runs), points, batch.dimension
+        z = start(batch.runs) if start else rng.standard_normal(shape)
         parts.append(_event(batch, z, rng, least))
     return Integral.join(parts)
 
 
 def _posterior(integrand: Integrand, points: int, rng: np.random.Generator) -> Integral:
-    runs, dimension = integrand.shape
-    chains = _Chains(integrand, rng)
-    particles = integrand(rng.standard_normal((runs, points, dimension)))
+    chains, runs = _Chains(integrand, rng), len(integrand.runs)
+    particles = integrand(rng.standard_normal((runs, points, integrand.dimension)))
     log_mass, variance = np.zeros(runs), np.zeros(runs)
     cap = np.full((runs, 1), -np.inf)  # the points follow min(weight, exp(cap)); at first, φ alone
     for _ in range(_most_levels(LEAST_PROBABILITY)):
@@ -128,7 +126,7 @@ class _Chains:
 
     def __init__(self, integrand: Integrand, rng: np.random.Generator) -> None:
         self._integrand, self._rng = integrand, rng
-        self._stride = np.full((integrand.shape[0], 1, 1), _FIRST_STRIDE)
+        self._stride = np.full((len(integrand.runs), 1, 1), _FIRST_STRIDE)
 
     def evaluate(self, z: Array) -> Particles:
         """Let a flat margin fall a little outwards, where any failure must be. Its sign stays."""

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from betawatch.arrays import Array
+from betawatch.arrays import Array, Indices
 from betawatch.sampling.integrand import Integral, Integrand
 from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.weights import log_sum
@@ -29,8 +29,7 @@ class SubspaceDensity:
 
     @classmethod
     def standard(cls, integrand: Integrand) -> Self:
-        runs, dimension = integrand.shape
-        return cls(np.zeros((dimension, 0)), np.zeros((runs, 1, 0)), None)
+        return cls(np.zeros((integrand.dimension, 0)), np.zeros(0), None)
 
     @classmethod
     def fit(cls, integrand: Integrand, pilot: Integral) -> Self:
@@ -46,22 +45,19 @@ class SubspaceDensity:
         wide = Mixture.around(fitted.means, fitted.shares)
         return cls(basis, offsets, narrow.blend(wide, _DEFENSIVE_SHARE))
 
-    def take(self, runs: slice) -> Self:
-        return replace(self, offsets=self.offsets[runs])
-
-    def draw(self, runs: int, points: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        z = rng.standard_normal((runs, points, len(self.basis)))
+    def draw(self, runs: Indices, points: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        z = rng.standard_normal((len(runs), points, len(self.basis)))
         if self.mixture:
-            y = self.mixture.sample(runs * points, rng).reshape(runs, points, -1)
-            z += (y + self.offsets - z @ self.basis) @ self.basis.T
-        return z, self.log_ratio(z)
+            y = self.mixture.sample(len(runs) * points, rng).reshape(len(runs), points, -1)
+            z += (y + self.offsets[runs] - z @ self.basis) @ self.basis.T
+        return z, self.log_ratio(z, runs)
 
-    def log_ratio(self, z: Array) -> Array:
+    def log_ratio(self, z: Array, runs: Indices) -> Array:
         """Return the log of the standard normal density over this one."""
         if not self.mixture:
             return np.zeros(z.shape[:2])
         y = z @ self.basis
-        log_density = self.mixture.log_density((y - self.offsets).reshape(-1, y.shape[2]))
+        log_density = self.mixture.log_density((y - self.offsets[runs]).reshape(-1, y.shape[2]))
         return log_standard_normal(y) - log_density.reshape(z.shape[:2])
 
     def second_moment(self, integrand: Integrand, held_out: Integral) -> Array:
@@ -70,18 +66,18 @@ class SubspaceDensity:
         The density's own points would never show a region that it has missed.
         """
         z, batches = held_out.z, integrand.batches(held_out.z.shape[1])
-        logs = np.vstack([integrand.take(runs)(z[runs]).log_weight for runs in batches])
+        logs = np.vstack([batch(z[batch.runs]).log_weight for batch in batches])
         with np.errstate(all="ignore"):
-            total = log_sum(logs + self.log_ratio(z))
+            total = log_sum(logs + self.log_ratio(z, integrand.runs))
             return np.asarray(np.exp(total - held_out.log_mass) / z.shape[1])
 
 
 def _directions(integrand: Integrand, z: Array) -> Array:
     """Return those along which the weight and the margin change most."""
-    if (dimension := z.shape[-1]) <= _MOST_DIRECTIONS:
-        return np.eye(dimension)
-    some = slice(None, None, max(len(z) // 16, 1))
-    slopes = np.vstack([*integrand.take(some).gradients(z[some, 0]), z.mean(axis=(0, 1))])
+    if integrand.dimension <= _MOST_DIRECTIONS:
+        return np.eye(integrand.dimension)
+    some = integrand.take(slice(None, None, max(len(z) // 16, 1)))
+    slopes = np.vstack([*some.gradients(z[:, 0]), z.mean(axis=(0, 1))])
     slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 0.1)
     _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
     return np.asarray(directions[: max(min((sizes > 0.05).sum(), _MOST_DIRECTIONS), 1)].T)

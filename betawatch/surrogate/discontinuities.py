@@ -1,8 +1,5 @@
 """Nodes, of any patch, that lie far off one patch's surface, as they do across a step in β."""
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 
 from betawatch.arrays import Array, Indices
@@ -10,18 +7,13 @@ from betawatch.arrays import Array, Indices
 _CHUNK = 2**16  # distances in memory at once
 
 
-@dataclass(frozen=True)
 class Discontinuities:
     """Nodes are points in the patch's coordinates."""
 
-    inliers: Array
-    outliers: Array
-    residuals: Array  # of the outliers
-
-    @classmethod
-    def of(cls, nodes: Array, residuals: Array, allowed: Array) -> Self:
+    def __init__(self, nodes: Array, residuals: Array, allowed: Array) -> None:
         is_outlier = residuals > allowed
-        return cls(nodes[~is_outlier], nodes[is_outlier], residuals[is_outlier])
+        self.inliers, self.outliers = nodes[~is_outlier], nodes[is_outlier]
+        self.residuals = residuals[is_outlier]
 
     def error(self, t: Array) -> Array:
         """Return the nearest outlier's residual, or 0 where an inlier is much nearer.

@@ -82,9 +82,8 @@ def next_patch(
 
 
 def _growing_patch(nodes: Nodes, centre: Array, scale: Array, spread: float) -> Patch:
-    patch = Patch(
-        nodes, _axes(nodes.model, centre, scale), adaptive=True, growing=True, spread=spread
-    )
+    axes = _axes(nodes.model, centre, scale)
+    patch = Patch(nodes, axes, adaptive=True, growing=True, spread=spread)
     patch.extend(smolyak_indices(acting_axes(nodes.model), 1))
     patch.add_probes()
     return patch

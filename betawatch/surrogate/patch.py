@@ -49,7 +49,7 @@ class Patch:
     tensors: dict[Index, Indices] = field(default_factory=dict)  # rows of the nodes
     probes: Indices = field(default_factory=lambda: np.zeros(0, int))
     probe_points: Array = field(default_factory=lambda: np.zeros(0))
-    tail_probes: int = 0  # how many of the probes are
+    tail_probes: int = 0  # how many of the probes are tail probes
     surface: Surface | None = None
     calibration: float = 1.0  # the probes' residuals over the errors predicted for them
     _fitted_to: tuple[object, ...] = ()
@@ -171,9 +171,8 @@ class Patch:
             sizes = np.stack([residuals, inside + outside])[:, near] / tolerance_scale(beta[near])
             self.calibration = max(float(np.divide(*np.linalg.norm(sizes, axis=1))), 0.5)
         gaps = residuals - self.calibration * inside - outside
-        self._missed_modes = MissedModes.of(
-            t[far], gaps[far], np.vstack([self._support[1], t[near]])
-        )
+        nodes = np.vstack([self._support[1], t[near]])
+        self._missed_modes = MissedModes(t[far], gaps[far], nodes)
 
     def error(self, t: Array, enough: Array) -> Array:
         """Return the surface's error at each point, or any figure once it has passed ``enough``."""
@@ -200,7 +199,7 @@ class Patch:
         expected = self.calibration * surface.error(t) + extrapolation_error(surface.excess(t))
         noise = np.nan_to_num(results.error[rows])
         allowed = 2 * expected + 3 * noise + DISCONTINUITY * tolerance_scale(beta)
-        return Discontinuities.of(t[:, surface.acting], residuals, allowed)
+        return Discontinuities(t[:, surface.acting], residuals, allowed)
 
     def grow(self) -> None:
         """Add the most promising indices, or stop growing."""

@@ -66,13 +66,10 @@ class Surface:
             decay = sizes[0] / self._shells[shifted(index, axis, -2)]
             return sizes[0] * float(np.clip(2 * decay, 0.15, 1))
         # Shells of a smooth function shrink by about the same factor along each axis.
-        products = [
-            size_a * size_b / (self._shells[both] if both else 1.0)
-            for ((a, _), size_a), ((b, _), size_b) in combinations(
-                zip(index, sizes, strict=True), 2
-            )
-            for both in [shifted(shifted(index, a, -1), b, -1)]
-        ]
+        products = []
+        for ((a, _), size_a), ((b, _), size_b) in combinations(zip(index, sizes, strict=True), 2):
+            both = shifted(shifted(index, a, -1), b, -1)
+            products.append(size_a * size_b / (self._shells[both] if both else 1.0))
         return min(*sizes, max(2 * max(products), 1e-7))
 
     def excess(self, t: Array) -> Array:

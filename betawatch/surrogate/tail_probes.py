@@ -3,9 +3,7 @@
 A mode that takes over only in a parameter's tail can make up most of a small mean Pf.
 """
 
-from dataclasses import dataclass
 from itertools import product
-from typing import Self
 
 import numpy as np
 
@@ -31,24 +29,19 @@ def tail_probe_scores(dimension: int, *, cheap: bool) -> Array:
     return _DISTANCE * np.concatenate([axes, signs / np.sqrt(dimension)])
 
 
-@dataclass(frozen=True)
 class MissedModes:
     """A tail probe whose β lies below the surface shows a missed failure mode.
 
     The error estimate rises in its direction, from the last node up to that difference.
     """
 
-    slopes: Array  # (probes, axes)
-    starts: Array
-
-    @classmethod
-    def of(cls, probes: Array, gaps: Array, nodes: Array) -> Self:
+    def __init__(self, probes: Array, gaps: Array, nodes: Array) -> None:
         """The ``probes`` and the other ``nodes`` are points in the patch's coordinates."""
         probes, gaps = probes[gaps > TAIL_PROBE_GAP], gaps[gaps > TAIL_PROBE_GAP]
         directions = probes / (probes**2).sum(axis=1, keepdims=True)
         covered = np.minimum((nodes @ directions.T).max(axis=0), 0.9)  # of the way to the probe
         rates = gaps / (1 - covered)
-        return cls(directions * rates[:, None], covered * rates)
+        self.slopes, self.starts = directions * rates[:, None], covered * rates
 
     def error(self, t: Array) -> Array:
         return np.asarray((t @ self.slopes.T - self.starts).max(axis=1, initial=0))

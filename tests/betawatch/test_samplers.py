@@ -13,7 +13,7 @@ from scipy import stats
 from betawatch.sampling.audit import audit
 from betawatch.sampling.cross_entropy import cross_entropy
 from betawatch.sampling.importance import LatticeDensity, importance_sample, sample_many_events
-from betawatch.sampling.integrand import Integral, Integrand, Particles
+from betawatch.sampling.integrand import Integral, Integrand
 from betawatch.sampling.mixture import Mixture
 from betawatch.sampling.subset import reach_event, reach_posterior
 from betawatch.sampling.subspace import SubspaceDensity
@@ -24,24 +24,19 @@ RUNS = 128
 
 
 @dataclass(frozen=True)
-class Known(Integrand):
+class Known:
     dimension: int
     margin: Callable = np.zeros_like
     log_weight: Callable = np.zeros_like
-    runs: int = RUNS
 
-    @property
-    def shape(self):
-        return self.runs, self.dimension
-
-    def take(self, runs):
-        return replace(self, runs=len(range(self.runs)[runs]))
+    def integrand(self, runs=RUNS):
+        return Integrand(self.evaluate, np.arange(runs), self.dimension)
 
     def x(self, z):
         return z.sum(axis=-1) / np.sqrt(self.dimension)
 
-    def __call__(self, z):
-        return Particles(z, self.log_weight(self.x(z)), self.margin(self.x(z)))
+    def evaluate(self, z, runs=None):
+        return self.log_weight(self.x(z)), self.margin(self.x(z))
 
     def exact(self):
         """Return the integral, and the mean and the mean square of x under it."""
@@ -64,29 +59,32 @@ CASES = {
 }
 
 
-def subset(case, rng):
-    posterior = reach_posterior(case, 800, rng)
-    event = reach_event(case, 800, rng, start=lambda runs: posterior.z[runs])
+def subset(case, rng, runs=RUNS):
+    posterior = reach_posterior(case.integrand(runs), 800, rng)
+    event = reach_event(case.integrand(runs), 800, rng, start=lambda some: posterior.z[some])
     error = np.hypot(posterior.error, event.error)
     return Integral(posterior.log_mass + event.log_mass, error, event.z)
 
 
 def monte_carlo(case, rng):
-    return importance_sample(case, SubspaceDensity.standard(case), 2000, rng)
+    return importance_sample(
+        case.integrand(), SubspaceDensity.standard(case.integrand()), 2000, rng
+    )
 
 
 def subspace(case, rng):
-    pilot = subset(replace(case, runs=8), rng)
-    density = SubspaceDensity.fit(replace(case, runs=8), pilot)
-    return importance_sample(case, replace(density, offsets=density.offsets[[0] * RUNS]), 500, rng)
+    pilot = subset(case, rng, runs=8)
+    density = SubspaceDensity.fit(case.integrand(8), pilot)
+    density = replace(density, offsets=density.offsets[[0] * RUNS])
+    return importance_sample(case.integrand(), density, 500, rng)
 
 
 def lattice(case, rng):
     """As at a node, the error is the scatter of eight runs."""
-    pilot = subset(replace(case, runs=1), rng).z[0]
+    pilot = subset(case, rng, runs=1).z[0]
     start = Mixture.around(Mixture.fit(pilot, 2).means)
-    density = LatticeDensity(cross_entropy(case, start, 4096, rng))
-    found = importance_sample(replace(case, runs=256), density, 128, rng)
+    density = LatticeDensity(cross_entropy(case.integrand(1), start, 4096, rng))
+    found = importance_sample(case.integrand(256), density, 128, rng)
     masses = np.exp(found.log_mass).reshape(-1, 8)
     error = masses.std(axis=1, ddof=1) / np.sqrt(8) / masses.mean(axis=1)
     return Integral(np.log(masses.mean(axis=1)), error, found.z.reshape(32, -1, case.dimension))
@@ -96,13 +94,13 @@ def tempering(case, rng):
     """It gives only points, so a mixture through them gives the integral."""
 
     def log_density(z):
-        _, log_weight, margin = case(z)
+        log_weight, margin = case.evaluate(z)
         return np.where(margin <= 0, log_weight - 0.5 * (z**2).sum(axis=1), -np.inf)
 
     z = np.array([temper(log_density, case.dimension, 512, moves=12, seed=n) for n in range(12)])
     mixture = replace(Mixture.fit(z[0], 4, steps=25), freedom=6.0)
     density = SubspaceDensity(np.eye(case.dimension), np.zeros((RUNS, 1, case.dimension)), mixture)
-    return importance_sample(case, density, 500, rng)._replace(z=z)
+    return importance_sample(case.integrand(), density, 500, rng)._replace(z=z)
 
 
 def assert_unbiased(estimates, exact, slack):
@@ -151,16 +149,16 @@ def test_many_events_share_their_points():
 def test_the_audit_finds_a_region_that_the_margin_does_not_lead_to():
     case, rng = Known(2, lambda x: np.where(x < -4.5, -1, 5 - x)), np.random.default_rng(1)
     seen = subset(replace(case, margin=lambda x: 5 - x), rng)
-    found = audit(case, seen, 400, rng)
+    found = audit(case.integrand(), seen, 400, rng)
     assert_honest(found.log_mass, found.error, stats.norm.sf(5) + stats.norm.sf(4.5))
 
 
 def test_the_audit_leaves_a_complete_answer_alone():
     case, rng = CASES["rare"], np.random.default_rng(1)
-    assert audit(case, subspace(case, rng), 400, rng) is None
+    assert audit(case.integrand(), subspace(case, rng), 400, rng) is None
 
 
 def test_stalled_chains_do_not_pass_for_proof_that_an_event_is_impossible():
-    found = reach_event(Known(1, lambda x: 1 + x**2, runs=4), 400, np.random.default_rng(1))
+    found = reach_event(Known(1, lambda x: 1 + x**2).integrand(4), 400, np.random.default_rng(1))
     assert np.isneginf(found.log_mass).all()
     assert np.isinf(found.error).all()

@@ -118,28 +118,24 @@ def _over_parameters(
     centre = weights @ theta
     units = np.sqrt(weights @ (theta - centre) ** 2) + 1e-300
     correlation = np.atleast_2d(np.cov(((theta - centre) / units).T, aweights=weights, ddof=0))
-    whiten = (
-        np.linalg.inv(np.linalg.cholesky(correlation + 1e-10 * np.eye(len(centre)))).T
-        / units[:, None]
-    )
+    factor = np.linalg.cholesky(correlation + 1e-10 * np.eye(len(centre)))
+    whiten = np.linalg.inv(factor).T / units[:, None]
     beta = _row_betas(rows, age)
     usable = np.isfinite(beta)
     if usable.sum() < 20:
         return np.zeros(len(weights)), np.inf
-    x, at = (
-        (rows.posterior.theta[:: rows.posterior.log_weights.shape[1]][usable] - centre) @ whiten,
-        (theta - centre) @ whiten,
-    )
+    fixed = rows.posterior.theta[:: rows.posterior.log_weights.shape[1]]
+    x, at = (fixed[usable] - centre) @ whiten, (theta - centre) @ whiten
     relative = np.minimum(rows.events[age].error[usable], 1.5)
     # The log of a noisy estimate is too low on average.
     rare = _log_pf(np.abs(beta[usable])) + np.log1p(relative**2) / 4 * (np.abs(beta[usable]) > 1)
     beta = np.sign(beta[usable]) * np.minimum(beta_of(rare), _OUT_OF_REACH)
-    noise = (
-        np.maximum(beta_error(_log_pf(np.abs(beta)), np.sqrt(np.log1p(relative**2))), 0.005) ** 2
-    )
+    error = beta_error(_log_pf(np.abs(beta)), np.sqrt(np.log1p(relative**2)))
+    noise = np.maximum(error, 0.005) ** 2
     trust = 1 / (noise + np.median(noise)) / (1 + ((x**2).sum(axis=1) / (2 * x.shape[1] + 4)) ** 2)
 
-    degree = min(_degrees(x), key=lambda d: _held_out_miss(_powers(x, d), beta, trust))
+    degrees = [d for d in range(5) if comb(x.shape[1] + d, d) <= len(x) / 3]
+    degree = min(degrees, key=lambda d: _held_out_miss(_powers(x, d), beta, trust))
     known, wanted = _powers(x, degree), _powers(at, degree)
     distances = (x**2).sum(axis=1) - 2 * at @ x.T
     levels, rng = 1 - np.array(model.analysis.quantiles or (0.5,)), streams.QUANTILE_BOOTSTRAP()
@@ -157,10 +153,6 @@ def _over_parameters(
 
     resampled = [quantiles(predict(rng.exponential(size=len(beta)))) for _ in range(16)]
     return predict(np.ones(len(beta))), float(np.std(resampled, axis=0).max())
-
-
-def _degrees(x: Array) -> list[int]:
-    return [degree for degree in range(5) if comb(x.shape[1] + degree, degree) <= len(x) / 3]
 
 
 def _powers(x: Array, degree: int) -> Array:

@@ -1,70 +1,43 @@
-"""The posterior and its failure event, as an integrand for the samplers."""
+"""The posterior and its failure event, as integrands for the samplers."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 
-from betawatch.arrays import Array, Mask
+from betawatch.arrays import Array, Indices
 from betawatch.inference.simulation.margins import Margins
-from betawatch.inference.simulation.space import Space
 from betawatch.inference.simulation.transport import TransportMap
 from betawatch.likelihood.parameter_batch import ParameterBatch
-from betawatch.sampling.integrand import Integrand, Particles, complement
+from betawatch.sampling.integrand import Integrand, complement
+
+# Many runs in many dimensions keep fewer points each, to save memory.
+_KEPT_NUMBERS, _FEWEST_KEPT = 2**22, 96
 
 
-@dataclass(frozen=True)
-class PosteriorIntegrand(Integrand):
-    transport: TransportMap
-    kept: int = Integrand.kept
-    margins: Margins | None = None  # without them, every point is in the event
-    sides: Array | None = None  # -1 for a run whose event is survival
+def posterior_integrand(transport: TransportMap) -> Integrand:
+    """Every point is in its event."""
 
-    @property
-    def space(self) -> Space:
-        return self.transport.space
+    def evaluate(z: Array, runs: Indices) -> tuple[Array, Array]:
+        return transport.take(runs).weigh(z)[0], np.zeros(z.shape[:2])
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.transport.mode), self.space.dimension
+    space, (count, residuals, _) = transport.space, transport.mixing.shape
+    kept = min(max(_KEPT_NUMBERS // transport.mode.size, _FEWEST_KEPT), Integrand.kept)
+    is_replicated = space.fixed is None
+    return Integrand(evaluate, np.arange(count), space.dimension, kept, is_replicated, residuals)
 
-    @property
-    def is_replicated(self) -> bool:
-        return self.space.fixed is None
 
-    @property
-    def width(self) -> int:
-        return super().width + int(self.transport.mixing.shape[1])
+def failure_integrand(transport: TransportMap, margins: Margins, sides: Array) -> Integrand:
+    """The event is survival in the runs whose side is -1."""
 
-    def take(self, runs: slice) -> Self:
-        sides = None if self.sides is None else self.sides[runs]
-        return replace(self, transport=self.transport.take(runs), sides=sides)
+    def evaluate(z: Array, runs: Indices) -> tuple[Array, Array]:
+        log_weight, at = transport.take(runs).weigh(z)
+        return log_weight, complement(margins(at).reshape(z.shape[:2]), sides[runs, None])
 
-    def aged(self, age: float) -> Self:
-        return replace(self, transport=replace(self.transport, space=replace(self.space, age=age)))
+    return replace(posterior_integrand(transport), evaluate=evaluate)
 
-    def at(self, z: Array) -> ParameterBatch:
-        with np.errstate(all="ignore"):
-            return self.space.at(self.transport(z)[0])
 
-    def in_batches(self, z: Array) -> Iterator[ParameterBatch]:
-        """Yield ``at`` for a few runs at a time, since a limit state may need much memory."""
-        return (self.take(runs).at(z[runs]) for runs in self.batches(z.shape[1]))
-
-    def breaks_a_bound(self, z: Array) -> Mask:
-        """Say for each run whether its first point breaks a sharp bound."""
-        return np.isinf(self.space.evidence.log_likelihood(self.at(z[:, :1]), on_structure=True))
-
-    def weigh(self, z: Array) -> tuple[Array, ParameterBatch]:
-        with np.errstate(all="ignore"):
-            u, log_ratio = self.transport(z)
-            at = self.space.at(u)
-            return np.fmax(log_ratio + self.space.log_weight(u, at), -np.inf), at
-
-    def __call__(self, z: Array) -> Particles:
-        log_weight, at = self.weigh(z)
-        if self.margins is None or self.sides is None:
-            return Particles(z, log_weight, np.zeros(log_weight.shape))
-        margin = self.margins(at).reshape(log_weight.shape)
-        return Particles(z, log_weight, complement(margin, self.sides[:, None]))
+def in_batches(transport: TransportMap, z: Array) -> Iterator[ParameterBatch]:
+    """Yield the points of a few runs at a time, since a limit state may need much memory."""
+    batches = posterior_integrand(transport).batches(z.shape[1])
+    return (transport.take(batch.runs).at(z[batch.runs]) for batch in batches)

@@ -9,34 +9,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from betawatch.arrays import Array
+from betawatch.arrays import Array, Indices
 from betawatch.errors import AnalysisError
-from betawatch.inference.simulation.integrand import PosteriorIntegrand
+from betawatch.inference.simulation.integrand import (
+    failure_integrand,
+    in_batches,
+    posterior_integrand,
+)
 from betawatch.inference.simulation.margins import Margins
 from betawatch.inference.simulation.transport import TransportMap
 from betawatch.reliability.result import beta_error, beta_of, tolerance_scale
 from betawatch.sampling.audit import audit
 from betawatch.sampling.importance import importance_sample
-from betawatch.sampling.integrand import Integral, resized
+from betawatch.sampling.integrand import Integral, Integrand, resized
 from betawatch.sampling.subset import CHAIN, reach_event, reach_posterior
 from betawatch.sampling.subspace import SubspaceDensity
 from betawatch.sampling.weights import log_mean
 from betawatch.tolerances import SIMULATED_FORECAST_ERROR, SIMULATION_ERROR
 
-UNREACHED = (
+_UNREACHED = (
     "The posterior was not found: the readings contradict each other or the model, or are "
     "beyond anything that the priors expect."
 )
 _LIKELY_FAILURE = 0.8  # the Pf above which survival is the event to sample
-# Many runs in many dimensions keep fewer points each, to save memory.
-_KEPT_NUMBERS, _FEWEST_KEPT = 2**22, 96
 _PRECISE = 0.01  # a pilot's relative error that is not worth improving on
 
 
 class FailureEvent(NamedTuple):
     """Failure at one age or, in the runs whose side is -1, survival."""
 
-    integrand: PosteriorIntegrand
+    transport: TransportMap
+    margins: Margins
     sides: Array
     integral: Integral
     method: str
@@ -54,20 +57,20 @@ class Integrator:
     aim: float = SIMULATION_ERROR  # a standard error of β, for the runs together
 
     def __post_init__(self) -> None:
-        fitting = _KEPT_NUMBERS // self.transport.mode.size
-        kept = min(max(fitting, _FEWEST_KEPT), PosteriorIntegrand.kept)
-        self._whole = whole = PosteriorIntegrand(self.transport, kept)
-        self._method = whole.space.model.analysis.reliability
+        self._whole = whole = posterior_integrand(self.transport)
+        self._method = self.transport.space.model.analysis.reliability
         if self._method == "monte_carlo":
             self.posterior = self._monte_carlo(whole)
         else:
             log_mass, error, self._start = reach_posterior(whole, self.pilot, self.rng)
-            log_mass[whole.breaks_a_bound(self._start)] = -np.inf
-            found = Integral(log_mass, error, resized(self._start, kept))
+            # A run that could not get within a sharp bound has found no posterior.
+            evidence, first = self.transport.space.evidence, self.transport.at(self._start[:, :1])
+            log_mass[np.isinf(evidence.log_likelihood(first, on_structure=True))] = -np.inf
+            found = Integral(log_mass, error, resized(self._start, whole.kept))
             self.posterior = self._importance(whole, found) or found
         self._possible = np.isfinite(self.posterior.log_mass)
         if not (self._possible.all() if whole.is_replicated else self._possible.any()):
-            raise AnalysisError(UNREACHED)
+            raise AnalysisError(_UNREACHED)
 
     def events(self, ages: Sequence[float], *, audited: bool) -> list[FailureEvent]:
         """Return failure now and at the later ages, which are audited only if that mattered now."""
@@ -76,23 +79,25 @@ class Integrator:
         return [now, *(self._event(age, now.was_missed) for age in ages[1:])]
 
     def _event(self, age: float, audited: bool) -> FailureEvent:
-        integrand = self._whole.aged(age)
+        transport = replace(self.transport, space=replace(self.transport.space, age=age))
         z = self.posterior.z[:, :64]
-        some = slice(None, None, len(integrand.batches(z.shape[1])))
-        margins = Margins(integrand.space.model).scaled_at(integrand.take(some).at(z[some]))
-        values = np.concatenate([margins(at) for at in integrand.in_batches(z)])
+        some = slice(None, None, len(self._whole.batches(z.shape[1])))
+        margins = Margins(transport.space.model).scaled_at(transport.take(some).at(z[some]))
+        values = np.concatenate([margins(at) for at in in_batches(transport, z)])
         failing = (values <= 0).reshape(len(z), -1).mean(axis=1)
-        if integrand.is_replicated:
+        if self._whole.is_replicated:
             failing[:] = failing.mean()
         sides = np.where(failing > _LIKELY_FAILURE, -1.0, 1.0)
-        integrand = replace(integrand, margins=margins, sides=sides)
+        integrand = failure_integrand(transport, margins, sides)
         integral, method = self._integrate(integrand)
         audited &= self._method == "auto"
         if audited and (whole := audit(integrand, integral, max(self.pilot, 240), self.rng)):
-            return FailureEvent(integrand, sides, self._as_ratio(whole), "importance", True)
-        return FailureEvent(integrand, sides, integral, method)
+            return FailureEvent(
+                transport, margins, sides, self._as_ratio(whole), "importance", True
+            )
+        return FailureEvent(transport, margins, sides, integral, method)
 
-    def _integrate(self, event: PosteriorIntegrand) -> tuple[Integral, str]:
+    def _integrate(self, event: Integrand) -> tuple[Integral, str]:
         if self._method == "monte_carlo":
             return self._monte_carlo(event), "monte_carlo"
         pilot = self._subset(event, self.pilot)
@@ -105,15 +110,15 @@ class Integrator:
         """Add the error of the posterior's integral, by which the event's will be divided."""
         return event._replace(error=np.hypot(event.error, self.posterior.error))
 
-    def _monte_carlo(self, integrand: PosteriorIntegrand) -> Integral:
+    def _monte_carlo(self, integrand: Integrand) -> Integral:
         density = SubspaceDensity.standard(integrand)
         return importance_sample(integrand, density, self.most, self.rng)
 
-    def _subset(self, event: PosteriorIntegrand, points: int) -> Integral:
-        def start(runs: slice) -> Array:
+    def _subset(self, event: Integrand, points: int) -> Integral:
+        def start(runs: Indices) -> Array:
             if points == self.pilot:
                 return self._start[runs]
-            return reach_posterior(self._whole.take(runs), points, self.rng).z
+            return reach_posterior(replace(self._whole, runs=runs), points, self.rng).z
 
         found = reach_event(event, points, self.rng, start=start)
         return found._replace(log_mass=found.log_mass + self.posterior.log_mass)
@@ -127,18 +132,19 @@ class Integrator:
         error = beta_error(log_probability, relative) / tolerance_scale(beta_of(log_probability))
         return int(min(self.pilot * float(error / self.aim) ** 2, self.most)) // CHAIN * CHAIN
 
-    def _importance(self, integrand: PosteriorIntegrand, pilot: Integral) -> Integral | None:
+    def _importance(self, integrand: Integrand, pilot: Integral) -> Integral | None:
         """Return what importance sampling gives, if it proves better than the pilot and agrees."""
         found, is_nested = np.isfinite(pilot.log_mass), not integrand.is_replicated
         if self._method == "subset" or found.mean() < 0.5 or pilot.error[found].max() < _PRECISE:
             return None
         density = SubspaceDensity.fit(integrand, pilot._replace(z=pilot.z[:, ::2]))
-        moment = density.second_moment(integrand, pilot._replace(z=pilot.z[:, 1::2]))
+        moment = density.second_moment(self._whole, pilot._replace(z=pilot.z[:, 1::2]))
         typical = float(np.median(moment[found]) if is_nested else moment[found].mean())
         is_chosen = self._method == "importance"
         # A subset simulation spends its points again at every level.
         if not (is_chosen or typical < 3 * self.pilot * np.mean(pilot.error[found] ** 2)):
             return None
+        # Twenty times what the aim needs at a β of 3, where a relative error is thrice that of β.
         wanted = 20 * typical / self.aim**2 / len(found) / 9
         points = int(np.clip(wanted, 2 * self.pilot, 4 * self.most))
         sampled = importance_sample(integrand, density, points, self.rng)

@@ -11,7 +11,7 @@ import numpy as np
 
 from betawatch.arrays import Array, Indices
 from betawatch.errors import AnalysisError
-from betawatch.inference.simulation.integrand import PosteriorIntegrand
+from betawatch.inference.simulation.integrand import failure_integrand, in_batches
 from betawatch.inference.simulation.integrator import FailureEvent, Integrator
 from betawatch.inference.simulation.outcome import Cloud, Outcome, Rows, log_likelihood
 from betawatch.inference.simulation.places import at_places
@@ -24,6 +24,7 @@ from betawatch.inference.simulation.transport import (
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
+from betawatch.model.function import Function
 from betawatch.sampling import streams
 from betawatch.sampling.integrand import Integral
 from betawatch.sampling.mixture import Mixture, log_standard_normal
@@ -39,9 +40,7 @@ _WORK = 2.5e7  # numbers that one level may compute
 def can_reuse(model: CompiledModel) -> bool:
     """Whether the points of one update can be weighted for the readings of the next."""
     # Points that a sharp bound has ruled out would be missed once it is forgotten.
-    forgets = any(
-        each.memory and not each.noise for each in model.channels.values() if each.measures
-    )
+    forgets = any(c.measures and c.memory and not c.noise for c in model.channels.values())
     varies = any(model.covariates[name] for name in model.structure_channels)
     return not (forgets or varies or model.ages or model.margin_entries)
 
@@ -61,10 +60,7 @@ class Simulation:
         model, rng = self.model, streams.SIMULATION(self.model.analysis.seed)
         space = Space.of(self.evidence, self.ages[0])
         _check_defined(space)
-        if model.analysis.reliability == "monte_carlo":
-            transport = TransportMap.plain(space, _RUNS)
-        else:
-            transport = choose_transport(space, _RUNS, rng)
+        transport = choose_transport(space, _RUNS, rng)
         budget = self._budget(transport)
         pilot, most = _points(min(budget, _PILOT), _RUNS), _points(budget, _RUNS)
         integrator = Integrator(transport, rng, pilot, most)
@@ -74,10 +70,8 @@ class Simulation:
         nested = self._nest(posterior, now, rng) if model.parameters else None
         places = None
         if model.margin_entries:
-            centre = posterior.z.mean(axis=(0, 1))
-            centre *= np.abs(centre) > 0.1  # the rest is sampling noise
             points = int(np.clip(2 * budget, 60_000, 300_000))
-            places = at_places(now.integrand, centre, posterior.log_mean, points, rng)
+            places = at_places(transport, posterior, points, rng)
         details, undefined = _explain(now)
         return Outcome(augmented, nested, now.method, details, undefined, places)
 
@@ -89,17 +83,13 @@ class Simulation:
         work = 20 + space.dimension
         work += sum(len(term.summary.weights) for term in space.evidence.terms.values())
         work += 10 * sum(len(each.stages) for each in space.evidence.populations.values())
-        work += sum(
-            100 if each.vectorised else 3000
-            for each in model.functions
-            if each not in [c.model for c in model.channels.values()]
-        )
+        work += sum(100 if each.vectorised else 3000 for each in _functions_of_variables(model))
         levels = 6 if model.analysis.reliability == "monte_carlo" else 1
         return int(max(levels * _WORK / work / transport.cost, _PILOT))
 
     def _nest(self, posterior: Integral, now: FailureEvent, rng: np.random.Generator) -> Rows:
         """Solve runs whose parameters cover the posterior, and where failure is likeliest."""
-        model, transport = self.model, now.integrand.transport
+        model, transport = self.model, now.transport
         failure = now.integral if np.isfinite(now.integral.log_mass).all() else posterior
         bulk, tail = (_fit_parameters(transport, each) for each in (posterior, failure))
         proposal = replace(bulk.blend(tail, 0.3), freedom=10.0)
@@ -108,11 +98,8 @@ class Simulation:
         draws = [proposal.draw(about, rng) for _ in range(_LATTICES)]
         u, log_proposal = (np.concatenate(parts) for parts in zip(*draws, strict=True))
         theta = model.theta(u)
-        log_shares = (
-            log_standard_normal(u)
-            - log_proposal
-            + self.evidence.log_likelihood(ParameterBatch(model, theta))
-        )
+        known = self.evidence.log_likelihood(ParameterBatch(model, theta))
+        log_shares = log_standard_normal(u) - log_proposal + known
         budget = self._budget(transport) * (2 if for_mean else 1)
         pilot = _points(min(budget, _NESTED_PILOT * len(u)), len(u))
         most = max(_points(budget // 2, len(u)), pilot)
@@ -125,27 +112,25 @@ class Simulation:
         self, posterior: Integral, events: list[FailureEvent], shares: Array, replicate: Indices
     ) -> Rows:
         integrals = posterior, *(event.integral for event in events)
-        clouds = [self._cloud(events[0].integrand, each) for each in integrals]
+        clouds = [self._cloud(events[0].transport, each) for each in integrals]
         return Rows(clouds[0], clouds[1:], [event.sides for event in events], shares, replicate)
 
-    def _cloud(self, integrand: PosteriorIntegrand, integral: Integral) -> Cloud:
-        z = integral.z
-        if not integrand.is_replicated:
-            z = z[:, : _NESTED_KEPT if can_reuse(self.model) else 1]
-        thetas, responses, known = [], defaultdict(list), []
-        for at in integrand.in_batches(z):
+    def _cloud(self, transport: TransportMap, integral: Integral) -> Cloud:
+        z, reusable = integral.z, can_reuse(self.model)
+        if transport.space.fixed is not None:
+            z = z[:, : _NESTED_KEPT if reusable else 1]
+        thetas, responses, logs = [], defaultdict(list), []
+        for at in in_batches(transport, z):
             thetas.append(at.theta)
-            known.append(np.zeros(at.count))
-            if can_reuse(self.model):
+            logs.append(np.zeros(at.count))
+            if reusable:
                 for name in self.model.structure_channels:
                     responses[name].append(at.response(name))
-                known[-1] += log_likelihood(self.evidence, at)
-        shape = z.shape[:2]
-        log_weights = np.broadcast_to(integral.log_mass[:, None] - np.log(shape[1]), shape)
+                logs[-1] += log_likelihood(self.evidence, at)
+        known = np.hstack(logs).reshape(z.shape[:2])
+        log_weights = np.broadcast_to(integral.log_mass[:, None] - np.log(z.shape[1]), known.shape)
         joined = {name: np.hstack(parts) for name, parts in responses.items()}
-        return Cloud(
-            log_weights, integral.error, np.vstack(thetas), joined, np.hstack(known).reshape(shape)
-        )
+        return Cloud(log_weights, integral.error, np.vstack(thetas), joined, known)
 
 
 def _points(total: int, runs: int) -> int:
@@ -159,32 +144,31 @@ def _fit_parameters(transport: TransportMap, integral: Integral) -> Mixture:
     return Mixture.fit(scores, 1)
 
 
+def _functions_of_variables(model: CompiledModel) -> list[Function]:
+    """Return those that are called at every point, unlike a channel's model of a data set."""
+    parts = model.limit_state, *(channel.quantity for channel in model.channels.values())
+    return [part for part in parts if isinstance(part, Function)]
+
+
 def _check_defined(space: Space) -> None:
     at, model = space.at(np.zeros((1, 1, space.dimension))), space.model
-    for function in model.functions:
-        if function is model.limit_state or any(
-            function is c.quantity for c in model.channels.values()
-        ):
-            point = {name: at.scope[name].T for name in model.variables}
-            if complaint := function.complaint(point):
-                raise AnalysisError(f"At the variables' medians, {complaint}.")
+    for function in _functions_of_variables(model):
+        if complaint := function.complaint({name: at.scope[name].T for name in model.variables}):
+            raise AnalysisError(f"At the variables' medians, {complaint}.")
 
 
 def _explain(event: FailureEvent) -> tuple[Array, float]:
     """Return the variables' importance and the modes' shares, and the share that is undefined."""
-    integrand, z = event.integrand, event.integral.z
-    space, model = integrand.space, integrand.space.model
-    margins = integrand.margins
-    assert margins is not None
+    transport, margins, z = event.transport, event.margins, event.integral.z
+    space, model = transport.space, transport.space.model
+    integrand = failure_integrand(transport, margins, event.sides)
     tries = 8 if space.dimension < 50 else 1
     squares = np.vstack([integrand.gradients(z[:, i])[1] for i in range(tries)]) ** 2
     squares /= np.maximum(squares[:, space.free :].sum(axis=1, keepdims=True), 1e-300)
-    importance = [
-        squares[:, space.axes.get(name, slice(0))].sum(axis=1).mean() for name in model.variables
-    ]
-    governing, is_undefined = np.hstack(
-        [margins.governing(at) for at in integrand.in_batches(z[:, :128])]
-    )
+    axes = [space.axes.get(name, slice(0)) for name in model.variables]
+    importance = [squares[:, own].sum(axis=1).mean() for own in axes]
+    batches = in_batches(transport, z[:, :128])
+    governing, is_undefined = np.hstack([margins.governing(at) for at in batches])
     modes = np.bincount(governing, minlength=len(model.modes)) / len(governing)
     if (event.sides < 0).any():  # its points are those that survive
         modes *= np.nan

@@ -13,6 +13,7 @@ from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.expression import parse
 from betawatch.model.function import Function
+from betawatch.reliability.problem import system_margin
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,7 @@ class Margins:
 
     def by_place(self, at: ParameterBatch) -> Array:
         """Return shape (places, points), or (1, points); -inf where it is undefined."""
-        modes = self._by_mode(at)
-        if len(modes) == 1:
-            return np.asarray(modes[0])
-        return np.asarray(np.min([modes[cut].max(axis=0) for cut in self.model.cut_sets], axis=0))
+        return system_margin(self._by_mode(at), self.model.cut_sets)
 
     def __call__(self, at: ParameterBatch) -> Array:
         return np.asarray(self.by_place(at).min(axis=0))
@@ -46,7 +44,7 @@ class Margins:
     def governing(self, at: ParameterBatch) -> tuple[Indices, Mask]:
         """Return the mode that decides each point's margin, and whether that is undefined."""
         modes = self._by_mode(at)
-        margin = self(at)
+        margin = system_margin(modes, self.model.cut_sets).min(axis=0)
         return np.asarray((modes == margin).any(axis=1).argmax(axis=0)), np.isneginf(margin)
 
     def _by_mode(self, at: ParameterBatch) -> Array:

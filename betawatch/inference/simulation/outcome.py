@@ -31,18 +31,14 @@ class Cloud:
         at.responses = self.responses
         now = log_likelihood(evidence, at).reshape(self.log_weights.shape)
         with np.errstate(invalid="ignore"):
-            change = np.where(
-                np.isfinite(self.log_weights + self.log_likelihood),
-                now - self.log_likelihood,
-                -np.inf,
-            )
+            is_possible = np.isfinite(self.log_weights + self.log_likelihood)
+            change = np.where(is_possible, now - self.log_likelihood, -np.inf)
             used = change[np.isfinite(self.log_mass)]
             size = np.exp(2 * log_sum(used) - log_sum(2 * used))
         share = float(np.nan_to_num(size).mean() / change.shape[1]) if len(used) else 1.0
         error = np.sqrt(self.error**2 + (1 / max(share, 1e-9) - 1) / change.shape[1] * 3)
-        return replace(
-            self, log_weights=self.log_weights + change, error=error, log_likelihood=now
-        ), share
+        log_weights = self.log_weights + change
+        return replace(self, log_weights=log_weights, error=error, log_likelihood=now), share
 
 
 def log_likelihood(evidence: Evidence, at: ParameterBatch) -> Array:
@@ -60,9 +56,8 @@ class Rows:
     replicate: Indices
 
     def given(self, evidence: Evidence) -> tuple[Self, float]:
-        (posterior, *events), shares = zip(
-            *(each.given(evidence) for each in (self.posterior, *self.events)), strict=True
-        )
+        moved = (each.given(evidence) for each in (self.posterior, *self.events))
+        (posterior, *events), shares = zip(*moved, strict=True)
         return replace(self, posterior=posterior, events=events), min(shares)
 
 

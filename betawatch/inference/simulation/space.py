@@ -67,9 +67,7 @@ class Space:
     def axes(self) -> dict[str, slice]:
         """Those of each variable that the limit state or a channel uses."""
         model = self.model
-        seen = model.variables_in(
-            model.channels[name].quantity for name in model.structure_channels
-        )
+        seen = model.variables_in(model.channels[k].quantity for k in model.structure_channels)
         names = [name for name in model.variables if name in {*seen, *model.acting_variables}]
         factors = model.field_factors
         sizes = [factors[k].shape[1] if k in factors else model.entries(k) or 1 for k in names]
@@ -90,9 +88,6 @@ class Space:
         terms = self.evidence.terms.values()
         return [term for term in terms if isinstance(term, Responses) and term.on_structure]
 
-    def nested(self, theta: Array) -> Self:
-        return replace(self, fixed=theta)
-
     def take(self, part: slice | Indices) -> Self:
         return self if self.fixed is None else replace(self, fixed=self.fixed[part])
 
@@ -106,15 +101,12 @@ class Space:
             theta = model.theta(self.parameter_scores(flat))
         else:
             theta = self.fixed.repeat(u.shape[1], axis=0)
-        scores, now = {}, np.asarray(self.age)
+        scores, factors = {}, model.field_factors
         for name, axes in self.axes.items():
             score = flat[:, axes].T if model.entries(name) else flat[:, axes.start]
-            scores[name] = (
-                model.field_factors[name] @ score if name in model.field_factors else score
-            )
-        return ParameterBatch(
-            model, theta, scores, {AGE: now} if AGE in model.outside_names else {}
-        )
+            scores[name] = factors[name] @ score if name in factors else score
+        given = {AGE: np.asarray(self.age)} if AGE in model.outside_names else {}
+        return ParameterBatch(model, theta, scores, given)
 
     def log_weight(self, u: Array, at: ParameterBatch) -> Array:
         """Return the log of the posterior's density over the standard normal one.
@@ -124,19 +116,17 @@ class Space:
         total: Array = np.zeros(at.count)
         with np.errstate(all="ignore"):
             for term in self._responses:
-                total += (
-                    -_BOUND_PENALTY * term.violation(at)
-                    if term.is_sharp
-                    else term.log_likelihood(at)
-                )
+                if term.is_sharp:
+                    total -= _BOUND_PENALTY * term.violation(at)
+                else:
+                    total += term.log_likelihood(at)
             for name in self.axes:  # parameters that give a variable no distribution are left out
                 total += 0 * at.scope[name].reshape(-1, at.count)[0]
         total = total.reshape(u.shape[:2])
         if self.free:
             total += self.evidence.log_likelihood(at).reshape(total.shape)
-            total += log_standard_normal(self.parameter_scores(u)) - log_standard_normal(
-                u[..., : self.free]
-            )
+            scores, axes = self.parameter_scores(u), u[..., : self.free]
+            total += log_standard_normal(scores) - log_standard_normal(axes)
             total += np.log(np.diag(self.factor)).sum()  # so that the weights sum to the evidence
         return np.where(np.isfinite(total), total, -np.inf)
 

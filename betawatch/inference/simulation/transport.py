@@ -17,6 +17,7 @@ import numpy as np
 
 from betawatch.arrays import Array, Indices
 from betawatch.inference.simulation.space import Space
+from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.sampling.integrand import BATCH
 from betawatch.sampling.weights import effective_size, normalise
 
@@ -66,6 +67,17 @@ class TransportMap:
         shift = (np.einsum("rnk,rnk->rn", xi, xi) - np.einsum("rnk,rnk->rn", a, a)) / 2
         return z + (a - xi) @ back, shift + log_volume
 
+    def at(self, z: Array) -> ParameterBatch:
+        with np.errstate(all="ignore"):
+            return self.space.at(self(z)[0])
+
+    def weigh(self, z: Array) -> tuple[Array, ParameterBatch]:
+        """Return the log of the posterior's density over z's standard one, and ``at``."""
+        with np.errstate(all="ignore"):
+            u, log_ratio = self(z)
+            at = self.space.at(u)
+            return np.fmax(log_ratio + self.space.log_weight(u, at), -np.inf), at
+
     def _solve(self, rest: Array, a: Array, wanted: Array) -> tuple[Array, Array]:
         """Find a by Newton's method. The log determinant is inf where there is no proper root."""
         back, size = self.directions.transpose(0, 2, 1), a.shape[-1]
@@ -82,21 +94,19 @@ class TransportMap:
             slopes = np.stack([excess(a + step) - gap for step in _STEP * np.eye(size)], -1) / _STEP
             usable = np.isfinite(slopes).all(axis=(2, 3))
             slopes[~usable] = np.eye(size)
-            sign, log_slope = (
-                (np.sign(slopes[..., 0, 0]), np.log(np.abs(slopes[..., 0, 0])))
-                if size == 1
-                else np.linalg.slogdet(slopes)
-            )
+            if size == 1:
+                sign, log_slope = np.sign(slopes[..., 0, 0]), np.log(np.abs(slopes[..., 0, 0]))
+            else:
+                sign, log_slope = np.linalg.slogdet(slopes)
             usable &= sign > 0
             if ((distance(gap) < 1e-3) | ~usable | (trust[..., 0] < 1e-3)).all():
                 break
             slopes[~usable] = np.eye(size)
-            step = (
-                gap / slopes[..., 0]
-                if size == 1
-                else np.linalg.solve(slopes, gap[..., None])[..., 0]
-            )
-            trial = a - trust * np.clip(np.nan_to_num(step), -3, 3)
+            if size == 1:
+                move: Array = gap / slopes[..., 0]
+            else:
+                move = np.linalg.solve(slopes, gap[..., None])[..., 0]
+            trial = a - trust * np.clip(np.nan_to_num(move), -3, 3)
             found = excess(trial)
             better = (distance(found) <= distance(gap))[..., None]
             a, gap = np.where(better, trial, a), np.where(better, found, gap)
@@ -106,33 +116,36 @@ class TransportMap:
 
 def choose_transport(space: Space, runs: int, rng: np.random.Generator) -> TransportMap:
     """Return the simplest map that serves, or the plain one if the posterior has separate modes."""
-    plain = TransportMap.plain(space, 1)
-    if not space.measurements:
-        return TransportMap.plain(space, runs)
+    plain = TransportMap.plain(space, runs)
+    if not space.measurements or space.model.analysis.reliability == "monte_carlo":
+        return plain
     # A second mode lies on some other side of the origin. Few dimensions afford a closer search.
     half = 2 * rng.standard_normal((_STARTS * (5 if space.dimension <= 20 else 1), space.dimension))
     starts = np.vstack([0 * half[0], half, -half])[:, None]
     with np.errstate(all="ignore"):
         modes, minima = _minimise(space, starts)
         if not np.isfinite(minima.min()):
-            return TransportMap.plain(space, runs)
+            return plain
         linear = _linearise(space, modes[[minima.argmin()]])
         curved = replace(linear, curved=True)
         others = modes[minima < minima.min() + 30].reshape(1, -1, space.dimension)
-        best = plain
-        if linear.gains.size and _is_invertible_at(curved, others):
-            z = rng.standard_normal((1, 500, space.dimension))
-            # Even weights say little of the tails, so a curved map must not fold there.
-            options = [(plain, _SIMPLER), (linear, _SIMPLER)]
-            if np.isinf(curved(1.5 * z)[1]).mean() < 0.02:
-                options.append((curved, 1.0))
-            best, _ = max(options, key=lambda each: _effective_size(each[0], z) * each[1])
-    return best.take(np.zeros(runs, dtype=int))
+        if not (linear.gains.size and _is_invertible_at(curved, others)):
+            return plain
+        z = rng.standard_normal((1, 500, space.dimension))
+        # Even weights say little of the tails, so a curved map must not fold there.
+        unfolded = np.isinf(curved(1.5 * z)[1]).mean() < 0.02
+
+    def merit(option: TransportMap) -> float:
+        size = effective_size(normalise(option.weigh(z)[0][0]))
+        return size if option.curved else size * _SIMPLER
+
+    options = (plain, linear, curved) if unfolded else (plain, linear)
+    return max(options, key=merit).take(np.zeros(runs, dtype=int))
 
 
 def nested_transport(like: TransportMap, theta: Array) -> TransportMap:
     """Return the same kind of map for runs that each have fixed parameters."""
-    space = like.space.nested(theta)
+    space = replace(like.space, fixed=theta)
     if not like.gains.size:
         return TransportMap.plain(space, len(theta))
     with np.errstate(all="ignore"):
@@ -163,9 +176,8 @@ def _minimise(space: Space, u: Array) -> tuple[Array, Array]:
         for _ in range(2):
             pull = trials @ v + s[:, None] * (space.residuals(trials) @ ut.transpose(0, 2, 1))
             back = np.clip(np.nan_to_num(pull / (1 + s * s)[:, None]), -1, 1) @ v.transpose(0, 2, 1)
-            trials = np.concatenate(
-                [trials[:, : len(_LENGTHS)], (trials - back)[:, -len(_LENGTHS) :]], axis=1
-            )
+            corrected = (trials - back)[:, -len(_LENGTHS) :]
+            trials = np.concatenate([trials[:, : len(_LENGTHS)], corrected], axis=1)
         found = ((trials**2).sum(axis=2) + (space.residuals(trials) ** 2).sum(axis=2)) / 2
         found = np.nan_to_num(found, nan=np.inf, posinf=np.inf)
         gain, minima = minima - found.min(axis=1), found.min(axis=1)
@@ -181,9 +193,8 @@ def _linearise(space: Space, mode: Array) -> TransportMap:
     informed = s.max(axis=0) > _INFORMED
     v, s = v[..., informed], s[:, None, informed]
     mixing = ut.transpose(0, 2, 1)[..., informed] * s
-    return TransportMap(
-        space, v, mixing, 1 + s * s, mode, mode @ v + np.nan_to_num(residuals) @ mixing
-    )
+    offset = mode @ v + np.nan_to_num(residuals) @ mixing
+    return TransportMap(space, v, mixing, 1 + s * s, mode, offset)
 
 
 def _is_invertible_at(transport: TransportMap, u: Array) -> bool:
@@ -192,10 +203,3 @@ def _is_invertible_at(transport: TransportMap, u: Array) -> bool:
     xi = (a + transport.space.residuals(u) @ transport.mixing) / np.sqrt(transport.gains)
     found, _ = transport(u + (xi - a) @ transport.directions.transpose(0, 2, 1))
     return bool(np.abs(found - u).max() < 0.1)
-
-
-def _effective_size(transport: TransportMap, z: Array) -> float:
-    u, log_ratio = transport(z)
-    return effective_size(
-        normalise((log_ratio + transport.space.log_weight(u, transport.space.at(u)))[0])
-    )
