@@ -6,9 +6,9 @@ from betawatch.arrays import Array, Indices
 from betawatch.reliability.problem import Problem, bisect, gradient
 from betawatch.reliability.result import BETA_LIMIT, Reliability, beta_error, beta_of
 from betawatch.sampling import streams
-from betawatch.sampling.integrand import Integrand, complement
+from betawatch.sampling.integrand import Integral, Integrand, complement
 from betawatch.sampling.lattice import normal_points
-from betawatch.sampling.weights import log_mean, resample
+from betawatch.sampling.weights import resample
 
 REPLICATES = 8
 
@@ -38,9 +38,10 @@ class RareEvent:
         blank = Reliability.blank(self.problem.model, 1)
         return blank.solved(0, method, beta=self.side * BETA_LIMIT, error=0.0)
 
-    def result(self, method: str, log_probabilities: Array, points: Array) -> Reliability:
-        """Return the node's result from independent estimates, and points of the event."""
-        problem, log_probability = self.problem, log_mean(log_probabilities)
+    def result(self, method: str, found: Integral) -> Reliability:
+        """Return the node's result from independent estimates of the event's probability."""
+        problem, log_probability = self.problem, found.log_mean
+        points = found.z.reshape(-1, problem.dimension)
         beta, equal = float(beta_of(log_probability)), np.ones(len(points))
         few = points[resample(equal, 16 if problem.is_black_box else 256), None]
         nodes, outside = np.full(len(few), self.node), self._outside
@@ -59,16 +60,19 @@ class RareEvent:
             0,
             method,
             beta=self.side * beta,
-            error=min(replicate_error(log_probabilities), BETA_LIMIT),
+            error=min(replicate_error(found), BETA_LIMIT),
             doubt=without - beta if self.side > 0 else undefined * (abs(beta) + 1),
             importance=importance.mean(axis=0) if len(importance) else np.nan,
             shares=problem.mode_shares(points[None], equal[None], nodes[:1])[0] / len(equal),
         )
 
 
-def replicate_error(log_probabilities: Array) -> float:
+def replicate_error(found: Integral) -> float:
     """Return the standard error of the mean's β, from the scatter of independent estimates."""
-    if not -np.inf < (log_probability := log_mean(log_probabilities)) < 0:
+    if not -np.inf < found.log_mean < 0:
         return np.inf
-    ratios = np.exp(log_probabilities - log_probability)
-    return float(beta_error(log_probability, ratios.std(ddof=1) / np.sqrt(len(ratios))))
+    ratios = np.exp(found.log_mass - found.log_mean)
+    # Lattices may all count the same few failures. The sum is then still in doubt by one of them.
+    one_point = np.mean(found.error**2) / len(ratios)
+    scatter = ratios.std(ddof=1) / np.sqrt(len(ratios))
+    return float(beta_error(found.log_mean, max(scatter, one_point)))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from betawatch import tolerances
-from betawatch.arrays import Array, Indices
+from betawatch.arrays import Indices
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.rare_event import REPLICATES, RareEvent, replicate_error
 from betawatch.reliability.regions import Regions, find_regions
@@ -20,11 +20,13 @@ from betawatch.reliability.result import Reliability
 from betawatch.sampling import streams
 from betawatch.sampling.cross_entropy import cross_entropy
 from betawatch.sampling.importance import LatticeDensity, importance_sample, weighted_points
+from betawatch.sampling.integrand import Integral, Integrand
 from betawatch.sampling.mixture import Mixture, cluster
 from betawatch.sampling.subset import CHAIN, reach_event
-from betawatch.sampling.weights import effective_size, log_mean, normalise
+from betawatch.sampling.weights import effective_size, normalise
 
 _LARGEST_LATTICE = 4096
+_KEPT_RUNS = 16  # whose points give the variables' importance
 _POINTS_A_DIMENSION = 80  # the points that it takes to fit one component
 _EFFECTIVE_SHARE = 0.04  # of its points, below which a density is worth fitting
 
@@ -41,9 +43,9 @@ def at_each(
 def monte_carlo(event: RareEvent) -> Reliability:
     problem, before = event.problem, event.problem.cost.sum()
     standard = Mixture.around(np.zeros((1, problem.dimension)))
-    logs, points = _sample(event, standard, 2**14 if problem.is_black_box else 2**22)
-    if np.exp(log_mean(logs)) * (problem.cost.sum() - before) >= tolerances.FEWEST_FAILURES:
-        return event.result("monte_carlo", logs, points)
+    found = _sample(event, standard, 2**14 if problem.is_black_box else 2**22)
+    if np.exp(found.log_mean) * (problem.cost.sum() - before) >= tolerances.FEWEST_FAILURES:
+        return event.result("monte_carlo", found)
     reason = 'too few samples failed; raise "samples" or use reliability = "auto"'
     return problem.unconverged(reason)
 
@@ -53,10 +55,10 @@ def subset(event: RareEvent) -> Reliability:
     samples = problem.model.analysis.samples or (3_520 if problem.is_black_box else 140_800)
     points = max(samples // REPLICATES // CHAIN, 2) * CHAIN
     rng = streams.SUBSET_SIMULATION(problem.seed)
-    logs, _, z = reach_event(event.integrand(REPLICATES), points, rng, least=least)
-    if np.isfinite(logs).all():
-        return event.result("subset", logs, np.vstack(list(z)))
-    if np.isinf(logs).all():
+    found = reach_event(event.integrand(REPLICATES), points, rng, least=least)
+    if np.isfinite(found.log_mass).all():
+        return event.result("subset", found)
+    if np.isinf(found.log_mass).all():
         return event.impossible("subset")
     return problem.unconverged("only some runs of subset simulation reached failure")
 
@@ -71,14 +73,14 @@ def sample_regions(regions: Regions, event: RareEvent, *, always_fit: bool) -> R
         mixture = _fitted(event, mixture)
     if mixture is None:
         return event.impossible("importance")
-    logs, points = _sample(event, mixture, 2**14 if event.problem.is_black_box else 2**19)
-    if len(points):
-        return event.result("importance", logs, points)
+    found = _sample(event, mixture, 2**14 if event.problem.is_black_box else 2**19)
+    if len(found.z):
+        return event.result("importance", found)
     return event.problem.unconverged("sampling lost the failures")
 
 
-def _sample(event: RareEvent, mixture: Mixture, most: int) -> tuple[Array, Array]:
-    """Return independent estimates of the log probability, and points of the event.
+def _sample(event: RareEvent, mixture: Mixture, most: int) -> Integral:
+    """Return independent estimates, with the points of the first few that met the event.
 
     Sampling ends when β is precise or at ``most`` points, unless the user has given their number.
     """
@@ -88,15 +90,15 @@ def _sample(event: RareEvent, mixture: Mixture, most: int) -> tuple[Array, Array
         goal = tolerances.IMPORTANCE_SAMPLING_ERROR_OF_SOLVER
     size = min(samples // REPLICATES if samples else most // (4 * REPLICATES), _LARGEST_LATTICE)
     density, rng = LatticeDensity(mixture), streams.IMPORTANCE_SAMPLING(problem.seed)
-    logs, points = np.zeros(0), np.zeros((0, problem.dimension))
-    while left := (samples or most) // size - len(logs):
-        found = importance_sample(event.integrand(min(left, REPLICATES)), density, size, rng)
-        logs = np.append(logs, found.log_mass)
-        points = np.vstack([points, *found.z[np.isfinite(found.log_mass)]])[:_LARGEST_LATTICE]
+    found = Integral(np.zeros(0), np.zeros(0), np.zeros((0, Integrand.kept, problem.dimension)))
+    while left := (samples or most) // size - len(found.log_mass):
+        more = importance_sample(event.integrand(min(left, REPLICATES)), density, size, rng)
+        logs, errors, z = Integral.join([found, more._replace(z=more.z[more.log_mass > -np.inf])])
+        found = Integral(logs, errors, z[:_KEPT_RUNS])
         # Looking only at each doubling keeps a lucky run of replicates from ending the sampling.
-        if not samples and len(logs).bit_count() == 1 and replicate_error(logs) < goal:
+        if not samples and len(logs).bit_count() == 1 and replicate_error(found) < goal:
             break
-    return logs, points
+    return found
 
 
 def _at_planes(event: RareEvent, regions: Regions) -> Mixture | None:

@@ -80,6 +80,15 @@ def test_modes_combine_as_their_system_says(method, system, pf):
     assert abs(got.beta[0] + ndtri(pf)) <= 0.02
 
 
+@pytest.mark.parametrize("samples", [None, 32_768])
+def test_monte_carlo_runs_that_count_the_same_few_failures_are_not_taken_for_exact(samples):
+    # Each lattice has 2.2 failures on average, and with this seed the first eight all have 2.
+    analysis = {"reliability": "monte_carlo", "seed": 2, "samples": samples}
+    model = Model(limit_state="3.27 - x0", variables=standard(1), analysis=analysis)
+    got = solve(model.compiled, np.zeros((1, 0)))
+    assert abs(got.beta[0] - 3.27) <= 4 * got.error[0] < 0.1
+
+
 def test_each_mode_has_its_share():
     got = assess(Model(modes={"a": "3 - x0", "b": "3.3 - x1"}, variables=standard(2)))
     assert got.importance.modes["a"] == pytest.approx(ndtr(-3) / (ndtr(-3) + ndtr(-3.3)), abs=0.01)
