@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from betawatch.arrays import Array
-from betawatch.errors import AnalysisError
+from betawatch.errors import AnalysisError, ReadingError
 from betawatch.inference.points import Points, Weights
 from betawatch.inference.risk import Risk
 from betawatch.likelihood.columns import read_columns
@@ -74,6 +74,10 @@ class Posterior:
         model, batch = self.model, self.points.batch
         if channel in model.structure_channels and channel not in batch.responses:
             raise AnalysisError(f'these points do not hold what "{channel}" reads.')
+        if missing := [
+            each for each in model.covariates.get(channel, ()) if each not in covariates
+        ]:
+            raise ReadingError(f"{channel}: give the value of {' and '.join(missing)} too.")
         given = {name: np.array([value]) for name, value in covariates.items()}
         evidence = Evidence(model)
         evidence.add(read_columns(model, {channel: [reading]}), given)

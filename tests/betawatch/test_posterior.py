@@ -126,3 +126,12 @@ def test_asking_about_a_wild_reading_does_not_spoil_later_updates():
         exact([*LOADS, 43.0]).mean(), abs=0.01
     )
     assert after.log_evidence == pytest.approx(log_evidence([*LOADS, 43.0]), abs=0.002)
+
+
+def test_a_prediction_is_at_the_covariates_that_it_is_given():
+    channels = {"T": {"covariate": True}, "sag": {"measures": "mu + T", "noise": 1.5}}
+    settled(asset := updater(bar().model_copy(update={"channels": channels})))
+    below = asset.posterior.predict("sag", {"below": 47.5}, T=10)
+    assert below == pytest.approx(stats.norm(45, 2.5).cdf(47.5), abs=0.002)
+    with pytest.raises(bw.ReadingError, match="sag: give the value of T"):
+        asset.posterior.predict("sag", 40)
