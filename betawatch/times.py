@@ -32,10 +32,10 @@ _RESPELLINGS = {
     r"([AP])\. ?M\.": r"\1M",
     r"(?<=[-+]\d\d)(:?\d\d)(?: [A-Z]+|\[.*\])$": r"\1",  # A zone's name after its offset.
 }
-# fromisoformat() alone would read some epoch times as dates without hyphens, and the offset in
-# 2026-03-01+01:00 as an hour.
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:$|[T ])")
-_RARE_ISO = re.compile(r"\d{4}(?:-?W\d\d(?:-?\d)?|-\d\d-\d\d|\d{4})(?:[^\d+.,](.+))?")
+_USUAL_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:$|[T ])")
+# fromisoformat() takes any sign between day and hour. A digit there would make a date of an epoch
+# time, and a plus an hour of the offset in 2026-03-01+01:00.
+_ISO = re.compile(r"\d{4}(?:-?W\d\d(?:-?\d)?|-\d\d-\d\d|\d{4})((?!\+\d\d(?::?\d\d)?$)\D.+)?")
 NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]*)?(E[+-]?[0-9]{1,2})?")
 _COMPACT = re.compile(r"((?:1[89]|20)\d\d[01]\d[0-3]\d)(?:[T_ ]?(\d{4}(?:\d\d)?(?:[.Z+-].*)?))?")
 _OFFSET = re.compile(r"(?:Z|UTC|GMT)? ?(?:([+-])([01]?\d)(?::?([0-5]\d))?)?")
@@ -56,23 +56,26 @@ def meanings(given: object, form: str | None = None) -> dict[str, date]:
     try:
         if form and "%" in form:
             return {"": datetime.strptime(str(given).strip(), form)}  # noqa: DTZ007
-        if _ISO.match(text) and (found := _iso(text, has_hour=len(text) > 10)):
-            return found
+        if _USUAL_ISO.match(text) and (iso := _iso(text, has_hour=len(text) > 10)):
+            return {"": iso}
         if form not in _MICROSECONDS and (compact := _COMPACT.fullmatch(text)):
             day, hour = compact.groups()
-            if found := _iso(f"{day}T{hour}" if hour else day, has_hour=bool(hour)):
-                return found
+            if iso := _iso(f"{day}T{hour}" if hour else day, has_hour=bool(hour)):
+                return {"": iso}
         if NUMBER.fullmatch(text):
-            found = _counted(Decimal(text.replace(",", ".")), form)
-            if found or form != "ymd":
-                return found
+            return _counted(Decimal(text.replace(",", ".")), form)
         text = " ".join(text.split())
         if found := _spelt(text, form) or _spelt(_respelt(text), form):
             return found
-        rare = _RARE_ISO.fullmatch(text)
-        return _iso(text, has_hour=bool(rare[1]), key=RARE) if rare else {}
+        return {RARE: iso} if (iso := from_iso(text)) else {}
     except (ValueError, ArithmeticError):
         return {}
+
+
+def from_iso(text: str) -> date | None:
+    """Read any spelling of ISO 8601, even one that a logger may mean as a count, like 16500301."""
+    match = _ISO.fullmatch(text)
+    return _iso(text, has_hour=bool(match[1])) if match else None
 
 
 def fixed_zone(text: str) -> tzinfo | None:
@@ -87,11 +90,11 @@ def from_epoch(count: Decimal | int, unit: str = "s") -> datetime:
     return EPOCH + timedelta(microseconds=int(count * _MICROSECONDS[unit]))
 
 
-def _iso(text: str, *, has_hour: bool, key: str = "") -> dict[str, date]:
+def _iso(text: str, *, has_hour: bool) -> date | None:
     try:
-        return {key: (datetime if has_hour else date).fromisoformat(text)}
+        return (datetime if has_hour else date).fromisoformat(text)
     except ValueError:
-        return {}
+        return None
 
 
 def _counted(count: Decimal, form: str | None) -> dict[str, date]:

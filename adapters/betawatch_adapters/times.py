@@ -10,7 +10,16 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, TypeAdapter
 
 from betawatch.errors import ReadingError
-from betawatch.times import EPOCH, FORMATS, NUMBER, ORDERS, SMALL_COUNTS, fixed_zone, meanings
+from betawatch.times import (
+    EPOCH,
+    FORMATS,
+    NUMBER,
+    ORDERS,
+    SMALL_COUNTS,
+    fixed_zone,
+    from_iso,
+    meanings,
+)
 from betawatch.zones import Zone
 from betawatch_adapters.observations import quote
 
@@ -92,7 +101,7 @@ def read_time(given: object, form: str | None, zone: tzinfo) -> date:
 def parse_time(given: object, zone: tzinfo = UTC) -> datetime:
     """Return an operator's time in UTC. ``zone`` is for one that names none."""
     try:
-        return in_utc(read_time(given, None, zone), zone)
+        return in_utc(from_iso(str(given)) or read_time(given, None, zone), zone)
     except (ReadingError, OverflowError):
         raise ReadingError(f"{quote(given)} is not a time like 2026-03-01T10:00:00Z.") from None
 

@@ -7,7 +7,7 @@ from pydantic import PlainValidator
 
 from betawatch.arrays import Array
 from betawatch.durations import YEAR
-from betawatch.times import RARE, meanings
+from betawatch.times import from_iso, meanings
 
 AGE = "t"
 
@@ -16,8 +16,7 @@ def _check_built(given: Any) -> datetime | None:
     if type(given) is int and 1 <= given <= 9999:
         given = date(given, 1, 1)
     if isinstance(given, str):
-        found = meanings(given, "ymd")
-        given = found.get("") or found.get(RARE, given)
+        given = from_iso(given) or meanings(given).get("", given)
     if isinstance(given, datetime):
         return given if given.tzinfo else given.replace(tzinfo=UTC)
     if isinstance(given, date):

@@ -5,8 +5,10 @@ from zoneinfo import ZoneInfo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pydantic import TypeAdapter
 
 from betawatch.errors import ReadingError
+from betawatch.model.ageing import Built
 from betawatch_adapters.clocks import Clock
 from betawatch_adapters.times import Ambiguous, HeldBack, parse_time
 
@@ -84,7 +86,21 @@ def test_an_operator_may_write_a_time_as_a_logger_may(given):
     assert parse_time(given, LONDON) == datetime(2026, 7, 1, 13, tzinfo=UTC)
 
 
-@pytest.mark.parametrize("given", ["01/07/2026", "2026", "soon", 8, None])
+@pytest.mark.parametrize("day", ["2026-03-01", "20260301", "16500301", "2026-W09-7", "2026W09"])
+def test_an_operator_may_write_any_iso_time_that_python_reads_rightly(day):
+    hours = ["14", "1430", "14:30", "14:30:15,5", "143015Z", "14:30-05:00", "14:30:15." + "1" * 60]
+    endings = [sign + hour for sign in "Tt _-/.,:@" for hour in hours]
+    for text in [day + ending for ending in ["", "+14:30:15", "+14:30Z", *endings]]:
+        time = datetime.fromisoformat(text)
+        expected = time if time.tzinfo else time.replace(tzinfo=UTC)
+        assert parse_time(text) == TypeAdapter(Built).validate_python(text) == expected
+
+
+def test_an_operator_s_seconds_since_1970_are_no_date_without_hyphens():
+    assert parse_time("1801010101400") == datetime.fromtimestamp(1801010101.4, UTC)
+
+
+@pytest.mark.parametrize("given", ["01/07/2026", "2026", "2026-03-01+01:00", "soon", 8, None])
 def test_an_operator_s_time_is_never_guessed(given):
     with pytest.raises(ReadingError, match="is not a time like"):
         parse_time(given, LONDON)
