@@ -23,6 +23,7 @@ class Outbox(Table):
         super().__init__(database)
         self._unsent: dict[str, int] = {}  # Assessments' topics. The database's lock guards it.
         self._ids = count(-1, -1)
+        self._repeated = 0  # Assessments with lower ids are new since the last connection.
 
     def put(self, topic: str, payload: str) -> None:
         """Queue a retained message."""
@@ -53,7 +54,8 @@ class Outbox(Table):
                     messages.setdefault(topic, Outgoing(number, topic, text))
                 else:  # It was rolled back or retired.
                     del self._unsent[topic]
-        return [*messages.values()]
+        # A new assessment goes ahead of the alerts that it caused, and a repeated one after them.
+        return sorted(messages.values(), key=lambda message: message.id >= self._repeated)
 
     def count(self) -> int:
         """Return the number of waiting messages, other than assessments."""
@@ -74,7 +76,7 @@ class Outbox(Table):
                 insert into outbox (topic, payload) select topic, payload from retained
                 where topic not in (select topic from outbox)""")
             for (topic,) in self._database.execute("select topic from assessment_topics"):
-                self._unsent[topic] = next(self._ids)
+                self._unsent[topic] = self._repeated = next(self._ids)
 
     def retire_all_but(self, topics: Collection[str]) -> None:
         """Queue the empty message that erases each other topic from the broker."""

@@ -164,6 +164,14 @@ def test_the_outbox_keeps_every_alert_in_order_but_only_the_last_assessment(stor
     assert [payload for topic, payload in sent if topic == "assessment"] == ["clear"]
 
 
+def test_an_assessment_goes_ahead_of_its_alert_unless_it_is_only_repeated(store):
+    assess(store, "high")
+    store.outbox.put("alert", "firing")
+    assert drain(store.outbox) == [("assessment", "high"), ("alert", "firing")]
+    store.outbox.repeat_retained()
+    assert drain(store.outbox) == [("alert", "firing"), ("assessment", "high")]
+
+
 def test_acknowledging_a_superseded_message_does_not_remove_its_successor(store):
     assess(store, "old")
     [in_flight] = store.outbox.waiting()
