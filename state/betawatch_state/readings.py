@@ -74,7 +74,7 @@ class Readings(Table):
         waiting = {
             asset
             for asset, own in channels.items()
-            if self._pending.admit(asset, own, to_microseconds(messages[-1].received))
+            if self._pending.admit(asset, own, messages[-1].received)
         }
         # SQLite numbers the rows from here on. An observation's number is that of its first.
         first = 1 + (self._database.value("select max(id) from readings") or 0)

@@ -123,9 +123,9 @@ class Repeats(Table):
     def _remove_by_value(self, incoming: list[Incoming], messages: Sequence[Sent]) -> None:
         """Rule 2."""
         tested = [each for each in incoming if each.is_timed and each.sender_id is None]
-        if not tested:
+        if not (doubtful := _identities(tested)):
             return
-        held = self._stored_copies(_identities(tested))
+        held = self._stored_copies(doubtful)
         keys = _identities(incoming)
         if not held and len(set(keys)) == len(keys):
             return  # No reading equals another, here or in the store.

@@ -20,6 +20,7 @@ from betawatch_state.notifications import Notifications
 from betawatch_state.outbox import Outbox
 from betawatch_state.overview import Overview
 from betawatch_state.packs import Packs
+from betawatch_state.pending import Pending
 from betawatch_state.readings import Readings
 from betawatch_state.rejected import Rejected
 from betawatch_state.session import Session
@@ -67,6 +68,7 @@ class Store:
         self.outside_writes = database.outside_writes
         self.readings = Readings(database)
         self.packs = Packs(database)
+        self.pending = Pending(database)
         self.rejected = Rejected(database)
         self.checkpoints = Checkpoints(database)
         self.grids = Grids(database)

@@ -36,6 +36,7 @@ class Housekeeping:
             if self._closing.is_set():
                 return
             store.assessments.thin(name, datetime.now(UTC))
+            store.pending.flush(name, datetime.now(UTC))  # Its sensors may have fallen silent.
             # The pause lets readings in.
             while keep and store.packs.thin(name, keep, datetime.now(UTC)):
                 if self._closing.wait(0.05):
