@@ -146,7 +146,7 @@ class _NodeFinder:
                 f"these rounded values fit {len(nodes)} nodes. "
                 'Keep the column "node", or more digits.'
             )
-        raise FileError(f"{self._table.path}, line {self._rows[row][0]}: {problem}")
+        raise self._table.error(self._rows[row][0], None, problem)
 
 
 def _rounding(column: Array) -> Array:

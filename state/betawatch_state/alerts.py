@@ -8,7 +8,13 @@ from collections.abc import Collection
 from datetime import datetime
 
 from betawatch.model.values import Value
-from betawatch_state.database import Table, from_microseconds, to_microseconds
+from betawatch_state.database import (
+    Table,
+    from_microseconds,
+    lower_bound,
+    time_or_none,
+    to_microseconds,
+)
 from betawatch_state.values import decode
 
 
@@ -54,8 +60,8 @@ class Alerts(Table):
         return {name for (name,) in self._database.execute(sql, to_microseconds(now))}
 
     def next_due(self) -> datetime | None:
-        due = self._database.value("select min(due) from standings where due is not null")
-        return None if due is None else from_microseconds(due)
+        sql = "select min(due) from standings where due is not null"
+        return time_or_none(self._database.value(sql))
 
     def changed(self, *, after: int) -> tuple[set[str], int]:
         """Return the assets that have had events since a given one, and the newest of those."""
@@ -102,6 +108,5 @@ class Alerts(Table):
                  and id <= (select reading from followed where asset = ?1)
                  and not exists (select 1 from corrections where reading = r.id)
                  order by time desc limit 100"""
-        earliest = to_microseconds(start) if start else -(2**63)
-        rows = self._database.execute(sql, asset, channel, earliest)
+        rows = self._database.execute(sql, asset, channel, lower_bound(start))
         return [(from_microseconds(time), decode(value)) for time, value in rows]

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import NamedTuple
 
-from betawatch_state.database import Table, from_microseconds, to_microseconds
+from betawatch_state.database import Table, from_microseconds, time_or_none, to_microseconds
 
 
 class Correction(NamedTuple):
@@ -30,12 +30,7 @@ class Corrections(Table):
         sql = """select reading, since, made, author, reason from corrections
                  where asset = ? order by id"""
         return [
-            Correction(
-                reading,
-                None if since is None else from_microseconds(since),
-                from_microseconds(made),
-                *words,
-            )
+            Correction(reading, time_or_none(since), from_microseconds(made), *words)
             for reading, since, made, *words in self._database.execute(sql, asset)
         ]
 
@@ -47,5 +42,4 @@ class Corrections(Table):
         """Return the time of the fresh start that was ordered last, if any was."""
         sql = """select since from corrections where asset = ? and since is not null
                  order by id desc limit 1"""
-        since = self._database.value(sql, asset)
-        return None if since is None else from_microseconds(since)
+        return time_or_none(self._database.value(sql, asset))

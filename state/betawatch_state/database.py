@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import chain
 from pathlib import Path
 from threading import RLock
@@ -12,9 +12,9 @@ from typing import Any
 import sqlite_utils
 
 from betawatch.errors import BetawatchError
+from betawatch.times import EPOCH
 from betawatch_state.migrations import migrate
 
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
 _MOST_ROWS = 2048  # In one statement, which may have 32,766 parameters.
 EARLIEST, LATEST = -(2**62), 2**62  # Beyond any stored time or id.
@@ -51,6 +51,15 @@ def to_microseconds(time: datetime) -> int:
 
 def from_microseconds(microseconds: int) -> datetime:
     return EPOCH + microseconds * MICROSECOND
+
+
+def time_or_none(microseconds: int | None) -> datetime | None:
+    return None if microseconds is None else from_microseconds(microseconds)
+
+
+def lower_bound(since: datetime | None) -> int:
+    """Return the stored time from which to search. With none given, that is all time."""
+    return EARLIEST if since is None else to_microseconds(since)
 
 
 class Database:

@@ -1,25 +1,17 @@
 """Texts that are costly to compute, each under its key."""
 
-from betawatch_state.database import Table
+from betawatch_state.database import Database, Table
 
 
-class Stages(Table):
-    """What each data set says about its own draw of the variables."""
+class Derived(Table):
+    def __init__(self, database: Database, table: str, key_column: str) -> None:
+        super().__init__(database)
+        self._table, self._key_column = table, key_column
 
     def save(self, key: str, text: str) -> None:
-        self._database.execute("replace into stages values (?, ?)", key, text)
+        self._database.execute(f"replace into {self._table} values (?, ?)", key, text)
 
     def load(self, key: str) -> str | None:
-        text: str | None = self._database.value("select text from stages where key = ?", key)
-        return text
-
-
-class Portraits(Table):
-    """Each asset's prior and latest posterior, for drawing."""
-
-    def save(self, asset: str, text: str) -> None:
-        self._database.execute("replace into portraits values (?, ?)", asset, text)
-
-    def load(self, asset: str) -> str | None:
-        text: str | None = self._database.value("select text from portraits where asset = ?", asset)
+        sql = f"select text from {self._table} where {self._key_column} = ?"
+        text: str | None = self._database.value(sql, key)
         return text

@@ -13,12 +13,11 @@ from betawatch.model.values import Value
 from betawatch_state.database import (
     EARLIEST,
     LATEST,
-    Database,
-    Table,
     from_microseconds,
+    lower_bound,
     to_microseconds,
 )
-from betawatch_state.packs import RECORD, Packs, Records, Row
+from betawatch_state.packs import RECORD, PackedTable, Records, Row
 from betawatch_state.values import decode
 
 _BATCH = 10_000
@@ -49,15 +48,8 @@ class Found(NamedTuple):
     value: Value
 
 
-class History(Table):
+class History(PackedTable):
     """The store is free between batches. Each method reads up to the reading ``end``."""
-
-    def __init__(self, database: Database) -> None:
-        super().__init__(database)
-        self._packs = Packs(database)
-
-    def last(self, asset: str) -> int:
-        return self._database.value("select max(id) from readings where asset = ?", asset) or 0
 
     def by_arrival(
         self, asset: str, since: datetime | None, after: int, end: int, before: int | None = None
@@ -68,7 +60,7 @@ class History(Table):
         """
         sql = f"""{_SELECT} from readings indexed by readings_in_order
                   where asset = ? and id > ? and id <= ? and time between ? and ?"""
-        times = _start(since), LATEST if before is None else before - 1
+        times = lower_bound(since), LATEST if before is None else before - 1
         for ids in self._packs.stretches(asset, after, end, _BATCH):
             with self._database.snapshot():
                 rows = self._database.execute(sql, asset, *ids, *times)
@@ -95,7 +87,7 @@ class History(Table):
 
     def count(self, asset: str, since: datetime | None, after: int, end: int) -> int:
         """Return how many values ``by_arrival`` would yield."""
-        times = _start(since), LATEST
+        times = lower_bound(since), LATEST
         sql = f"""select count(*) from readings indexed by readings_in_order
                   where asset = ? and id > ? and id <= ? {"and time >= ?" if since else ""}
                   and id not in (select reading from corrections where reading between ?2 and ?3)"""
@@ -171,10 +163,6 @@ class History(Table):
         if len(ids) and (retracted := self._packs.retracted(int(ids.min()), int(ids.max()))):
             records = records[~np.isin(ids, [*retracted])]
         return _pivot(records)
-
-
-def _start(since: datetime | None) -> int:
-    return to_microseconds(since) if since else EARLIEST
 
 
 def _pivot(records: Records) -> Batch:

@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 from betawatch.model.values import Value
 from betawatch_state.database import (
-    EARLIEST,
     LATEST,
-    Database,
-    Table,
     from_microseconds,
+    lower_bound,
+    time_or_none,
     to_microseconds,
 )
-from betawatch_state.packs import Packs
+from betawatch_state.packs import PackedTable
 from betawatch_state.values import decode
 
 
@@ -51,12 +50,7 @@ class Tally(NamedTuple):
     last: datetime
 
 
-class Overview(Table):
-    def __init__(self, database: Database) -> None:
-        super().__init__(database)
-        self._packs = Packs(database)
-        self.snapshot = database.snapshot
-
+class Overview(PackedTable):
     def history(self, asset: str, since: datetime | None, points: int) -> list[Point]:
         """Return the ends of ``points`` slices of time, and the pinned ones, oldest first.
 
@@ -73,7 +67,7 @@ class Overview(Table):
                      union select id from (select id from period where pinned
                                            order by id desc limit ?3))
                  order by time, id"""
-        rows = self._database.execute(sql, asset, _start(since), points)
+        rows = self._database.execute(sql, asset, lower_bound(since), points)
         return [Point(from_microseconds(time), word, json.loads(pf)) for time, word, pf in rows]
 
     def events(self, asset: str | None, count: int | None) -> list[str]:
@@ -111,7 +105,7 @@ class Overview(Table):
         """
         source = """readings_by_channel as r where asset = ? and channel = ? and time >= ?
                    order by time limit ?"""
-        readings = self._readings(source, asset, channel, _start(since), points + 1)
+        readings = self._readings(source, asset, channel, lower_bound(since), points + 1)
         if len(readings) <= points:
             packed = self.packed_until(asset)
             is_whole = packed is None or not readings or readings[0].time > packed
@@ -138,8 +132,7 @@ class Overview(Table):
 
     def packed_until(self, asset: str) -> datetime | None:
         """Up to then, ``readings`` and ``series`` give only what packing has left in the table."""
-        horizon = self._packs.horizons([asset]).get(asset)
-        return None if horizon is None else from_microseconds(horizon)
+        return time_or_none(self._packs.horizons([asset]).get(asset))
 
     def retracted(self, asset: str) -> dict[int, Reading]:
         source = "readings as r where id in (select reading from corrections where asset = ?)"
@@ -175,7 +168,3 @@ class Overview(Table):
             Reading(number, channel, from_microseconds(time), decode(value), bool(retracted))
             for number, channel, time, value, retracted in rows
         ]
-
-
-def _start(since: datetime | None) -> int:
-    return EARLIEST if since is None else to_microseconds(since)

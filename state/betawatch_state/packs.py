@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from betawatch_state.database import EARLIEST, LATEST, MICROSECOND, Table, to_microseconds
+from betawatch_state.database import EARLIEST, LATEST, MICROSECOND, Database, Table, to_microseconds
 from betawatch_state.pending import Pending
 
 SIZE = 4096  # Readings in a pack.
@@ -122,13 +122,13 @@ class Packs(Table):
                 return False
             sql = f"select {COLUMNS} {where} and id < ? order by id"
             rows = [*map(Row._make, execute(sql, asset, after, end))]
-            staying = {*_outline(rows), *self.retracted(rows[0].id, rows[-1].id)}
+            staying = {*_staying(rows), *self.retracted(rows[0].id, rows[-1].id)}
             # A pending reading is found through the first of its observation, which may go.
             Pending(self._database).index(asset, before=end)
             self._add(asset, rows, [row for row in rows if row.id not in staying])
         return True
 
-    def stretches(self, asset: str, after: int, end: int, size: int) -> Iterator[tuple[int, int]]:
+    def stretches(self, asset: str, after: int, end: int, size: int) -> Iterator[Span]:
         """Divide the ids up to ``end`` between observations: each part is about ``size`` long."""
         # An observation's number is that of its first reading.
         ahead = """select observation - 1 from readings
@@ -219,7 +219,19 @@ class Packs(Table):
         many("delete from readings where id = ?", ((row.id,) for row in rows))
 
 
-def _outline(rows: Iterable[Row]) -> Iterator[int]:
+class PackedTable(Table):
+    """The base of the classes that look for readings both in their table and in packs."""
+
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        self._packs = Packs(database)
+
+    def last(self, asset: str) -> int:
+        """Return the id of the asset's last reading, which is never packed."""
+        return self._database.value("select max(id) from readings where asset = ?", asset) or 0
+
+
+def _staying(rows: Iterable[Row]) -> Iterator[int]:
     """Yield the ids that stay in the table: bounds, data sets, extremes and last readings."""
     numbers = defaultdict(list)
     for row in rows:

@@ -8,8 +8,8 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from betawatch.model.values import Value
-from betawatch_state.database import Database, Table, from_microseconds, to_microseconds
-from betawatch_state.packs import COLUMNS, Packs, Row
+from betawatch_state.database import Database, from_microseconds, time_or_none, to_microseconds
+from betawatch_state.packs import COLUMNS, PackedTable, Row
 from betawatch_state.pending import Pending
 from betawatch_state.repeats import Identity, Incoming, Measured, Repeats, Sent
 from betawatch_state.values import decode
@@ -35,11 +35,10 @@ class AppendedAll(NamedTuple):
     reused_ids: dict[int, list[str]]  # by the message's place
 
 
-class Readings(Table):
+class Readings(PackedTable):
     def __init__(self, database: Database) -> None:
         super().__init__(database)
-        self._packs, self._repeats = Packs(database), Repeats(database)
-        self._pending = Pending(database)
+        self._repeats, self._pending = Repeats(database), Pending(database)
 
     def append(
         self,
@@ -98,9 +97,8 @@ class Readings(Table):
 
         The store is free between batches, and what arrives meanwhile is left for the next call.
         """
-        end = self._database.value("select max(id) from readings where asset = ?", asset) or 0
         sql = f"select {COLUMNS} from readings where asset = ? and id > ? and id <= ?"
-        for stretch in self._packs.stretches(asset, after, end, size):
+        for stretch in self._packs.stretches(asset, after, self.last(asset), size):
             whole = map(Row._make, self._database.execute(sql, asset, *stretch))
             if rows := sorted({*whole, *self._packs.by_id(asset, *stretch)}):
                 yield rows
@@ -130,5 +128,4 @@ class Readings(Table):
 
     def last_received(self, asset: str) -> datetime | None:
         sql = "select received from readings where asset = ? order by id desc limit 1"
-        received = self._database.value(sql, asset)
-        return None if received is None else from_microseconds(received)
+        return time_or_none(self._database.value(sql, asset))

@@ -18,8 +18,8 @@ from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 from betawatch.model.values import Value
-from betawatch_state.database import Database, Table, to_microseconds
-from betawatch_state.packs import Packs
+from betawatch_state.database import to_microseconds
+from betawatch_state.packs import PackedTable
 from betawatch_state.values import encode
 
 Identity = tuple[str, str, int, float | str]
@@ -63,11 +63,7 @@ class Incoming:
     reuses_id: bool = False  # Its id came before, with other values.
 
 
-class Repeats(Table):
-    def __init__(self, database: Database) -> None:
-        super().__init__(database)
-        self._packs = Packs(database)
-
+class Repeats(PackedTable):
     def remove(self, messages: Sequence[Sent]) -> list[Incoming]:
         """Return their observations, less the repeats. Store them in the same transaction."""
         echoes = self._retained_again(messages)

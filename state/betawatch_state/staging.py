@@ -12,7 +12,7 @@ from operator import itemgetter
 from typing import NamedTuple, Self
 
 from betawatch.model.values import Value
-from betawatch_state.database import StoreError, from_microseconds, to_microseconds
+from betawatch_state.database import StoreError, time_or_none, to_microseconds
 from betawatch_state.repeats import Identity, Measured
 from betawatch_state.values import decode, encode
 
@@ -86,7 +86,7 @@ class Staging:
                  min(time), max(time) from staged group by asset, channel order by min(rowid)"""
         with _scratch():
             rows = self._db.execute(sql).fetchall()
-        return [StagedChannel._make([*row[:4], *map(_time, row[4:])]) for row in rows]
+        return [StagedChannel._make([*row[:4], *map(time_or_none, row[4:])]) for row in rows]
 
     def first_values(self, asset: str, channel: str, count: int) -> list[Value]:
         sql = "select value from staged where asset = ? and channel = ? order by rowid limit ?"
@@ -108,7 +108,9 @@ class Staging:
                         if sender_id is None and (key := (asset, channel, time, value)) not in seen:
                             seen.add(key)
                             part.earlier.update({key: earlier} if earlier else {})
-                    part.observations.append(StagedObservation(values, _time(time), sender_id))
+                    part.observations.append(
+                        StagedObservation(values, time_or_none(time), sender_id)
+                    )
                     count += len(values)
                 yield part
 
@@ -118,11 +120,7 @@ class Staging:
             rows = self._db.execute(f"{sql} order by time, asset, joint, rowid")
             for (_, asset, time, sender_id), group in groupby(rows, itemgetter(0, 1, 2, 3)):
                 values = {channel: decode(value) for *_, channel, value in group}
-                yield asset, StagedObservation(values, _time(time), sender_id)
-
-
-def _time(microseconds: int | None) -> datetime | None:
-    return None if microseconds is None else from_microseconds(microseconds)
+                yield asset, StagedObservation(values, time_or_none(time), sender_id)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from betawatch_state.assessments import Assessments
 from betawatch_state.checkpoints import Checkpoints
 from betawatch_state.corrections import Corrections
 from betawatch_state.database import Database, StoreError
-from betawatch_state.derived import Portraits, Stages
+from betawatch_state.derived import Derived
 from betawatch_state.grids import Grids
 from betawatch_state.history import History
 from betawatch_state.notifications import Notifications
@@ -64,6 +64,7 @@ class Store:
         self._database = database = Database(path, patience=patience)
         self.damaged = database.damaged
         self.transaction = database.transaction
+        self.snapshot = database.snapshot
         self.close = database.close
         self.outside_writes = database.outside_writes
         self.readings = Readings(database)
@@ -77,8 +78,10 @@ class Store:
         self.outbox = Outbox(database)
         self.history = History(database)
         self.corrections = Corrections(database)
-        self.stages = Stages(database)
-        self.portraits = Portraits(database)
+        # What each data set says about its own draw of the variables.
+        self.stages = Derived(database, "stages", "key")
+        # Each asset's prior and latest posterior, for drawing.
+        self.portraits = Derived(database, "portraits", "asset")
         self.sources = Sources(database)
         self.notifications = Notifications(database)
         self.overview = Overview(database)

@@ -5,8 +5,9 @@ The tables are found from the schema, so a new one with a column ``asset`` moves
 
 import json
 from collections.abc import Collection, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from betawatch_state.corrections import Corrections
 from betawatch_state.custody import PREFIX
 from betawatch_state.database import Database
 from betawatch_state.overlap import Overlap
@@ -104,35 +105,28 @@ def _copy_rows(source: Database, target: Database, table: str, owner: str, asset
 
 def _copy_readings(source: Database, target: Database, asset: str, left: int) -> Moved:
     ours = [row for rows in Readings(target).rows(asset) for row in rows]
-    our_corrections, their_corrections = _corrections(target, asset), _corrections(source, asset)
+    our_corrections = Corrections(target).of(asset)
+    their_corrections = Corrections(source).of(asset)
     _delete(target, asset, dict.fromkeys(BY_READING, "asset"))
     overlap = Overlap(ours)
     seen = source.value("select reading from followed where asset = ?", asset)
-    retracted = {each[0] for each in their_corrections}
+    retracted = {each.reading for each in their_corrections}
     new_ids: dict[int, int] = {}
     count = last_seen = 0
     for rows in Readings(source).rows(asset):
         ids = _append(target, asset, rows)
         overlap.see(row._replace(id=ids[row.id]) for row in rows)
-        new_ids |= {old: ids[old] for old in retracted & ids.keys()}
+        new_ids |= {old: ids[old] for old in ids if old in retracted}
         last_seen = max([last_seen, *(new for old, new in ids.items() if old <= (seen or 0))])
         count += len(rows)
     copies = overlap.copies(left)
     our_ids = copies | _append(target, asset, (row for row in ours if row.id not in copies))
     for corrections, ids in ((their_corrections, new_ids), (our_corrections, our_ids)):
-        target.execute_many(
-            """insert into corrections (asset, reading, since, made, author, reason)
-               values (?, ?, ?, ?, ?, ?)""",
-            ((asset, reading and ids[reading], *rest) for reading, *rest in corrections),
-        )
+        renumbered = (x._replace(reading=x.reading and ids[x.reading]) for x in corrections)
+        Corrections(target).add(asset, renumbered)
     if seen is not None:
         target.execute("insert into followed values (?, ?, 0)", asset, last_seen)
     return Moved(count, len(copies))
-
-
-def _corrections(database: Database, asset: str) -> list[Any]:
-    sql = "select reading, since, made, author, reason from corrections where asset = ? order by id"
-    return database.execute(sql, asset)
 
 
 def _append(database: Database, asset: str, rows: Iterable[Row]) -> dict[int, int]:

@@ -1,11 +1,11 @@
 """The options that settle what a file leaves open, such as its zone or its decimal mark."""
 
-from pathlib import Path
 from typing import Literal
 
-from pydantic import Field, StrictBool, ValidationInfo, field_validator
+from pydantic import Field, StrictBool, field_validator
 
 from betawatch.settings import Settings
+from betawatch_adapters.secret import SitePath
 from betawatch_adapters.times import TimeFormat, ZoneOrOffset
 from betawatch_adapters.wiring import Column
 
@@ -32,14 +32,9 @@ class FileOptions(Settings):
 class Folder(FileOptions):
     """One ``[[folders]]`` table: a folder that the agent watches."""
 
-    path: Path
+    path: SitePath
     pattern: str = Field("*", min_length=1)
     asset: str | None = None
-
-    @field_validator("path")
-    @classmethod
-    def _place(cls, path: Path, info: ValidationInfo) -> Path:
-        return Path(info.context["path"]).parent / path if info.context else path
 
     @field_validator("pattern")
     @classmethod

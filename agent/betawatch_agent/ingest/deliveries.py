@@ -48,7 +48,7 @@ def store_decoded(store: Store, messages: Sequence[Decoded]) -> AppendedAll:
     if appended.reused_ids:
         deliveries = [delivery for observations, delivery in messages for _ in observations]
         for place, ids in appended.reused_ids.items():
-            deliveries[place].complain(reused(ids)[0])
+            deliveries[place].complain(reused(ids))
     return appended
 
 
@@ -86,12 +86,10 @@ def _decode_again(router: Router, rejection: Rejection) -> Decoded | None:
     return Decoded(observations, decoded.delivery)
 
 
-def reused(ids: list[str]) -> list[str]:
-    """Return the sentence, if one is due, about ids that came again with other values."""
-    if not ids:
-        return []
+def reused(ids: list[str]) -> str:
+    """Return the sentence about ids that came again with other values."""
     more = f" and {len(ids) - 1} more" if len(ids) > 1 else ""
-    return [f"the id {quote(ids[0])}{more} came before with other values; only the first count."]
+    return f"the id {quote(ids[0])}{more} came before with other values; only the first count."
 
 
 def _digest(delivery: Delivery) -> int | None:

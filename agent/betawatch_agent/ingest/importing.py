@@ -64,8 +64,9 @@ class StagedFile:
             new[asset] += appended.new
             ids += appended.reused_ids[: 10_000 - len(ids)]
             on_progress("Storing", sent.total() / total)
-        advice = "If they are only row numbers or sensors' names, add --ignore-ids."
-        self.notes += [f"{self.path}: {sentence} {advice}" for sentence in reused(ids)]
+        if ids:
+            advice = "If they are only row numbers or sensors' names, add --ignore-ids."
+            self.notes.append(f"{self.path}: {reused(ids)} {advice}")
         return new, sent - new
 
 

@@ -46,7 +46,7 @@ def write_report(site_file: SiteFile, asset: str | None, output: Path | None) ->
     with Store.existing(site.store.path) as store, Workers() as workers:
         offline = Offline(name, model, store, workers)
         offline.assess(datetime.now(UTC))  # The slow part, before the store is held still.
-        with store.overview.snapshot():
+        with store.snapshot():
             assessment = offline.assess(now := datetime.now(UTC))
             alerts = list(current_alerts(store, name).values())
             summary = AssetSummary(
@@ -81,6 +81,6 @@ def _model_file(site_file: SiteFile, site: Site, name: str) -> Attachment:
 
 def _readings_file(store: Store, site: Site, name: str) -> Attachment:
     """Return the readings since any fresh start, less the retracted ones."""
-    observations = stored_observations(store, name, store.corrections.of(name))
+    observations = stored_observations(store, name)
     write_observations(text := io.StringIO(), site.assets[name].channels, observations)
     return Attachment(f"{name}.csv", text.getvalue())

@@ -25,7 +25,6 @@ def export(site: Site, asset: str | None, everything: bool) -> None:
     with Store.existing(site.store.path) as store:
         former = [each for each in store.readings.channels(name) if each not in model.channels]
         channels = {**model.channels, **dict.fromkeys(former, Wiring())}
-        corrections = [] if everything else store.corrections.of(name)
-        write_observations(sys.stdout, channels, stored_observations(store, name, corrections))
-    if corrections:
-        click.echo("What corrections set aside is left out. --all includes it.", err=True)
+        write_observations(sys.stdout, channels, stored_observations(store, name, every=everything))
+        if not everything and store.corrections.last(name):
+            click.echo("What corrections set aside is left out. --all includes it.", err=True)
