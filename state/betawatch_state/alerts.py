@@ -107,6 +107,6 @@ class Alerts(Table):
                  where asset = ?1 and channel = ?2 and time >= ?3
                  and id <= (select reading from followed where asset = ?1)
                  and not exists (select 1 from corrections where reading = r.id)
-                 order by time desc limit 100"""
+                 order by time desc, value desc limit 100"""
         rows = self._database.execute(sql, asset, channel, lower_bound(start))
         return [(from_microseconds(time), decode(value)) for time, value in rows]

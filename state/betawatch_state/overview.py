@@ -93,7 +93,7 @@ class Overview(PackedTable):
         """Return the channel's latest reading that is not retracted."""
         source = """readings_by_channel as r where asset = ? and channel = ?
                    and not exists (select 1 from corrections where reading = r.id)
-                   order by time desc limit 1"""
+                   order by time desc, value desc, id desc limit 1"""
         return next(iter(self._readings(source, asset, channel)), None)
 
     def series(
@@ -104,7 +104,7 @@ class Overview(PackedTable):
         Those are the extremes of the last ``points`` readings in each slice of time.
         """
         source = """readings_by_channel as r where asset = ? and channel = ? and time >= ?
-                   order by time limit ?"""
+                   order by time, value, id limit ?"""
         readings = self._readings(source, asset, channel, lower_bound(since), points + 1)
         if len(readings) <= points:
             packed = self.packed_until(asset)

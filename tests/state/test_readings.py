@@ -215,3 +215,14 @@ def test_readings_of_many_channels_are_found_by_channel_wherever_they_are(store,
     assert execute(sql.format("readings_by_channel")) == execute(sql.format("readings"))
     counts = {name: each.readings for name, each in store.overview.tallies("beam").items()}
     assert counts == {f"s{n}": 400 for n in range(24)} | {"rare": 1}
+
+
+def test_readings_of_one_time_keep_their_order_when_they_enter_the_index(store):
+    store.alerts.follow_only(["beam"])
+    append(store, *(Observation(dict.fromkeys("abc", value), T0) for value in (2.0, 3.0, 1.0)))
+    store.alerts.follow("beam", store.history.last("beam"), 0)
+    for _ in ("pending", "indexed"):
+        assert store.overview.latest("beam", "a").value == 3
+        assert [x.value for x in store.overview.series("beam", "a", None, 9).readings] == [1, 2, 3]
+        assert [value for _, value in store.alerts.latest_readings("beam", "a", None)] == [3, 2, 1]
+        store.pending.index("beam")
