@@ -60,7 +60,7 @@ def test_reading_by_time_can_be_resumed_after_any_batch(filled):
     store, readings = filled
     channels, batches, start = [*CHANNELS[:-1], "rare"], [], None
     while start is not None or not batches:
-        batch, following = next(store.history.by_time("a", channels, start, 4900))
+        batch, following = next(store.history.by_time("a", channels, start, 4900, size=500))
         assert batch.size == len(values_in([batch])) <= 1100
         if batch.size:
             assert batch.latest == max(batch.times) * 10**6 < (following or 2**62)
