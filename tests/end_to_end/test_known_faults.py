@@ -6,7 +6,7 @@ import betawatch as bw
 from betawatch_adapters.formats.content import MAX_BYTES
 from betawatch_agent.runtime.supervisor import Supervisor
 from betawatch_agent.site.settings import load_site
-from tests.alert_rig import Desk, make_site
+from tests.alert_rig import AlertRig, make_site
 from tests.rig import BAR, RISK, wait_for
 
 
@@ -39,7 +39,7 @@ def test_overlapping_sources_qos_2_and_oversize_messages_count_once_and_stall_no
 def test_an_all_clear_that_was_not_sent_before_a_restart_is_sent_after_it(
     write_site, mosquitto, connect, store
 ):
-    desk = Desk(store, RISK)
+    desk = AlertRig(store, RISK)
     desk.assess(0.09)
     desk.assess(0.05)
     client = connect(mosquitto.port)
