@@ -1,7 +1,7 @@
 """The connection to the SQLite file, shared by all threads and all tables."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime, timedelta
 from itertools import chain
@@ -65,7 +65,9 @@ def lower_bound(since: datetime | None) -> int:
 class Database:
     """One connection, used by one thread at a time. Every failure is a ``StoreError``."""
 
-    def __init__(self, path: Path | None, *, patience: float) -> None:
+    def __init__(
+        self, path: Path | None, *, patience: float, is_in_use: Callable[[], bool] = bool
+    ) -> None:
         self._path, self._name = path, str(path or ":memory:")
         self.damage: str | None = None
         self._lock = RLock()
@@ -80,7 +82,7 @@ class Database:
                 self._db.execute("pragma journal_size_limit = 16777216")
                 # Some builds write zeros over every page that is freed, which wears the disk.
                 self._db.execute("pragma secure_delete = fast")
-                migrate(self._db)
+                migrate(self._db, is_in_use)
             except BaseException:
                 self._db.close()
                 raise

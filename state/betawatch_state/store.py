@@ -11,6 +11,7 @@ from betawatch.settings import Settings
 from betawatch_state.alerts import Alerts
 from betawatch_state.assessments import Assessments
 from betawatch_state.checkpoints import Checkpoints
+from betawatch_state.claim import is_claimed
 from betawatch_state.corrections import Corrections
 from betawatch_state.database import Database, StoreError
 from betawatch_state.derived import Derived
@@ -59,9 +60,14 @@ class Store:
     processes may read and write meanwhile; a write waits ``patience`` seconds for theirs.
     """
 
-    def __init__(self, path: Path | None, *, patience: float = 5.0) -> None:
+    def __init__(self, path: Path | None, *, patience: float = 5.0, claimed: bool = False) -> None:
+        """``claimed`` says that the caller holds the claim, so no other agent is running on it."""
+
+        def is_in_use() -> bool:
+            return path is not None and not claimed and is_claimed(path)
+
         self.path = path
-        self._database = database = Database(path, patience=patience)
+        self._database = database = Database(path, patience=patience, is_in_use=is_in_use)
         self.damaged = database.damaged
         self.transaction = database.transaction
         self.snapshot = database.snapshot

@@ -11,6 +11,8 @@ from betawatch import Assessment
 from betawatch_agent.alerts import alert_history
 from betawatch_agent.runtime.supervisor import Supervisor
 from betawatch_agent.site.settings import load_site
+from betawatch_state.claim import claim
+from betawatch_state.database import StoreError
 from betawatch_state.store import Store
 from tests.receivers import Webhook
 from tests.rig import beta_gap, wait_for
@@ -50,6 +52,13 @@ def test_it_migrates_to_the_schema_of_a_new_store_with_everything_whole(release,
     )
     history = [*map(Assessment.model_validate_json, store.assessments.latest("bar", 1000))]
     assert history[0].pf.mean == release["pf"]["bar"]
+
+
+def test_a_command_does_not_migrate_it_under_a_running_agent(release, tmp_path):
+    before = schema(path := tmp_path / "betawatch.db")
+    with claim(path), pytest.raises(StoreError, match="restart the agent"):
+        Store(path)
+    assert schema(path) == before
 
 
 def test_the_agent_goes_on_from_it(release, tmp_path, connect):

@@ -31,7 +31,7 @@ class Supervisor:
             stack.enter_context(claim(path))
             broker = self._prepare(self._site)
             check_at_start(path)
-            self._store = stack.enter_context(Store(path))
+            self._store = stack.enter_context(Store(path, claimed=True))
             stack.callback(self._use, None)
             stack.enter_context(self._running)
             self._start(self._site, broker)
