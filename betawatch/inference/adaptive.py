@@ -60,7 +60,7 @@ class AdaptivePoints:
 
     @property
     def nbytes(self) -> int:
-        """A point has some twenty numbers, five for each parameter, and three for each age."""
+        """A point has some twenty numbers, five for each parameter, and a few for each age."""
         numbers = 20 + 5 * len(self._model.parameters) + 3 * len(self._laid_for[0])
         return 8 * numbers * len(self._laid.u) if self._laid else 0
 
@@ -122,8 +122,10 @@ class AdaptivePoints:
         if not laid or laid.weights.effective_size < FEWEST_EFFECTIVE_POINTS:
             return None
         self._laid, weights = laid, laid.weights.values
+        is_small = len(weights) <= _COUNTS[0]
         laid.integrals.tables += [
-            PfTable(laid.points, weights, self._forecast(laid, age)) for age in later
+            PfTable(laid.points, weights, self._forecast(laid, age), keeps_pfs=is_small)
+            for age in later
         ]
         risk = laid.integrals(evidence, weights, None)
         return Posterior(evidence, laid.points, laid.weights, risk, laid.integrals)

@@ -5,9 +5,8 @@ and one running sum. Errors and shares cost more and move slowly, so they are es
 when the weights have drifted.
 """
 
-from collections.abc import Iterable
 from functools import partial
-from math import log
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
@@ -37,7 +36,7 @@ class Integrals:
 
     def __init__(self, points: Points, weights: Array, now: SurfaceValues) -> None:
         self._points, self._details = points, now.details.astype(np.float32)
-        self.tables = [PfTable(points, weights, now)]  # now, and then at each later age
+        self.tables = [PfTable(points, weights, now, keeps_pfs=True)]  # and later ages follow
         self._origin = float(weights @ now.beta)
         b = now.beta - self._origin
         self._powers = np.stack(
@@ -47,16 +46,17 @@ class Integrals:
     def __call__(self, _: Evidence, weights: Array, earlier: Risk | None) -> Risk:
         *powers, infinite = (self._powers @ weights).tolist()
         moments, first = central_moments(self._origin, *powers), self.tables[0]
-        sums = [(table.pfs @ weights).tolist() for table in self.tables]
-        mean_pfs = [mean for mean, _ in sums]
-        if earlier and not self._has_drifted(earlier.drift, weights, mean_pfs):
+        # The χ² divergence from the earlier weights is the sum of these, less 1.
+        squares = weights * earlier.drift.inverse_weights * weights if earlier else weights
+        sums = [table.sums(weights, squares) for table in self.tables]
+        if earlier and not _has_drifted(earlier.drift, float(squares.sum()), sums):
             errors = [earlier.now.errors, *(each.errors for each in earlier.future)]
             found, drift = earlier.shares, earlier.drift
         else:
             errors = [table.errors(weights) for table in self.tables]
             details = first.pf_shares(weights).astype(np.float32) @ self._details
             found = shares(self._points, weights, self._powers[0], details.astype(float))
-            drift = Drift(1 / np.maximum(weights, 1e-300), mean_pfs)
+            drift = Drift(1 / np.maximum(weights, 1e-300), [each.mean for each in sums])
         levels = first.levels(weights)
         now = first.estimate(levels, sums[0], errors[0])
         future = [
@@ -70,34 +70,38 @@ class Integrals:
             now, future, curve, moments, self._points.moments(weights), infinite, found, drift
         )
 
-    def _has_drifted(self, drift: Drift, weights: Array, mean_pfs: Iterable[float]) -> bool:
-        """Take the χ² divergence of the weights, and of the points' shares of each mean Pf."""
-        squares = weights * drift.inverse_weights
-        if not squares @ weights < 1 + WEIGHT_DRIFT:
-            return True
-        squares *= weights
-        for table, then, now in zip(self.tables, drift.mean_pfs, mean_pfs, strict=True):
-            if not (
-                now > 0 and float(table.pfs[0] @ squares) / now * then / now < 1 + WEIGHT_DRIFT
-            ):
-                return True
-        return False
+
+class _Sums(NamedTuple):
+    """Of Pf over the points, in a table's own units."""
+
+    mean: float
+    most: float  # the largest mean that the surface's error allows
+    by_squares: float
+
+
+def _has_drifted(drift: Drift, squares: float, sums: list[_Sums]) -> bool:
+    """Take the χ² divergence of the weights, and of the points' shares of each mean Pf."""
+    return not squares < 1 + WEIGHT_DRIFT or not all(
+        now > 0 and by_squares / now * then / now < 1 + WEIGHT_DRIFT
+        for then, (now, _, by_squares) in zip(drift.mean_pfs, sums, strict=True)
+    )
 
 
 class PfTable:
-    """Pf at each point at one age. A forecast has many, so each keeps few bytes a point."""
+    """β at each point at one age. If it ``keeps_pfs`` too, it is quicker and twice the size."""
 
-    def __init__(self, points: Points, weights: Array, surface: SurfaceValues) -> None:
+    def __init__(
+        self, points: Points, weights: Array, surface: SurfaceValues, *, keeps_pfs: bool
+    ) -> None:
         beta, self._replicate = surface.beta, points.replicate
         self._levels = beta_levels(points.batch.model.analysis.quantiles)
         self._order = np.argsort(beta).astype(np.min_scalar_type(len(beta) - 1))
         self.sorted_beta, self._error = beta[self._order], surface.surface_error.astype(np.float32)
         # The mean is summed on the rarer side, where it has all its digits.
         self._side = 1.0 if weights @ ndtr(-beta) <= 0.5 else -1.0
-        logs = log_ndtr(np.stack([-self._side * beta, surface.surface_error - self._side * beta]))
-        self._log_units = logs.max(axis=1).tolist()
-        self.pfs = np.exp(logs - logs.max(axis=1, keepdims=True))
-        """Pf, and the most that the surface's error allows, in units that cannot underflow."""
+        # Pf and its upper bound have units of their own, so that they cannot all underflow.
+        self._log_units = log_ndtr(self._scores().max(axis=1)).tolist()
+        self._kept = self._pfs() if keeps_pfs else None
         scale, known = tolerance_scale(beta), np.isfinite(surface.node_error)
         node_error = np.where(known, np.minimum(surface.node_error / scale, 1), 0)
         self._node_terms = np.array(
@@ -108,12 +112,15 @@ class PfTable:
         """Return the distribution function of β at ``sorted_beta``."""
         return _middles(weights.take(self._order))
 
-    def estimate(self, levels: Array, sums: list[float], errors: Errors) -> Estimate:
-        """``sums`` are the weighted sums of ``pfs``. ``errors`` may be those of earlier weights."""
-        logs = [
-            log(max(each, 1e-300)) + unit for each, unit in zip(sums, self._log_units, strict=True)
-        ]
-        mean, worst = beta_of(np.array(logs)).tolist()
+    def sums(self, weights: Array, squares: Array) -> _Sums:
+        pfs = self._pfs() if self._kept is None else self._kept
+        mean, most = (pfs @ weights).tolist()
+        return _Sums(mean, most, float(pfs[0] @ squares))
+
+    def estimate(self, levels: Array, sums: _Sums, errors: Errors) -> Estimate:
+        """``errors`` may be those of earlier weights."""
+        logs = np.log([max(sums.mean, 1e-300), max(sums.most, 1e-300)]) + self._log_units
+        mean, worst = beta_of(logs).tolist()
         # A few far points can make this error, however little the other weights have moved.
         if (error := difference([mean], [worst])) > errors.surface:
             errors = errors._replace(surface=error)
@@ -122,12 +129,11 @@ class PfTable:
 
     def pf_shares(self, weights: Array) -> Array:
         """Return each point's share of the mean Pf."""
-        parts = weights * self.pfs[0]
-        return np.asarray(parts / (parts.sum() or 1))
+        return normalise(self._log_bounds(weights, 0))
 
     def errors(self, weights: Array) -> Errors:
-        parts, totals = self.pf_shares(weights), self._by_replicate(weights)
-        log_mean = log(max(float(weights @ self.pfs[0]), 1e-300)) + self._log_units[0]
+        logs, totals = self._log_bounds(weights, 0), self._by_replicate(weights)
+        parts, log_mean = normalise(logs), float(log_sum(logs))
         mean = float(beta_of(log_mean))
         scatter = _scatter(self._by_replicate(parts) - totals)
         mean_error = float(beta_error(log_mean, scatter) / tolerance_scale(mean))
@@ -157,11 +163,18 @@ class PfTable:
         beta[self._order] = self.sorted_beta
         return beta
 
-    def _log_bounds(self, weights: Array, sign: int) -> Array:
-        """Return the logs of the weighted Pf, with β moved by the surface's error."""
+    def _scores(self) -> Array:
+        scores = -self._side * self._beta
+        return np.stack([scores, scores + self._error])
+
+    def _pfs(self) -> Array:
+        return np.asarray(np.exp(log_ndtr(self._scores()) - np.array(self._log_units)[:, None]))
+
+    def _log_bounds(self, weights: Array, times: int) -> Array:
+        """Return the logs of the weighted Pf, with β moved by so many times the surface's error."""
         with np.errstate(divide="ignore"):
             return np.asarray(
-                np.log(weights) + log_ndtr(-self._side * self._beta - sign * self._error)
+                np.log(weights) + log_ndtr(-self._side * self._beta - times * self._error)
             )
 
     def _by_replicate(self, weights: Array) -> Array:

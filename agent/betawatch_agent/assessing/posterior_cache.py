@@ -1,12 +1,12 @@
 """Bounds the memory of many assets: only those used last keep the points of their posterior.
 
-The points take from one to fifty megabytes an asset, and make an update a hundred times faster.
+The points take from one to forty megabytes an asset, and make an update a hundred times faster.
 """
 
 from collections.abc import Callable
 from threading import Lock
 
-MOST_BYTES = 48_000_000
+MOST_BYTES = 40_000_000
 
 
 class PosteriorCache:

@@ -1,7 +1,9 @@
 """Keeps every asset of the running agent assessed."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import partial
+from threading import Semaphore
 from typing import Self
 
 from betawatch import Assessment
@@ -29,6 +31,8 @@ class Assessing:
         """``admits`` says whether an asset may be assessed yet."""
         self._admits, self._coalescer = admits, Coalescer(self._assess)
         self.request = self._coalescer.request
+        # Laying points takes tens of megabytes, so assets that have none take turns.
+        self._laying = Semaphore(2)
         self._running: dict[str, object] = {}
         self._grids: dict[str, SharedGrid] = {}
         self._assessors = {}
@@ -71,9 +75,11 @@ class Assessing:
     def _assess(self, name: str) -> None:
         if not self._admits(name):
             return
-        self._running[name] = object()
-        try:
-            self._assessors[name].run()
-        finally:
-            del self._running[name]
-        self._cache.used(name, self._assessors[name].cached_bytes)
+        assessor = self._assessors[name]
+        with nullcontext() if assessor.cached_bytes else self._laying:
+            self._running[name] = object()
+            try:
+                assessor.run()
+            finally:
+                del self._running[name]
+            self._cache.used(name, assessor.cached_bytes)

@@ -27,6 +27,7 @@ from betawatch_agent.ingest.corrections import correct
 from betawatch_agent.ingest.ingest import Ingest
 from betawatch_agent.runtime.duplicate_session import DuplicateSession
 from betawatch_agent.runtime.housekeeping import Housekeeping
+from betawatch_agent.runtime.process import trim_memory
 from betawatch_agent.runtime.publisher import Publisher
 from betawatch_agent.runtime.self_checks import SelfChecks
 from betawatch_agent.runtime.watchdog import Watchdog
@@ -37,7 +38,7 @@ from betawatch_state.store import Store
 
 log = logging.getLogger(__name__)
 
-TICK, HEARTBEAT = 1, 60  # Seconds.
+TICK, TRIM, HEARTBEAT = 1, 2, 60  # Seconds.
 LONGEST_ASSESSMENT = 600  # Seconds. Long work runs as jobs, but a model's own code may be slow.
 
 
@@ -169,6 +170,7 @@ class Pipeline:
         every(TICK, self._assessing.request_due, checks.check_store)  # Neither waits for the store.
         every(TICK, self._look_for_outside_writes, self._handover.poll, checks.check)
         every(TICK, lambda: self._alerting.tick(self._closing))
+        every(TRIM, trim_memory)
         every(HEARTBEAT, self._send_heartbeat)
 
     def _make_watchdog(self) -> Watchdog:

@@ -8,6 +8,7 @@ import signal
 import time
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # See mallopt(3).
+_GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
 class StopSignal:
@@ -65,9 +66,15 @@ def start_logging(level: str) -> None:
 def tune_memory() -> None:
     """Call it before any thread starts."""
     gc.set_threshold(10_000)  # By default, collecting takes a fifth of the time under a backlog.
-    if platform.libc_ver()[0] == "glibc":
+    if _GLIBC:
         # Left alone, it keeps each thread's largest arrays for ever, which doubles the memory.
-        mallopt = ctypes.CDLL(None).mallopt
+        mallopt = _GLIBC.mallopt
         mallopt(_M_ARENA_MAX, 2)
         mallopt(_M_MMAP_THRESHOLD, 2**18)
         mallopt(_M_TRIM_THRESHOLD, 2**21)
+
+
+def trim_memory() -> None:
+    """Give back what has been freed in the middle of the heap, as dropped points are."""
+    if _GLIBC:
+        _GLIBC.malloc_trim(0)
