@@ -66,5 +66,5 @@ WORTHLESS_FORECAST_SURFACE = 0.1  # a surface left so rough can be worse than it
 
 # When points have to be replaced, or their errors estimated again.
 FEWEST_EFFECTIVE_POINTS = 50  # with fewer, even the error cannot be estimated
-WEIGHT_DRIFT = 0.2  # the χ² divergence from the weights at which the errors were estimated
+WEIGHT_DRIFT = 0.4  # the χ² divergence from those weights: an effective sample size of about 70%
 REUSABLE_SHARE = 0.7  # of a simulation's effective sample size, after weighting for new readings

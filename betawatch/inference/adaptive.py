@@ -178,14 +178,19 @@ class AdaptivePoints:
         logs = log_prior + log_likelihood
         # A point that has been ruled out stays so, unless readings are forgotten.
         forgets = any(channel.memory for channel in model.channels.values())
-        kept = np.flatnonzero((logs > logs.max() - _RULED_OUT) | forgets)
+        if not len(kept := np.flatnonzero((logs > logs.max() - _RULED_OUT) | forgets)):
+            return None
+        surface = self.surface(u[kept], theta[kept], age)
+        order = np.argsort(surface.beta)  # so that quantiles need only a running sum
+        surface = SurfaceValues(*(each[order] for each in vars(surface).values()))
+        kept = kept[order]
         u, theta, replicate = u[kept], theta[kept], (kept // len(draws[0][0])).astype(np.uint8)
         points = Points(
             ParameterBatch(model, theta), log_prior[kept], replicate, _defined(model, theta, age)
         )
         if not (weights := points.weights(log_likelihood[kept])).effective_size:
             return None
-        integrals = Integrals(points, weights.values, self.surface(u, theta, age))
+        integrals = Integrals(points, weights.values, surface)
         return _Laid(u, points, weights, integrals, integrals.tables[0].errors(weights.values))
 
     def _turned(self, mixture: Mixture, age: float) -> Mixture:

@@ -6,13 +6,15 @@ when the weights have drifted.
 """
 
 from functools import partial
+from math import log
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from betawatch.arrays import Array
-from betawatch.inference.curve import Curve, central_moments
+from betawatch.inference.curve import Curve
+from betawatch.inference.moments import MomentTable
 from betawatch.inference.points import REPLICATES, Points
 from betawatch.inference.risk import (
     Drift,
@@ -37,15 +39,10 @@ class Integrals:
     def __init__(self, points: Points, weights: Array, now: SurfaceValues) -> None:
         self._points, self._details = points, now.details.astype(np.float32)
         self.tables = [PfTable(points, weights, now, keeps_pfs=True)]  # and later ages follow
-        self._origin = float(weights @ now.beta)
-        b = now.beta - self._origin
-        self._powers = np.stack(
-            [b, b * b, b * b * b, (b * b) ** 2, np.abs(now.beta) > BETA_LIMIT - 1]
-        )
+        self._moments = MomentTable(now.beta, points.theta, weights)
 
     def __call__(self, _: Evidence, weights: Array, earlier: Risk | None) -> Risk:
-        *powers, infinite = (self._powers @ weights).tolist()
-        moments, first = central_moments(self._origin, *powers), self.tables[0]
+        first = self.tables[0]
         # The χ² divergence from the earlier weights is the sum of these, less 1.
         squares = weights * earlier.drift.inverse_weights * weights if earlier else weights
         sums = [table.sums(weights, squares) for table in self.tables]
@@ -55,7 +52,7 @@ class Integrals:
         else:
             errors = [table.errors(weights) for table in self.tables]
             details = first.pf_shares(weights).astype(np.float32) @ self._details
-            found = shares(self._points, weights, self._powers[0], details.astype(float))
+            found = shares(self._points, weights, first.beta, details.astype(float))
             drift = Drift(1 / np.maximum(weights, 1e-300), [each.mean for each in sums])
         levels = first.levels(weights)
         now = first.estimate(levels, sums[0], errors[0])
@@ -66,9 +63,7 @@ class Integrals:
             )
         ]
         curve = Curve("points", partial(_read_off, levels, first.sorted_beta), step=0.2)
-        return Risk(
-            now, future, curve, moments, self._points.moments(weights), infinite, found, drift
-        )
+        return Risk(now, future, curve, *self._moments(weights), found, drift)
 
 
 class _Sums(NamedTuple):
@@ -95,6 +90,7 @@ class PfTable:
     ) -> None:
         beta, self._replicate = surface.beta, points.replicate
         self._levels = beta_levels(points.batch.model.analysis.quantiles)
+        self._is_sorted = bool((beta[1:] >= beta[:-1]).all())  # as they are laid, for the present
         self._order = np.argsort(beta).astype(np.min_scalar_type(len(beta) - 1))
         self.sorted_beta, self._error = beta[self._order], surface.surface_error.astype(np.float32)
         # The mean is summed on the rarer side, where it has all its digits.
@@ -110,17 +106,16 @@ class PfTable:
 
     def levels(self, weights: Array) -> Array:
         """Return the distribution function of β at ``sorted_beta``."""
-        return _middles(weights.take(self._order))
+        return _middles(weights if self._is_sorted else weights.take(self._order))
 
     def sums(self, weights: Array, squares: Array) -> _Sums:
         pfs = self._pfs() if self._kept is None else self._kept
-        mean, most = (pfs @ weights).tolist()
-        return _Sums(mean, most, float(pfs[0] @ squares))
+        mean, most = pfs.dot(weights).tolist()
+        return _Sums(mean, most, float(pfs[0].dot(squares)))
 
     def estimate(self, levels: Array, sums: _Sums, errors: Errors) -> Estimate:
         """``errors`` may be those of earlier weights."""
-        logs = np.log([max(sums.mean, 1e-300), max(sums.most, 1e-300)]) + self._log_units
-        mean, worst = beta_of(logs).tolist()
+        mean, worst = map(_beta_of, sums, self._log_units)
         # A few far points can make this error, however little the other weights have moved.
         if (error := difference([mean], [worst])) > errors.surface:
             errors = errors._replace(surface=error)
@@ -150,7 +145,7 @@ class PfTable:
     def error_shares(self, weights: Array, tolerance: float) -> Array:
         """Return each point's share of the surface's error: in the quantiles, or else the mean."""
         if self._quantile_surface_error(weights) > tolerance:
-            spans = compressed(self._beta + self._error) - compressed(self._beta - self._error)
+            spans = compressed(self.beta + self._error) - compressed(self.beta - self._error)
             parts = weights * np.minimum(spans, 1)
             return np.asarray(parts / parts.sum())
         least, most = self._log_bounds(np.ones(1), 1), self._log_bounds(np.ones(1), -1)
@@ -158,13 +153,13 @@ class PfTable:
             return normalise(np.log(weights) + most + np.log(-np.expm1(least - most)))
 
     @property
-    def _beta(self) -> Array:
+    def beta(self) -> Array:
         beta = np.empty(len(self._order))
         beta[self._order] = self.sorted_beta
         return beta
 
     def _scores(self) -> Array:
-        scores = -self._side * self._beta
+        scores = -self._side * self.beta
         return np.stack([scores, scores + self._error])
 
     def _pfs(self) -> Array:
@@ -174,7 +169,7 @@ class PfTable:
         """Return the logs of the weighted Pf, with β moved by so many times the surface's error."""
         with np.errstate(divide="ignore"):
             return np.asarray(
-                np.log(weights) + log_ndtr(-self._side * self._beta - times * self._error)
+                np.log(weights) + log_ndtr(-self._side * self.beta - times * self._error)
             )
 
     def _by_replicate(self, weights: Array) -> Array:
@@ -201,6 +196,12 @@ class PfTable:
         std = np.sqrt(ordered @ (self.sorted_beta - ordered @ self.sorted_beta) ** 2)
         # In the gap between two modes a quantile has no one value, and any there will do.
         return float(np.minimum(spans, 3 * std * dz).max())
+
+
+def _beta_of(pf: float, log_unit: float) -> float:
+    """As ``beta_of``, which takes several times as long over one number."""
+    beta = -float(ndtri_exp(min(log(max(pf, 1e-300)) + log_unit, 0)))
+    return max(min(beta, BETA_LIMIT), -BETA_LIMIT)
 
 
 def _middles(ordered_weights: Array) -> Array:

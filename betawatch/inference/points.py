@@ -1,7 +1,6 @@
 """Points of the parameters, and the weights that readings give them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from math import inf, log
 from typing import NamedTuple
 
@@ -44,22 +43,5 @@ class Points:
             inside = float(values.sum())
         values *= 1 / inside if inside else 0
         values.flags.writeable = False
-        size = 1 / float(values @ values) if inside else 0.0
+        size = 1 / float(values.dot(values)) if inside else 0.0
         return Weights(values, size, top + log(total), 1 - inside / total)
-
-    def moments(self, weights: Array) -> tuple[list[float], list[float]]:
-        """Return each parameter's mean and standard deviation."""
-        centre, powers = self._powers
-        sums = (powers @ weights).tolist()
-        gaps, squares = sums[: len(centre)], sums[len(centre) :]
-        return (
-            [origin + gap for origin, gap in zip(centre, gaps, strict=True)],
-            [max(square - gap * gap, 0) ** 0.5 for gap, square in zip(gaps, squares, strict=True)],
-        )
-
-    @cached_property
-    def _powers(self) -> tuple[list[float], Array]:
-        """The values and their squares, about a centre so that no digits are lost."""
-        centre = np.median(self.theta[:: max(len(self.theta) // 256, 1)], axis=0)
-        gaps = np.clip(self.theta - centre, -1e150, 1e150).T
-        return centre.tolist(), np.ascontiguousarray(np.concatenate([gaps, gaps * gaps]))
