@@ -27,7 +27,8 @@ log = logging.getLogger(__name__)
 
 RETRY = 5  # Seconds after a failure.
 PLOT_EVERY = 10  # Seconds, at the least, since each costs a commit.
-REPORT_EVERY = 5  # Seconds between assessments that only a job's progress calls for.
+# Assessments that only a job's progress calls for are seconds apart, or ten times their length.
+REPORT_EVERY, REPORT_SPACING = 5, 10
 
 
 class Assessor:
@@ -51,7 +52,7 @@ class Assessor:
         self._follower = Follower(name, asset.compiled, store, saves=True)
         self._updater: Updater | None = None
         self._grid_revision, self._failure = -1, ""
-        self._assessed = self._next_change = -math.inf  # By the wall clock, as assessments are.
+        self._assessed = self._next_change = self._next_report = -math.inf  # By the wall clock.
         self._next_plot, self._is_plotted = 0.0, True
         self.latest: Assessment | None = None
 
@@ -138,9 +139,10 @@ class Assessor:
                 moment = datetime.fromtimestamp(now, UTC)
                 assessment = updater.assess(moment, notes=self._lag(), behind=follower.behind)
                 self._assessed, self._next_change = now, now + updater.next_change(now)
+                self._next_report = now + max(REPORT_EVERY, REPORT_SPACING * (time.time() - now))
                 self._grid_revision = shared.grid.revision
             elif has_results:
-                self._next_change = min(self._next_change, self._assessed + REPORT_EVERY)
+                self._next_change = min(self._next_change, self._next_report)
             for job in updater.jobs():
                 (shared.jobs if job.key is shared.grid else self._jobs).start([job])
             shared.save()
