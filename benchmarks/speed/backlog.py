@@ -1,6 +1,7 @@
 """How fast the agent stores a queue of messages, against a client that stores nothing."""
 
 import sqlite3
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import closing
@@ -15,7 +16,10 @@ EARLIER = 1000  # Messages that are stored and assessed before the agent goes aw
 
 def rows(quick: bool) -> Iterator[Row]:
     for protocol, newest_first in (("5", False), ("3.1.1", False), ("3.1.1", True)):
-        own, bare = _rates(protocol, 15_000 if quick else 100_000, newest_first=newest_first)
+        count, runs = (15_000, 1) if quick else (100_000, 3)
+        rates = [_rates(protocol, count, newest_first=newest_first) for _ in range(runs)]
+        own, bare = sorted(rates, key=lambda pair: pair[0] / pair[1])[runs // 2]
+        print(*(f"{a / b:.2f}" for a, b in rates), file=sys.stderr)
         what = f"Durable ingest of a backlog on MQTT {protocol}, against paho storing nothing"
         what = "The same, newest first" if newest_first else what
         yield Row(

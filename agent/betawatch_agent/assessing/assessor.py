@@ -53,7 +53,9 @@ class Assessor:
         self._updater: Updater | None = None
         self._grid_revision, self._failure = -1, ""
         self._assessed = self._next_change = self._next_report = -math.inf  # By the wall clock.
-        self._next_plot, self._is_plotted = 0.0, True
+        # A start has more urgent work, so a stored plot serves for a while.
+        self._next_plot = time.monotonic() + PLOT_EVERY if store.portraits.load(name) else 0.0
+        self._is_plotted = True
         self.latest: Assessment | None = None
 
     @property

@@ -15,9 +15,9 @@ from betawatch_state.store import Store
 
 log = logging.getLogger(__name__)
 
-# Values that are read without a job, at about 2 µs each. New ones must be read anyway, and a
-# second of a backlog should fit.
-MOST_AT_ONCE, MOST_NEW = 20_000, 50_000
+# Values that are read without a job, at about 2 µs each. New ones must be read anyway, and two
+# seconds of a backlog should fit.
+MOST_AT_ONCE, MOST_NEW = 20_000, 100_000
 CHECKPOINT_EVERY = 1000  # Values for each channel, and so about the most that a restart reads.
 
 

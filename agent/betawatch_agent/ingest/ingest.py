@@ -43,7 +43,7 @@ EMBEDDED_FILTERS = 30  # NATS allows no more.
 QUIET = 60.0  # Seconds between warnings about rejected messages.
 # Seconds between an asset's assessments during a backlog. Each would be out of date at once, and
 # shares Python's lock with the storing.
-ANNOUNCING = 1.0
+ANNOUNCING = 2.0
 TRIMMING = 5  # Seconds between trims of the rejected messages.
 
 

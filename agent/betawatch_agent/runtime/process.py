@@ -65,7 +65,8 @@ def start_logging(level: str) -> None:
 
 def tune_memory() -> None:
     """Call it before any thread starts."""
-    gc.set_threshold(10_000)  # By default, collecting takes a fifth of the time under a backlog.
+    # More than a batch of messages holds, or collecting takes a fifth of the time under a backlog.
+    gc.set_threshold(50_000)
     if _GLIBC:
         # Left alone, it keeps each thread's largest arrays for ever, which doubles the memory.
         mallopt = _GLIBC.mallopt
