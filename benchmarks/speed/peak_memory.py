@@ -98,7 +98,7 @@ def _file_of_readings(folder: Path) -> Path:
 
 def _browse(gateway: Gateway, agent: psutil.Process, assets: list[str]) -> None:
     """Fetch the pages once the work that follows an assessment, such as its plots, is done."""
-    wait_until_idle(agent)
+    wait_until_idle(agent, 120)  # The grid of hierarchy's wide prior grows for over ten minutes.
     pages = [f"assets/{asset}{page}" for asset in assets for page in ("", "/readings")]
     gateway.fetch("", "alerts", "metrics", *pages)
 

@@ -55,9 +55,9 @@ def usage(agent: psutil.Process) -> Usage:
             raise psutil.NoSuchProcess(agent.pid)
 
 
-def wait_until_idle(agent: psutil.Process) -> None:
+def wait_until_idle(agent: psutil.Process, most: int = 1800) -> None:
     """Wait for a second in which they use almost no CPU, and none is waiting for it."""
-    while True:
+    for _ in range(most):
         before = usage(agent).cpu
         time.sleep(1)
         with suppress(psutil.NoSuchProcess):
