@@ -71,6 +71,11 @@ class Assessor:
     def cached_bytes(self) -> int:
         return updater.engine.cached_bytes if (updater := self._updater) else 0
 
+    @property
+    def has_points(self) -> bool:
+        """Whether its next run is likely to keep them. New nodes would have them laid again."""
+        return bool(self.cached_bytes) and self._shared.grid.revision == self._grid_revision
+
     def run(self) -> None:
         """Bring the assessment up to date. If that fails, the assessment says so."""
         with self._turn:

@@ -76,7 +76,7 @@ class Assessing:
         if not self._admits(name):
             return
         assessor = self._assessors[name]
-        with nullcontext() if assessor.cached_bytes else self._laying:
+        with nullcontext() if assessor.has_points else self._laying:
             self._running[name] = object()
             try:
                 assessor.run()
