@@ -14,8 +14,8 @@ from betawatch.model.channel import Channel
 from betawatch.model.expression import parse
 from betawatch.model.function import Function
 from betawatch.model.joint import Joint
-from betawatch.model.marginals import LargestMarginal
 from betawatch.model.places import by_coordinate, field_factor, find_place, lay_out
+from betawatch.model.repeats import LargestMarginal
 from betawatch.model.schema import Schema
 from betawatch.model.scope import Scope
 

@@ -15,6 +15,7 @@ from betawatch.model import marginals
 from betawatch.model.expression import check_formula, parse
 from betawatch.model.marginals import Marginal
 from betawatch.model.places import Kernel
+from betawatch.model.repeats import Repeats, describe_repeats
 from betawatch.settings import Invalid, Number, Settings, suggest
 
 Formula = Annotated[str | float, PlainValidator(check_formula)]
@@ -29,14 +30,14 @@ class Distribution(Settings):
 
     With ``size`` it is a vector of independent entries. With ``correlation_length`` it is a field
     over the asset's places, whose normal scores are correlated by the ``kernel``. With ``repeats``
-    the limit state sees the largest of so many draws.
+    the limit state sees the worst of so many draws.
     """
 
     distribution: str
     size: Annotated[int, Field(strict=True, ge=1, le=100_000)] | None = None
     correlation_length: Length | dict[str, Length] | None = None
     kernel: Kernel = "exponential"
-    repeats: Annotated[Number, Field(ge=1, le=1e12)] | None = None
+    repeats: Repeats = None
     needs: ClassVar[str] = "std > 0"
 
     @abstractmethod
@@ -86,7 +87,7 @@ class Distribution(Settings):
     def __str__(self) -> str:
         shown = (f"{k} {f if isinstance(f, str) else f'{f:g}'}" for k, f in self.formulas.items())
         text = f"{self.distribution.replace('_', ' ')} ({', '.join(shown)})"
-        text += f", the largest of {self.repeats:g} draws" if self.repeats else ""
+        text += describe_repeats(self.repeats)
         if self.correlation_length:
             return f"{text}, a field with {self.kernel} correlation over {self.correlation_length}"
         return f"{text}, {self.size} independent entries" if self.size else text

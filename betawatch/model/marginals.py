@@ -230,28 +230,3 @@ class TruncatedMarginal(Marginal):
 
     def _reduced(self, x: Array) -> Array:
         return (x - self.location) / self.scale
-
-
-@dataclass(frozen=True)
-class LargestMarginal(Marginal):
-    """The largest of ``count`` independent draws."""
-
-    draw: Marginal
-    count: float
-
-    def from_standard(self, u: Array) -> Array:
-        return self.draw.from_standard(ndtri_exp(log_ndtr(u) / self.count))
-
-    def to_standard(self, x: Array) -> Array:
-        return ndtri_exp(log_ndtr(self.draw.to_standard(x)) * self.count)
-
-    def log_density(self, x: Array) -> Array:
-        others = (self.count - 1) * log_ndtr(self.draw.to_standard(x))
-        return np.asarray(self.draw.log_density(x) + others + np.log(self.count))
-
-    def at(self, nodes: Indices) -> Self:
-        return type(self)(self.draw.at(nodes), self.count)
-
-    @property
-    def axes(self) -> int:
-        return self.draw.axes
