@@ -10,6 +10,7 @@ from betawatch.model.channel import Channel
 from betawatch.model.distributions import (
     GEV,
     Beta,
+    Discrete,
     Exponential,
     Gamma,
     Gumbel,
@@ -34,6 +35,7 @@ __all__ = [
     "BetawatchError",
     "Block",
     "Channel",
+    "Discrete",
     "Exponential",
     "Function",
     "Gamma",

@@ -13,7 +13,7 @@ from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.summaries import Condensed, Moments, Summary
 from betawatch.likelihood.term import Term
 from betawatch.model.compiled import CompiledModel
-from betawatch.model.distributions import Beta, Gamma, Lognormal, Normal, Weibull
+from betawatch.model.distributions import Beta, Discrete, Gamma, Lognormal, Normal, Weibull
 from betawatch.model.joint import Joint
 from betawatch.model.marginals import Marginal, NormalMarginal
 from betawatch.model.noise import Noise
@@ -36,7 +36,7 @@ class Draws(Term):
         )
         if self.covariates:
             if self.relation == "between" or any(
-                {"lower", "upper"} & f.formulas.keys() for f in families
+                isinstance(f, Discrete) or {"lower", "upper"} & f.formulas.keys() for f in families
             ):
                 return Summary()
             as_drawn = self.relation == "equal" and not any(self.noises)
@@ -109,6 +109,11 @@ def _convolved(x: Marginal, std: Array, relative: bool, low: Array, high: Array 
     """
     if type(x) is NormalMarginal and not relative:
         return NormalMarginal(x.location, np.hypot(x.scale, std)).log_chance(low, high)
+
+    if states := x.states:
+        values, shares = (np.moveaxis(each, -1, 0) for each in states)
+        logs = (_NORMAL.log_chance(v, std * abs(v) if relative else std, low, high) for v in values)
+        return np.asarray(reduce(np.logaddexp, map(np.add, logs, np.log(shares))))
 
     def over_noise(score: float) -> Array:
         if not relative:

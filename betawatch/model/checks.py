@@ -9,6 +9,7 @@ import numpy as np
 from betawatch.durations import format_duration
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
+from betawatch.model.distributions import Discrete
 from betawatch.model.expression import parse
 from betawatch.model.joint import Joint, copula_correlation
 from betawatch.model.places import by_coordinate, find_place
@@ -149,6 +150,12 @@ def _check_channel(model: CompiledModel, name: str) -> None:
     scalars = [each for each in model.variables if not model.entries(each)]
     for variable in channel.sampled:
         _require(variable, scalars, "a variable with a single value", *path, "samples")
+        if isinstance(states := model.variables[variable], Discrete):
+            if channel.takes_data_sets:
+                raise Invalid(f'data sets cannot estimate "{variable}", which is discrete.', *path)
+            if not channel.noise and model.names_in(states.values) & model.parameters.keys():
+                message = f'the values of "{variable}" are uncertain, so its readings need "noise".'
+                raise Invalid(message, *path)
     if channel.noise:
         _check_fixed(model, channel.noise.std, 0, *path, "noise")
     if isinstance(channel.model, str):
@@ -205,6 +212,9 @@ def _check_correlation(model: CompiledModel) -> None:
         if a == b or frozenset((a, b)) in seen:
             raise Invalid("each pair has two different names, and is given once.", *path)
         seen.add(frozenset((a, b)))
+        for name in (a, b):
+            if reason := both[name].uncorrelated_because(scope):
+                raise Invalid(f'"{name}" cannot be correlated, since {reason}.', *path)
         with np.errstate(all="ignore"):
             if np.isnan(copula_correlation(marginals[a], marginals[b], rho)):
                 message = f'the distributions of "{a}" and "{b}" cannot be correlated by {rho:g}.'

@@ -22,6 +22,7 @@ Formula = Annotated[str | float, PlainValidator(check_formula)]
 Length = Annotated[Number, Field(gt=0)]
 Numbers = Mapping[str, Array]
 ZERO, ONE = np.asarray(0.0), np.asarray(1.0)
+_SUM_TOLERANCE = 1e-5  # of probabilities, so that 0.333333 will do for a third
 _legendre_rule = cache(leggauss)
 
 
@@ -52,6 +53,10 @@ class Distribution(Settings):
     def formulas(self) -> dict[str, str | float]:
         return {k: f for k, f in vars(self).items() if k not in _SHARED_KEYS and f is not None}
 
+    def with_formulas(self, formulas: Mapping[str, str | float]) -> Self:
+        """Return an unchecked copy, given a formula for each key of ``formulas``."""
+        return self.model_copy(update=formulas)
+
     @property
     def is_vector(self) -> bool:
         return bool(self.size or self.correlation_length)
@@ -74,8 +79,16 @@ class Distribution(Settings):
         with np.errstate(all="ignore"):
             return bool(np.isfinite(self.marginal(scope).from_standard(ZERO)).all())
 
+    def uncorrelated_because(self, scope: Mapping[str, Array]) -> str | None:
+        """Return why it can have no Pearson coefficient, if it cannot."""
+        return None
+
+    def _check_keys(self) -> None:
+        """Raise ``ValueError`` if the family's own keys do not go together."""
+
     @model_validator(mode="after")
     def _check_numbers(self) -> Self:
+        self._check_keys()
         if self.size and self.correlation_length:
             raise Invalid("a field has an entry for each place. Remove this key.", "size")
         if "kernel" in self.model_fields_set and not self.correlation_length:
@@ -85,12 +98,18 @@ class Distribution(Settings):
         return self
 
     def __str__(self) -> str:
-        shown = (f"{k} {f if isinstance(f, str) else f'{f:g}'}" for k, f in self.formulas.items())
+        shown = (f"{k} {_shown(f)}" for k, f in self if k not in _SHARED_KEYS and f is not None)
         text = f"{self.distribution.replace('_', ' ')} ({', '.join(shown)})"
         text += describe_repeats(self.repeats)
         if self.correlation_length:
             return f"{text}, a field with {self.kernel} correlation over {self.correlation_length}"
         return f"{text}, {self.size} independent entries" if self.size else text
+
+
+def _shown(given: str | float | tuple[str | float, ...]) -> str:
+    if isinstance(given, tuple):
+        return f"[{', '.join(map(_shown, given))}]"
+    return given if isinstance(given, str) else f"{given:g}"
 
 
 def _positive(number: Array) -> Array:
@@ -283,7 +302,51 @@ def _before_truncation(a: Array, b: Array) -> tuple[Array, Array]:
     return p * variance, np.sqrt(variance)
 
 
-_ALL = Normal, Lognormal, Gumbel, Weibull, Gamma, Exponential, Uniform, Beta, TruncatedNormal, GEV
+class Discrete(Distribution):
+    """One of a few states, such as degrees of damage."""
+
+    distribution: Literal["discrete"] = "discrete"
+    values: Annotated[tuple[Formula, ...], Field(max_length=200)]
+    probabilities: tuple[Formula, ...]
+    needs = "probabilities of 0 or more that sum to 1"
+
+    @property
+    def formulas(self) -> dict[str, str | float]:
+        lists = {"values": self.values, "probabilities": self.probabilities}
+        return {f"{key}.{i}": f for key, each in lists.items() for i, f in enumerate(each)}
+
+    def with_formulas(self, formulas: Mapping[str, str | float]) -> Self:
+        new, count = tuple(formulas[key] for key in self.formulas), len(self.values)
+        return self.model_copy(update={"values": new[:count], "probabilities": new[count:]})
+
+    def uncorrelated_because(self, scope: Mapping[str, Array]) -> str:
+        return "it is discrete. Let the two depend on one parameter instead"
+
+    def _check_keys(self) -> None:
+        if (count := len(self.values)) < 2:
+            raise Invalid('give two or more. A constant belongs under "expressions".', "values")
+        if count != len(self.probabilities):
+            message = f"there are {len(self.probabilities)}, but {count} values. Give one for each."
+            raise Invalid(message, "probabilities")
+        if not any(parse(p).names for p in self.probabilities):
+            total = sum(parse(p)({}).mean() for p in self.probabilities)
+            if abs(total - 1) > _SUM_TOLERANCE:
+                raise Invalid(f"they sum to {total:.7g}, but should sum to 1.", "probabilities")
+
+    def _marginal(self, given: Numbers) -> Marginal:
+        values, p = np.split(np.stack(np.broadcast_arrays(*given.values()), -1), 2, -1)
+        total = p.sum(-1, keepdims=True)
+        sound = (p > -1e-12) & (np.abs(total - 1) <= _SUM_TOLERANCE) & np.isfinite(values)
+        total = np.where(sound.all(-1, keepdims=True), total, np.nan)
+        order = np.argsort(values, -1)
+        both = values + 0 * total, np.maximum(p, 0) / total
+        return marginals.DiscreteMarginal(*(np.take_along_axis(x, order, -1) for x in both))
+
+
+_ALL = (
+    *(Normal, Lognormal, Gumbel, Weibull, Gamma, Exponential, Uniform, Beta, TruncatedNormal, GEV),
+    Discrete,
+)
 FAMILIES: dict[str, type[Distribution]] = {
     family.model_fields["distribution"].default: family for family in _ALL
 }

@@ -8,15 +8,23 @@ Constants that describe no distribution are NaN, and so is all that follows from
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
-from betawatch.arrays import Array, Indices
+from betawatch.arrays import Array, Indices, Mask
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+class States(NamedTuple):
+    """A discrete quantity's values, in rising order. Both have shape (..., states)."""
+
+    values: Array
+    probabilities: Array
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,11 @@ class Marginal(ABC):
     def axes(self) -> int:
         """How many axes the constants have; none if they are the same at every node."""
         return max(np.ndim(constant) for constant in vars(self).values())
+
+    @property
+    def states(self) -> States | None:
+        """The states at each node, if the quantity is discrete."""
+        return None
 
 
 def _from_tails(below: Array, above: Array) -> Array:
@@ -230,3 +243,61 @@ class TruncatedMarginal(Marginal):
 
     def _reduced(self, x: Array) -> Array:
         return (x - self.location) / self.scale
+
+
+@dataclass(frozen=True)
+class DiscreteMarginal(Marginal):
+    """A step function of the score. Its constants are ``States``, and its density is a mass."""
+
+    values: Array
+    probabilities: Array
+
+    @cached_property
+    def steps(self) -> Array:
+        """The scores at which one state gives way to the next, shape (..., states - 1)."""
+        below, above = self._tails()
+        return _from_tails(below[..., :-1], above[..., 1:])
+
+    def from_standard(self, u: Array) -> Array:
+        x = self.values[..., 0] + 0 * np.clip(u, -1, 1)  # an undefined score stays so
+        for i in range(self.steps.shape[-1]):
+            x = np.where(u > self.steps[..., i], self.values[..., i + 1], x)
+        return x
+
+    def to_standard(self, x: Array) -> Array:
+        """Return the median score of the nearest state."""
+        scores = _from_tails(*(tail - self.probabilities / 2 for tail in self._tails()))
+        gaps, scores = np.broadcast_arrays(np.abs(x[..., None] - self.values), scores)
+        return np.take_along_axis(scores, gaps.argmin(-1)[..., None], -1)[..., 0]
+
+    def log_density(self, x: Array) -> Array:
+        return self._log_total(self._matches(x))
+
+    def log_chance(self, low: Array, high: Array | None) -> Array:
+        """A range leaves out its ends, as "above" and "below" do."""
+        if high is None:
+            return self.log_density(low)
+        inside = (self.values > low[..., None]) & (self.values < high[..., None])
+        return self._log_total(inside & ~self._matches(low) & ~self._matches(high))
+
+    def at(self, nodes: Indices) -> Self:
+        return type(self)(self.values[nodes], self.probabilities[nodes]) if self.axes else self
+
+    @property
+    def axes(self) -> int:
+        return self.values.ndim - 1
+
+    @property
+    def states(self) -> States:
+        return States(self.values, self.probabilities)
+
+    def _tails(self) -> tuple[Array, Array]:
+        """Return the probabilities of each state or a lower one, and of each or a higher one."""
+        p = self.probabilities
+        return p.cumsum(-1), p[..., ::-1].cumsum(-1)[..., ::-1]
+
+    def _matches(self, x: Array) -> Mask:
+        return np.abs(np.asarray(x)[..., None] - self.values) <= 1e-9 * np.abs(self.values)
+
+    def _log_total(self, chosen: Mask) -> Array:
+        return np.asarray(np.log((self.probabilities * chosen).sum(-1)))

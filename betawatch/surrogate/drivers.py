@@ -70,8 +70,8 @@ class Drivers:
         variables = dict(model.variables)
         for name in model.acting_variables:
             formulas = variables[name].formulas.items()
-            numbers = {key: self._rewrite(each, f"{name}_{key}") for key, each in formulas}
-            variables[name] = variables[name].model_copy(update=numbers)
+            numbers = {k: self._rewrite(f, f"{name}_{k}".replace(".", "_")) for k, f in formulas}
+            variables[name] = variables[name].with_formulas(numbers)
         return {
             "limit_state": limit_state,
             "modes": modes,
