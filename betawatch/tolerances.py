@@ -15,6 +15,11 @@ LINE_SAMPLING_ERROR_OF_SOLVER = 0.003
 IMPORTANCE_SAMPLING_ERROR = 0.0015
 IMPORTANCE_SAMPLING_ERROR_OF_SOLVER = 0.005
 
+# A rough β serves one of thousands of points, whose noise averages out.
+ROUGH_ERROR = 0.008
+# What a rough β is taken to be out by if there are more regions of failure than were looked for.
+INCOMPLETE_SEARCH_ERROR = 0.1
+
 # The share of Pf that a failure region may have and be left out. It is added to the node's error.
 NEGLIGIBLE_REGION = 1e-3
 # The same for a region that a simulation has missed: under half of the simulation's own error.

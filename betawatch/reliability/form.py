@@ -41,6 +41,7 @@ class _Planes(Problem):
 
     def __init__(self, problem: Problem, nodes: Indices, betas: Array, alphas: Array) -> None:
         super().__init__(problem.model, problem.theta[nodes])
+        self.seed, self.effort, self._draws = problem.seed, problem.effort, problem._draws
         self.betas, self.alphas = betas[:, nodes], alphas[:, nodes]
 
     def modes(self, u: Array, nodes: Indices) -> Array:

@@ -11,7 +11,7 @@ and the probability that they show to be misclassified is added to the error.
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from betawatch.arrays import Array, Indices
 from betawatch.reliability.crossing import find_crossings
@@ -20,7 +20,7 @@ from betawatch.reliability.rare_event import REPLICATES
 from betawatch.reliability.regions import Regions
 from betawatch.reliability.result import Reliability, beta_error, beta_of
 from betawatch.sampling import streams
-from betawatch.sampling.lattice import normal_points
+from betawatch.sampling.lattice import normal_points, shifted_lattices
 from betawatch.tolerances import NEGLIGIBLE_REGION
 
 _BATCH = 2**19  # coordinates in memory at once
@@ -30,11 +30,36 @@ _TAIL, _TAIL_WEIGHTS = np.array([0.5, 0.1, 0.01]), np.array([0.7, 0.27, 0.03])
 
 def line_sampling(problem: Problem, regions: Regions, nodes: Indices, lines: int) -> Reliability:
     """Return the result at the given nodes, each of which must have a plane."""
-    design = _design(lines, problem.dimension, problem.seed)
-    result = Reliability.blank(problem.model, 0)
-    for part in np.array_split(nodes, min(len(nodes) * design.z.size // _BATCH + 1, len(nodes))):
-        result = result.join(_estimate(problem, regions, part, design))
-    return result
+    results, size = [], lines * (problem.dimension + 4) * regions.used(nodes)
+    for part in np.array_split(nodes, min(len(nodes) * size // _BATCH + 1, len(nodes))):
+        design = (
+            _RoughDesign(lines, problem, len(part))
+            if problem.effort.is_rough
+            else _design(lines, problem.dimension, problem.seed)
+        )
+        results.append(_estimate(problem, regions, part, design))
+    return Reliability.joined(results)
+
+
+class _RoughDesign:
+    """Offsets in mirrored pairs, new ones at each node. A regression on so few would be biased."""
+
+    _REPLICATES = 4
+
+    def __init__(self, lines: int, problem: Problem, nodes: int) -> None:
+        count, size = nodes * self._REPLICATES, lines // (2 * self._REPLICATES)
+        rng = problem.rng(streams.LINE_SAMPLING)
+        z = ndtri(shifted_lattices(count, size, problem.dimension, rng))
+        self.z = np.stack([z, -z], axis=2).reshape(nodes, -1, problem.dimension)
+
+    def offsets(self, rows: Indices) -> Array:
+        return self.z[rows]
+
+    def mean_and_error(self, values: Array) -> tuple[Array, Array]:
+        replicates = values.reshape(len(values), self._REPLICATES, -1).mean(axis=2)
+        scatter = replicates.std(axis=1, ddof=1) / np.sqrt(self._REPLICATES)
+        mean = replicates.mean(axis=1)
+        return mean, np.maximum(scatter, (values.max(axis=1) - mean) / values.shape[1])
 
 
 class _Design:
@@ -56,6 +81,9 @@ class _Design:
             self.controls = (z**2 - 1).sum(axis=1, keepdims=True)
         self.fit = np.linalg.pinv(self.controls - self.controls.mean(axis=0))
 
+    def offsets(self, rows: Indices) -> Array:
+        return self.z
+
     def mean_and_error(self, values: Array) -> tuple[Array, Array]:
         pairs = values.reshape(len(values), -1, 2).mean(axis=2)
         adjusted = pairs - pairs @ self.fit.T @ self.controls.T
@@ -70,9 +98,11 @@ class _Design:
 _design = lru_cache(maxsize=4)(_Design)
 
 
-def _estimate(problem: Problem, regions: Regions, nodes: Indices, design: _Design) -> Reliability:
+def _estimate(
+    problem: Problem, regions: Regions, nodes: Indices, design: _Design | _RoughDesign
+) -> Reliability:
     owner, plane = np.nonzero(np.isfinite(regions.beta[nodes]))
-    bundles = _Bundles(problem, regions, nodes[owner], plane, design.z)
+    bundles = _Bundles(problem, regions, nodes[owner], plane, design.offsets(owner))
 
     def by_node(values: Array) -> Array:
         return np.add.reduceat(values, np.searchsorted(owner, np.arange(len(nodes))), axis=0)
@@ -81,7 +111,7 @@ def _estimate(problem: Problem, regions: Regions, nodes: Indices, design: _Desig
     total, error = design.mean_and_error(by_node(mass))
     with np.errstate(all="ignore"):
         log_probability = np.log(total) + log_ndtr(-regions.beta[nodes].min(axis=1))
-        misclassified = by_node(bundles.misclassified(32 if problem.is_black_box else 256))
+        misclassified = by_node(bundles.misclassified(problem.effort.checked_lines))
         relative_error = (error + misclassified) / total + NEGLIGIBLE_REGION
         beta, side, plain = beta_of(log_probability), regions.side[nodes], by_node(by_plane)
         undefined = by_node((mass * bundles.undefined).mean(axis=1)) / plain
@@ -110,7 +140,7 @@ class _Bundles:
     ) -> None:
         self.problem, self.margin, self.nodes = problem, regions.margin, nodes
         self.alpha, beta = regions.alpha[nodes, plane], regions.beta[nodes, plane, None]
-        self.base = z - (self.alpha @ z.T)[:, :, None] * self.alpha[:, None]
+        self.base = z - z @ self.alpha[:, :, None] * self.alpha[:, None]
         self.log_unit = log_ndtr(-regions.beta[nodes].min(axis=1))[:, None]
 
         # A line belongs to its plane from the t at which it is farther past it than past any other.
@@ -164,5 +194,7 @@ class _Bundles:
         return np.asarray(np.mean(wrong, axis=1))
 
     def mode_shares(self) -> Array:
+        if len(self.problem.model.modes) <= 1:
+            return np.asarray(self.mass.sum(axis=1))[:, None][:, : len(self.problem.model.modes)]
         points = self._past_crossing(0.5, slice(None))
         return self.problem.mode_shares(points, self.mass, self.nodes)

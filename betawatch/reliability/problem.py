@@ -6,6 +6,7 @@ Throughout this package, points have shape (rows, points, dimension), and an arr
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.model.expression import parse
 from betawatch.model.function import Function
 from betawatch.model.scope import Scope
+from betawatch.reliability.effort import FULL, OF_SOLVER, ROUGH
 from betawatch.reliability.result import Reliability
 from betawatch.sampling import streams
 from betawatch.sampling.lattice import normal_points
@@ -25,8 +27,9 @@ _CHUNK = 2**16  # numbers evaluated at once, which stay in the processor's cache
 class Problem:
     """Calling it gives the margin: at most 0 where the structure fails, -inf where undefined."""
 
-    def __init__(self, model: CompiledModel, theta: Array) -> None:
-        self.model, self.theta, self.seed = model, theta, model.analysis.seed
+    def __init__(self, model: CompiledModel, theta: Array, rough_seed: int | None = None) -> None:
+        self.model, self.theta = model, theta
+        self.seed = model.analysis.seed if rough_seed is None else rough_seed
         self.joint = model.joint(model.acting_variables, model.scope(theta), largest=True)
         self.nodes = np.arange(len(theta))
         self.dimension = len(model.acting_variables)
@@ -34,6 +37,12 @@ class Problem:
         self.is_black_box = isinstance(model.limit_state, Function)
         # A solver's output is rounded or iterated, so its differences need a long step.
         self.step = 0.02 if self.is_black_box else 1e-6
+        self.effort = ROUGH if rough_seed is not None else OF_SOLVER if self.is_black_box else FULL
+        self._draws = count(self.seed)
+
+    def rng(self, stream: streams.Stream) -> np.random.Generator:
+        """Return the same numbers each time, so that β is smooth; or if it is rough, new ones."""
+        return stream(next(self._draws) if self.effort.is_rough else self.seed)
 
     def unconverged(self, reason: str, count: int = 1) -> Reliability:
         return Reliability.blank(self.model, count, "unconverged", reason)
@@ -70,6 +79,8 @@ class Problem:
     @cached_property
     def _scales(self) -> Array:
         """Each mode's spread at each node, which makes modes in different units comparable."""
+        if not self.dimension:
+            return np.ones((len(self.model.margins), len(self.nodes)))
         u = normal_points(61, self.dimension, streams.MODE_SCALES(self.seed))
         modes = self.modes(np.broadcast_to(u, (len(self.nodes), *u.shape)), self.nodes)
         ordered = np.sort(modes, axis=-1)

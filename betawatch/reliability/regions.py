@@ -6,18 +6,22 @@ the margin's sign and gradients on the failed side, so kinks and mixed units do 
 """
 
 import numpy as np
+from scipy.special import ndtr
 
 from betawatch.arrays import Array, Indices, Mask
 from betawatch.reliability.design_point import find_design_points
 from betawatch.reliability.problem import Margin, Problem, bisect, gradient
+from betawatch.reliability.result import BETA_LIMIT
 from betawatch.sampling import streams
-from betawatch.sampling.integrand import complement
+from betawatch.sampling.integrand import Integrand, complement
 from betawatch.sampling.lattice import normal_points
-from betawatch.tolerances import NEGLIGIBLE_REGION
+from betawatch.sampling.subset import CHAIN, reach_event
+from betawatch.tolerances import FULL_ACCURACY_BETA, NEGLIGIBLE_REGION
 
 _MOST_PLANES = 12
 _SAME_DIRECTION = 0.9  # a cosine
 _NEAR_PLANE = 0.3  # a failed point this close before a plane is explained by it
+_RAN_OFF = 3.0  # how far FORM must have come for its view of the distance to count
 _BLIND_REACHES = (4.0, 6.0, 9.0, 14.0, 24.0, 48.0)  # searched in turn while no failure is known
 
 
@@ -33,6 +37,11 @@ class Regions:
         self.alpha = np.zeros((*self.beta.shape, problem.dimension))
         self.slope = np.ones(self.beta.shape)
         self.complete = np.ones(len(side), dtype=bool)  # false with more regions than planes
+        self.is_empty = np.zeros(len(side), dtype=bool)  # true with none nearer than BETA_LIMIT
+
+    def used(self, nodes: Indices) -> int:
+        """Return how many of the leading slots hold all the planes of these nodes; at least 1."""
+        return 1 + int(np.flatnonzero(np.isfinite(self.beta[nodes]).any(axis=0)).max(initial=0))
 
     def margin(self, u: Array, nodes: Indices) -> Array:
         return complement(self._problem(u, nodes), self.side[nodes, None])
@@ -55,27 +64,52 @@ def find_regions(problem: Problem) -> Regions:
     beyond = first.u[stalled, None] * np.array([1.02, 1.1, 1.3, 2.0])[:, None]
     _explain_failures(problem, regions, stalled, beyond)
 
-    rng, searching = streams.REGION_SEARCH(problem.seed), problem.nodes
+    _scatter(problem, regions, problem.nodes)
+
+    # Subset simulation follows the margin's slope, so it adds nothing where FORM did so in vain.
+    is_blind = np.isinf(regions.beta).all(axis=1)
+    ran_off = ~(np.abs(first.beta) < BETA_LIMIT) & (np.linalg.norm(first.u, axis=1) > _RAN_OFF)
+    if problem.effort.is_rough and len(lost := problem.nodes[is_blind & ~ran_off]):
+        _explain_failures(problem, regions, lost, _reached_by_chains(problem, regions, lost))
+        _scatter(problem, regions, lost[np.isfinite(regions.beta[lost]).any(axis=1)])
+    regions.is_empty = (regions.beta.min(axis=1) > BETA_LIMIT) & (
+        ran_off | ~is_blind | problem.effort.is_rough
+    )
+    regions.beta[regions.beta > regions.reach(problem.nodes)[:, None]] = np.inf
+    return regions
+
+
+def _reached_by_chains(problem: Problem, regions: Regions, nodes: Indices) -> Array:
+    def evaluate(z: Array, runs: Indices) -> tuple[Array, Array]:
+        return np.zeros(z.shape[:2]), regions.margin(z, runs)
+
+    integrand = Integrand(evaluate, nodes, problem.dimension, kept=8, is_replicated=False)
+    rng, least = problem.rng(streams.SUBSET_SIMULATION), float(ndtr(-FULL_ACCURACY_BETA))
+    return reach_event(integrand, 8 * CHAIN, rng, least=least).z
+
+
+def _scatter(problem: Problem, regions: Regions, searching: Indices) -> None:
+    """Search with fresh points for as long as they show new regions."""
+    rng = problem.rng(streams.REGION_SEARCH)
     for attempt in range(_MOST_PLANES):
         reach = regions.reach(searching)
         blind = np.isinf(reach)
         reach[blind] = _BLIND_REACHES[min(attempt, len(_BLIND_REACHES) - 1)]
-        scatter = normal_points(100 if problem.is_black_box else 512, problem.dimension, rng)
+        scatter = normal_points(problem.effort.scatter, problem.dimension, rng)
         grew = _explain_failures(problem, regions, searching, reach[:, None, None] / 2 * scatter)
         searching = searching[grew | (blind & (attempt + 1 < len(_BLIND_REACHES)))]
         if not len(searching):
             break
     regions.complete[searching] = False
-    regions.beta[regions.beta > regions.reach(problem.nodes)[:, None]] = np.inf
-    return regions
 
 
 def _explain_failures(problem: Problem, regions: Regions, nodes: Indices, points: Array) -> Mask:
     """Add a plane for failed points that no plane explains; return which nodes gained one."""
-    values = regions.margin(points, nodes)
-    past_planes = points @ regions.alpha[nodes].transpose(0, 2, 1) - regions.beta[nodes, None]
-    unexplained = (values <= 0) & (past_planes.max(axis=2) < -_NEAR_PLANE)
-    distance = np.where(unexplained, np.linalg.norm(points, axis=2), np.inf)
+    values, used = regions.margin(points, nodes), slice(regions.used(nodes))
+    past = regions.alpha[nodes, used] @ points.transpose(0, 2, 1) - regions.beta[nodes, used, None]
+    unexplained = (values <= 0) & (past.max(axis=1) < -_NEAR_PLANE)
+    distance = np.full(values.shape, np.inf)
+    distance[unexplained] = np.linalg.norm(points[unexplained], axis=1)
     grew = np.zeros(len(nodes), dtype=bool)
     for _ in range(3 if problem.is_black_box else 8):
         rows = np.flatnonzero(np.isfinite(distance).any(axis=1))

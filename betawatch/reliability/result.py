@@ -1,5 +1,6 @@
 """What a reliability method returns for a batch of nodes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -93,8 +94,11 @@ class Reliability:
         return type(self)(**{name: column[rows] for name, column in self.columns().items()})
 
     def join(self, other: "Reliability") -> Self:
-        more = other.columns()
-        return type(self)(**{k: np.concatenate([v, more[k]]) for k, v in self.columns().items()})
+        return self.joined([self, other])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Reliability"]) -> Self:
+        return cls(**{k: np.concatenate([vars(p)[k] for p in parts]) for k in parts[0].columns()})
 
     def changed(self, rows: Indices | Mask | int, **columns: Any) -> Self:
         """Return a copy with new values in these rows of the named columns."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from zlib import crc32
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from betawatch.model.function import Function
 from betawatch.reliability.auto import auto
 from betawatch.reliability.form import form
 from betawatch.reliability.problem import Problem
-from betawatch.reliability.result import Reliability
+from betawatch.reliability.result import BETA_LIMIT, Reliability
 from betawatch.reliability.sampled import at_each, importance, monte_carlo, subset
 from betawatch.reliability.sorm import sorm
 
@@ -29,27 +30,47 @@ _METHODS: dict[ReliabilityMethod, Callable[[Problem], Reliability]] = {
 _BATCH = 2**19  # bounds the memory of methods that sample all their nodes at once
 
 
-def solve(model: CompiledModel, theta: Array) -> Reliability:
-    """Return a row for each row of ``theta``. No row depends on what else is in the batch."""
-    is_sampled = model.analysis.reliability != "form"
-    size = max(_BATCH // (len(model.variables) + 12) // (512 if is_sampled else 1), 1)
-    result = Reliability.blank(model, 0)
+def solve(model: CompiledModel, theta: Array, *, rough: bool = False) -> Reliability:
+    """Return a row for each row of ``theta``. No row depends on what else is in the batch.
+
+    A ``rough`` β is for thousands of points. It has about ten times the error, and its noise is
+    independent from row to row, though the same in every call with the same ``theta``.
+    """
+    method = model.analysis.reliability
+    if rough and method not in ("form", "sorm"):
+        method = "auto"
+    points = 1 if method == "form" else 32 if rough else 512
+    size = max(_BATCH // (len(model.variables) + 12) // points, 1)
+    parts = [Reliability.blank(model, 0)]
     for start in range(0, len(theta), size):
         batch = theta[start : start + size]
+        seed = crc32(batch.tobytes(), model.analysis.seed + start) if rough else None
         try:
-            result = result.join(_solve_batch(model, batch))
+            parts.append(_solve_batch(model, batch, method, seed))
         except AnalysisError as error:
-            return result.join(Reliability.failed(model, len(theta) - start, str(error)))
-    return result
+            parts.append(Reliability.failed(model, len(theta) - start, str(error)))
+            break
+    return Reliability.joined(parts)
 
 
-def _solve_batch(model: CompiledModel, theta: Array) -> Reliability:
+def _solve_batch(
+    model: CompiledModel, theta: Array, method: ReliabilityMethod, rough_seed: int | None
+) -> Reliability:
     result, defined = _find_undefined(Problem(model, theta))
     if not defined.any():
         return result
-    problem = Problem(model, theta[defined])
-    solved = _METHODS[model.analysis.reliability](problem)
+    problem = Problem(model, theta[defined], rough_seed)
+    solved = _METHODS[method](problem) if problem.dimension else _by_sign(problem)
     return result.changed(defined, **replace(solved, cost=problem.cost).columns())
+
+
+def _by_sign(problem: Problem) -> Reliability:
+    """With no variables, failure is either certain or impossible."""
+    nodes, nowhere = problem.nodes, np.zeros((len(problem.nodes), 1, 0))
+    beta = np.where(problem(nowhere, nodes)[:, 0] > 0, BETA_LIMIT, -BETA_LIMIT)
+    shares = problem.mode_shares(nowhere, np.ones((len(nodes), 1)), nodes)
+    blank = Reliability.blank(problem.model, len(nodes))
+    return blank.solved(nodes, "exact", beta=beta, error=0.0, importance=0.0, shares=shares)
 
 
 def _find_undefined(problem: Problem) -> tuple[Reliability, Mask]:
@@ -63,7 +84,7 @@ def _find_undefined(problem: Problem) -> tuple[Reliability, Mask]:
         missing = defined & ~np.isfinite(medians[name][:, 0])
         reason = f'the parameters give "{name}" no valid distribution or correlation'
         result, defined = result.changed(missing, reason=reason), defined & ~missing
-    undefined = np.isnan(problem.margins_at(medians)).any(axis=(0, 2)) & defined
+    undefined = np.isnan(problem.margins_at(medians)).any(axis=0).reshape(-1) & defined
     if isinstance(function := model.limit_state, Function):
         for node in nodes[undefined].tolist():
             if complaint := function.complaint({v: medians[v][node] for v in model.variables}):

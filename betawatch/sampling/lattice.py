@@ -14,9 +14,14 @@ from betawatch.arrays import Array, Indices
 
 def uniform_points(about: int, dimension: int, rng: np.random.Generator) -> Array:
     """Return one shifted lattice in the open unit cube; its size is the prime at or below."""
+    return np.asarray(shifted_lattices(1, about, dimension, rng)[0])
+
+
+def shifted_lattices(count: int, about: int, dimension: int, rng: np.random.Generator) -> Array:
+    """Return independent shifts of one lattice, shape (count, points, dimension)."""
     size = _prime_up_to(max(about, 3))
     steps = np.arange(size)[:, None] * _generator(size, dimension) % size
-    points = steps / size + rng.random(dimension)
+    points = steps / size + rng.random((count, 1, dimension))
     return np.clip(points - (points >= 1), 1e-15, 1 - 1e-15)
 
 

@@ -34,6 +34,7 @@ IMPORTANCE_SAMPLING = Stream(5)
 SUBSET_SIMULATION = Stream(6)
 PROPOSAL_CHECK = Stream(7)
 CROSS_ENTROPY = Stream(8)
+SHIFTED_NORMALS = Stream(9)
 
 # The posterior of the parameters.
 MODE_SEARCH = Stream()

@@ -147,3 +147,36 @@ def test_a_function_may_be_the_limit_state(vectorised):
     function = Function(call=lambda x0, x1: 3 + 0.1 * x1**2 - x0, vectorised=vectorised)
     got = solved(limit_state=function, variables=standard(2))
     assert abs(got.beta[0] + ndtri(over_normal(lambda x: ndtr(-3 - 0.1 * x**2)))) <= 0.01
+
+
+def test_rough_betas_have_independent_noise_that_they_state_and_that_averages_out():
+    model = Model(limit_state="3 + 0.3 * x1**2 - 0.05 * x2**2 - x0", variables=standard(3)).compiled
+    x, weights = np.polynomial.hermite_e.hermegauss(80)
+    pf = weights @ ndtr(-3 - 0.3 * x[:, None] ** 2 + 0.05 * x**2) @ weights / (2 * np.pi)
+    got = solve(model, np.zeros((500, 0)), rough=True)
+    assert len(set(got.beta)) == 500
+    assert got.beta.std() == pytest.approx(np.sqrt(np.mean(got.error**2)), rel=0.3)
+    assert got.beta.std() < 0.02
+    assert ndtri(ndtr(-got.beta).mean()) == pytest.approx(ndtri(pf), abs=0.003)
+    assert (solve(model, np.zeros((500, 0)), rough=True).beta == got.beta).all()
+
+
+@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize(
+    "limit", [normal(0, 0.001), {"distribution": "uniform", "lower": 0, "upper": 1}]
+)
+def test_a_certain_outcome_is_cheap(rough, limit):
+    model = Model(limit_state="x - a", variables={"x": limit}, parameters={"a": normal()})
+    got = solve(model.compiled, np.array([[-2.0], [2.0]]), rough=rough)
+    assert list(got.beta) == [40, -40]
+    assert got.cost.max() < 5000
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_without_variables_the_sign_of_the_margin_decides(rough):
+    keys = {"parameters": {"a": normal()}, "variables": standard(1)}
+    model = Model(limit_state="x0 - a", **keys).compiled
+    model = model.of(model, limit_state=None, modes={"up": "1 - a", "down": "1 + a"})
+    got = solve(model, np.array([[-2.0], [0.0], [2.0]]), rough=rough)
+    assert list(got.beta) == [-40, 40, -40]
+    assert got.shares[[0, 2]].tolist() == [[0, 1], [1, 0]]
