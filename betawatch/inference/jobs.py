@@ -77,7 +77,7 @@ class JobLoop:
                 del self._running[job.key]
             if future.cancelled():
                 raise Interrupted("the workers were closed.")
-            self._take(job, part, future.result())
+            job.take(part, future.result())
         return has_taken
 
     def cancel(self) -> None:
@@ -103,6 +103,3 @@ class JobLoop:
         self._running[job.key] = parts = dict(zip(self._runner(job), job.parts, strict=True))
         for future in list(parts):
             future.add_done_callback(done)
-
-    def _take(self, job: Job, part: Any, result: Any) -> None:
-        job.take(part, result)

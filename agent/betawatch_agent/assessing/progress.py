@@ -1,6 +1,7 @@
 """Runs a command's jobs in the workers, showing their progress and saving what they bring."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from time import monotonic
 from typing import Any
 
@@ -16,14 +17,13 @@ class WatchedJobs(JobLoop):
         """``save`` is called now and then, and on the way out, even after Ctrl-C."""
         super().__init__(workers.run)
         self._label, self._save = label, save
-        self._bar: ProgressBar | None = None
         self._is_saved, self._next_save = True, 0.0
 
     def finish(self, offered: Callable[[], Sequence[Job]]) -> None:
         if offered():
-            with ProgressBar(self._label) as self._bar:
+            with ProgressBar(self._label) as bar:
                 try:
-                    super().finish(offered)
+                    super().finish(lambda: [_shown(job, bar) for job in offered()])
                 finally:
                     self._save()
 
@@ -35,12 +35,11 @@ class WatchedJobs(JobLoop):
             self._is_saved, self._next_save = True, start + 20 * (monotonic() - start)
         return has_taken
 
-    def _start(self, job: Job) -> None:
-        super()._start(job)
-        if self._bar:
-            self._bar.expect(sum(map(job.size, job.parts)), job.unit)
 
-    def _take(self, job: Job, part: Any, result: Any) -> None:
-        super()._take(job, part, result)
-        if self._bar:
-            self._bar.advance(job.size(part))
+def _shown(job: Job, bar: ProgressBar) -> Job:
+    def take(part: Any, result: Any) -> None:
+        job.take(part, result)
+        bar.advance(job.size(part))
+
+    bar.expect(sum(map(job.size, job.parts)), job.unit)
+    return replace(job, take=take)
