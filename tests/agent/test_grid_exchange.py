@@ -32,16 +32,6 @@ def as_file(grid, path):
     return path
 
 
-@pytest.fixture
-def office(tmp_path):
-    return bar(tmp_path / "office", source=MARGIN)
-
-
-@pytest.fixture
-def gateway(tmp_path):
-    return bar(tmp_path / "gateway")
-
-
 def test_edited_solver_starts_afresh_and_a_gateway_takes_the_latest(
     tmp_path, store, office, gateway
 ):

@@ -12,17 +12,7 @@ from betawatch.surrogate import grid as grids
 from betawatch.surrogate.grid import ALGORITHM, Grid
 from betawatch_adapters.grid_files import GridFile, read_grid
 from betawatch_agent.assessing.grids.stored import load_grid
-from tests.black_boxes import MARGIN, bar, exact_beta
-
-
-@pytest.fixture
-def office(tmp_path):
-    return bar(tmp_path / "office", source=MARGIN)
-
-
-@pytest.fixture
-def gateway(tmp_path):
-    return bar(tmp_path / "gateway")
+from tests.black_boxes import exact_beta
 
 
 @pytest.fixture(params=["store", "file"])

@@ -8,9 +8,8 @@ from betawatch.assessment.plot_data import PlotData
 from betawatch.surrogate.grid import Grid
 from betawatch.updater import Updater
 from betawatch_adapters.observations import Observation
-from betawatch_adapters.solvers import can_solve
 from betawatch_agent.assessing.follower import Follower
-from betawatch_agent.assessing.grids.stored import load_grid
+from betawatch_agent.assessing.grids.stored import load_grid, retry_failed_nodes
 from betawatch_agent.assessing.prior_curve import PriorCurve
 from betawatch_agent.assessing.progress import WatchedJobs
 from betawatch_agent.assessing.updaters import updater_for
@@ -29,6 +28,7 @@ class Offline:
     ) -> None:
         self._name, self._asset, self._store = name, asset, store
         self.grid = grid or load_grid(store, asset.compiled)
+        retry_failed_nodes(self.grid)
         self._follower = Follower(name, asset.compiled, store)
         self._jobs = WatchedJobs(workers, name)
         self._updater: Updater | None = None
@@ -45,8 +45,6 @@ class Offline:
         )
         for each in unstored:
             statistics.add(each.values, each.time or time)
-        if can_solve(self._asset):
-            self.grid.retry()
         assessment = self._updater.settle(self._jobs, time)
         if len(self.grid.wanted()) and not self._has_warned:
             # "grid export" can list the prior's nodes, but not those that other readings need.

@@ -9,10 +9,10 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.surrogate.grid import Grid
 from betawatch.updater import Updater
 from betawatch_adapters.grid_files import GridFile, read_grid, write_grid
-from betawatch_adapters.solvers import can_solve, obstacle
+from betawatch_adapters.solvers import obstacle
 from betawatch_adapters.text_files import FileError
 from betawatch_agent.assessing.grids.exchange import open_grid, stored_evidence, updater_of
-from betawatch_agent.assessing.grids.stored import load_grid, save_grid
+from betawatch_agent.assessing.grids.stored import load_grid, retry_failed_nodes, save_grid
 from betawatch_agent.assessing.progress import WatchedJobs
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
@@ -53,8 +53,7 @@ def build_file(
 
 def _build(updater: Updater, jobs: WatchedJobs) -> None:
     if not updater.model.simulated_because:
-        if can_solve(updater.model):
-            updater.grid.retry()
+        retry_failed_nodes(updater.grid)
         updater.settle(jobs)
 
 

@@ -6,8 +6,7 @@ from threading import Lock
 
 from betawatch.inference.jobs import JobLoop
 from betawatch.model.compiled import CompiledModel
-from betawatch_adapters.solvers import can_solve
-from betawatch_agent.assessing.grids.stored import StoredGrid
+from betawatch_agent.assessing.grids.stored import StoredGrid, retry_failed_nodes
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
 
@@ -19,8 +18,7 @@ class SharedGrid(StoredGrid):
 
     def __init__(self, store: Store, model: CompiledModel, workers: Workers) -> None:
         super().__init__(store, model)
-        if can_solve(model):
-            self.grid.retry()
+        retry_failed_nodes(self.grid)
         self.lock, self.jobs = Lock(), JobLoop(workers.run, self._wake)
         self.listeners: list[Callable[[], object]] = []  # Called on any thread, when there is news.
 

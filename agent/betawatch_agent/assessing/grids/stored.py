@@ -28,6 +28,12 @@ def load_grid(store: Store, model: CompiledModel) -> Grid:
     return fresh
 
 
+def retry_failed_nodes(grid: Grid) -> None:
+    """Give the solver another try. Where there is none, a node keeps the reason why it failed."""
+    if can_solve(grid.model):
+        grid.retry()
+
+
 def save_grid(store: Store, grid: Grid) -> None:
     store.grids.save(grid.fingerprint, grid.model_fingerprint, grid.dumps())
 
