@@ -12,6 +12,7 @@ from betawatch_agent.assessing.follower import CHECKPOINT_EVERY
 from betawatch_agent.assessing.grids.shared import SharedGrid
 from betawatch_agent.assessing.prior_curve import PriorCurve
 from betawatch_agent.assessing.replay import fingerprint
+from betawatch_agent.assessing.turns import LayingTurns
 from betawatch_agent.site.settings import load_site
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.checkpoints import Checkpoint, Position
@@ -27,10 +28,15 @@ def workers():
 
 
 @pytest.fixture
-def start(store, workers, write_site):
+def turns():
+    return LayingTurns(1)
+
+
+@pytest.fixture
+def start(store, workers, turns, write_site):
     """Make an assessor, as a start of the agent does."""
 
-    def new_assessor(text=BAR + RISK):
+    def new_assessor(text=BAR + RISK, wake=bool):
         site = load_site(write_site(text))
         asset, recorder = site.assets["bar"], Recorder(site.alert_config(), store)
         recorder.start(datetime.now(UTC))
@@ -39,7 +45,9 @@ def start(store, workers, write_site):
         def commit(assessment):
             recorder.record(assessment, datetime.now(UTC))
 
-        return Assessor("bar", asset, store, grid, PriorCurve(), workers, record=commit, wake=bool)
+        return Assessor(
+            "bar", asset, store, grid, PriorCurve(), workers, turns, record=commit, wake=wake
+        )
 
     return new_assessor
 
@@ -127,6 +135,37 @@ def test_the_alert_the_assessment_and_the_outbox_are_committed_together(start, s
     assert store.assessments.latest("bar") == before
     assert current_alerts(store, "bar")["risk"].state == "clear"
 
+    assert settled(assessor).readings == 101
+    assert current_alerts(store, "bar")["risk"].state == "firing"
+
+
+def test_an_asset_with_points_needs_no_turn(start, store, turns):
+    add(store, 35, 100)
+    settled(assessor := start())
+    with turns.take(bool):
+        add(store, 43, 100)
+        assessor.run()
+        assert assessor.latest.readings == 200
+
+
+def test_a_simulated_asset_needs_no_turn_to_fire(start, store, turns):
+    add(store, 40, 100)
+    with turns.take(bool):
+        settled(start(BAR + RISK + '[assets.bar.analysis]\nupdating = "augmented"'))
+    assert current_alerts(store, "bar")["risk"].state == "firing"
+
+
+def test_an_asset_without_points_blocks_no_thread_and_is_woken_for_its_turn(start, store, turns):
+    add(store, 35, 1)
+    woken = []
+    settled(assessor := start(wake=lambda: woken.append(True)))
+    assessor.drop_cache()
+    add(store, 40, 100)
+    with turns.take(bool):
+        assessor.run()
+        woken.clear()
+        assert (assessor.latest.readings, assessor.is_due) == (1, True)
+    assert woken
     assert settled(assessor).readings == 101
     assert current_alerts(store, "bar")["risk"].state == "firing"
 

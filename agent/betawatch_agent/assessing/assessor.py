@@ -4,8 +4,9 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from datetime import UTC, datetime
+from functools import partial
 from threading import Lock
 
 from betawatch import Assessment
@@ -16,6 +17,7 @@ from betawatch.updater import Updater
 from betawatch_agent.assessing.follower import Follower
 from betawatch_agent.assessing.grids.shared import SharedGrid
 from betawatch_agent.assessing.prior_curve import PriorCurve
+from betawatch_agent.assessing.turns import LayingTurns
 from betawatch_agent.assessing.updaters import updater_for
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.terminal.display import headline
@@ -42,13 +44,15 @@ class Assessor:
         grid: SharedGrid,
         prior: PriorCurve,
         workers: Workers,
+        turns: LayingTurns,
         *,
         record: Callable[[Assessment], object],
         wake: Callable[[], object],
     ) -> None:
         self._name, self._asset, self._store = name, asset, store
         self._shared, self._prior, self._commit = grid, prior, record
-        self._turn, self._jobs = Lock(), JobLoop(workers.run, wake)
+        self._lock, self._jobs = Lock(), JobLoop(workers.run, wake)
+        self._turn, self._awaits_turn = partial(turns.take, wake), False
         self._follower = Follower(name, asset.compiled, store, saves=True)
         self._updater: Updater | None = None
         self._grid_revision, self._failure = -1, ""
@@ -71,14 +75,9 @@ class Assessor:
     def cached_bytes(self) -> int:
         return updater.engine.cached_bytes if (updater := self._updater) else 0
 
-    @property
-    def has_points(self) -> bool:
-        """Whether its next run is likely to keep them. New nodes would have them laid again."""
-        return bool(self.cached_bytes) and self._shared.grid.revision == self._grid_revision
-
     def run(self) -> None:
         """Bring the assessment up to date. If that fails, the assessment says so."""
-        with self._turn:
+        with self._lock:
             try:
                 self._run()
             except Interrupted:
@@ -91,18 +90,24 @@ class Assessor:
 
     def drop_cache(self) -> None:
         """Free the posterior's points, unless they are in use. The next run lays new ones."""
-        if self._turn.acquire(blocking=False):
+        if self._lock.acquire(blocking=False):
             try:
                 if self._updater:
                     with suppress(StoreError):  # Its next run will say so.
                         self._plot_if(not self._is_plotted)
                     self._updater.drop_cache()
             finally:
-                self._turn.release()
+                self._lock.release()
 
     @property
     def _has_expired(self) -> bool:
-        return not self._assessed <= time.time() < self._next_change
+        return self._awaits_turn or not self._assessed <= time.time() < self._next_change
+
+    @property
+    def _must_lay_points(self) -> bool:
+        """A simulation's are laid in a worker. Others are kept until the grid has new nodes."""
+        keeps_them = self.cached_bytes and self._shared.grid.revision == self._grid_revision
+        return not (keeps_them or self._asset.compiled.simulated_because)
 
     @property
     def _is_plot_due(self) -> bool:
@@ -127,6 +132,7 @@ class Assessor:
         follower, shared, now = self._follower, self._shared, time.time()
         has_results = self._jobs.collect()
         has_news = follower.catch_up() or self._has_expired or self.failed
+        self._awaits_turn = False
         self._jobs.start(follower.jobs())
         if not follower.statistics:
             self._assessed, self._next_change = now, math.inf
@@ -143,16 +149,22 @@ class Assessor:
             is_worth_it = has_results and not updater.jobs()
             assessment = None
             if has_news or is_worth_it:
-                moment = datetime.fromtimestamp(now, UTC)
-                assessment = updater.assess(moment, notes=self._lag(), behind=follower.behind)
-                self._assessed, self._next_change = now, now + updater.next_change(now)
-                self._next_report = now + max(REPORT_EVERY, REPORT_SPACING * (time.time() - now))
-                self._grid_revision = shared.grid.revision
+                with self._turn() if self._must_lay_points else nullcontext(True) as may_go_on:
+                    assessment = self._update(updater) if may_go_on else None
+                self._awaits_turn = not may_go_on
             elif has_results:
                 self._next_change = min(self._next_change, self._next_report)
             for job in updater.jobs():
                 (shared.jobs if job.key is shared.grid else self._jobs).start([job])
             shared.save()
+        return assessment
+
+    def _update(self, updater: Updater) -> Assessment:
+        moment = datetime.fromtimestamp(now := time.time(), UTC)
+        assessment = updater.assess(moment, notes=self._lag(), behind=self._follower.behind)
+        self._assessed, self._next_change = now, now + updater.next_change(now)
+        self._next_report = now + max(REPORT_EVERY, REPORT_SPACING * (time.time() - now))
+        self._grid_revision = self._shared.grid.revision
         return assessment
 
     def _lag(self) -> list[Note]:
@@ -196,7 +208,7 @@ class Assessor:
 
     def _plot_if(self, is_wanted: bool) -> None:
         """Store the distributions for the dashboard."""
-        if is_wanted and self._updater:
+        if is_wanted and self._updater and not self._awaits_turn:
             self._next_plot = time.monotonic() + PLOT_EVERY
             with self._shared.lock:
                 data = self._prior.plot_data(self._updater, datetime.now(UTC))

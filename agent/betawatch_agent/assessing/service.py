@@ -1,9 +1,7 @@
 """Keeps every asset of the running agent assessed."""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from functools import partial
-from threading import Semaphore
 from typing import Self
 
 from betawatch import Assessment
@@ -13,6 +11,7 @@ from betawatch_agent.assessing.coalescer import Coalescer
 from betawatch_agent.assessing.grids.shared import SharedGrid
 from betawatch_agent.assessing.posterior_cache import PosteriorCache
 from betawatch_agent.assessing.prior_curve import PriorCurve
+from betawatch_agent.assessing.turns import LayingTurns
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
@@ -31,11 +30,9 @@ class Assessing:
         """``admits`` says whether an asset may be assessed yet."""
         self._admits, self._coalescer = admits, Coalescer(self._assess)
         self.request = self._coalescer.request
-        # Laying points takes tens of megabytes, so assets that have none take turns.
-        self._laying = Semaphore(2)
         self._running: dict[str, object] = {}
         self._grids: dict[str, SharedGrid] = {}
-        self._assessors = {}
+        self._assessors, turns = {}, LayingTurns()
         shared: dict[int, tuple[SharedGrid, PriorCurve]] = {}  # By model: assets alike have one.
         for name, asset in assets.items():
             if id(model := asset.compiled) not in shared:
@@ -45,7 +42,7 @@ class Assessing:
             grid, prior = shared[id(model)]
             grid.listeners.append(wake := partial(self.request, name))
             self._assessors[name] = Assessor(
-                name, asset, store, grid, prior, workers, record=record, wake=wake
+                name, asset, store, grid, prior, workers, turns, record=record, wake=wake
             )
         self._cache = PosteriorCache(lambda name: self._assessors[name].drop_cache())
 
@@ -76,10 +73,9 @@ class Assessing:
         if not self._admits(name):
             return
         assessor = self._assessors[name]
-        with nullcontext() if assessor.has_points else self._laying:
-            self._running[name] = object()
-            try:
-                assessor.run()
-            finally:
-                del self._running[name]
-            self._cache.used(name, assessor.cached_bytes)
+        self._running[name] = object()
+        try:
+            assessor.run()
+        finally:
+            del self._running[name]
+        self._cache.used(name, assessor.cached_bytes)
