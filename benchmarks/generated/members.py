@@ -1,0 +1,112 @@
+"""A series system whose members each have their own parameters and readings.
+
+The members' posteriors are independent, so the mean Pf is one integral over the common load.
+Without such a load, -log(1 - Pf) is a sum of independent terms, whose quantiles come by
+convolution.
+"""
+
+import numpy as np
+from scipy.signal import fftconvolve
+from scipy.special import log_ndtr, ndtr
+
+from benchmarks.generated import exact, limits
+from benchmarks.generated.draft import MOST_READINGS, Draft, rounded
+from benchmarks.generated.effects import Effect, draw_load, draw_quantity
+from benchmarks.generated.exact import BOUND, LEVELS, Figure, index
+from benchmarks.generated.families import draw_law
+from benchmarks.generated.limits import Limit
+
+
+def draw(draft: Draft, level: float, count: int, target: float) -> dict[str, Figure]:
+    draft.features.add("members with own parameters")
+    draft.count = min(draft.count, MOST_READINGS // count)
+    load, passes = draw_load(draft, level) if draft.chance(0.5) else ("", None)
+    fixed = draft.chance(0.4 if load else 0.15, "fixed limit")
+    law = draw_law(draft, {"normal": 1, "lognormal": 1}, 1, draft.uniform(0.05, 0.12))
+    unit = limits.FIXED[1]
+    if not fixed:
+        unit = Limit.tabulate(1, law.at(limits.scores(draft)), lambda y: law("cdf", y))
+    each_target = index(ndtr(-target) / count)
+    margins, members = [], []
+    for k in range(count):
+        x, posterior = draw_quantity(draft, level, f"_{k}", most_terms=2)
+        effect = Effect(x, posterior, passes=passes and (lambda y, d: passes(y - d)))
+        size = exact.size_for(each_target + draft.uniform(-0.3, 0.5), effect, unit)
+        size = draft.settle(rounded(size, 7 if fixed and not load else 4))
+        if not fixed:
+            draft.table["variables"][f"R{k}"] = law.times(size).stated(draft)
+        margins.append(" - ".join(filter(None, [repr(size) if fixed else f"R{k}", x, load])))
+        members.append((effect, unit.times(size)))
+    limits.write_modes(draft, margins)
+    if passes:
+        return {"mean": Figure(_under_load(members, passes, draft.fineness))}
+    return _independent(members, draft.fineness)
+
+
+def _under_load(members: list[tuple[Effect, Limit]], passes, fineness: int) -> float:
+    """Return β of the mean Pf, from the distribution of the least load that fails a member."""
+    reserves = [_reserve(effect.posterior, limit, fineness) for effect, limit in members]
+    start = min(reserve.values[0] for reserve in reserves)
+    end = min(reserve.values[-1] for reserve in reserves)
+    nodes = np.concatenate([reserve.values[:: len(reserves) // 8 + 1] for reserve in reserves])
+    nodes = np.append(nodes[nodes < end], np.linspace(start, end, 1000 * fineness))
+    system = Limit.tabulate(
+        1, nodes, lambda y: -np.expm1(sum(np.log1p(-each.fails(y)) for each in reserves))
+    )
+    nodes, weights = system.atoms(4000 * fineness)
+    return float(index(passes(nodes) @ weights, BOUND))
+
+
+def _reserve(posterior, limit: Limit, fineness: int) -> Limit:
+    """Return the distribution of a member's limit less its measured quantity."""
+    ends = limit.factors[0] * limit.values[[0, -1]]
+    if len(limit.values) == 1:
+        above = np.append(np.cumsum(posterior.mass[::-1])[::-1], 0)
+        return Limit.tabulate(
+            1, ends[0] - posterior.edges, lambda y: np.interp(ends[0] - y, posterior.edges, above)
+        )
+    x, mass = posterior.atoms(150 * fineness)
+    typical = limit.atoms(100 * fineness)[0] - posterior.quantile(0.5)
+    far = ends[0] - x.max(), ends[1] - x.min()
+    nodes = np.append(typical, np.linspace(*far, 60 * fineness))
+    return Limit.tabulate(1, nodes, lambda y: limit.fails(y[:, None] + x) @ mass)
+
+
+def _independent(members: list[tuple[Effect, Limit]], fineness: int) -> dict[str, Figure]:
+    hazards, survival = [], 0.0
+    for effect, limit in members:
+        start, end, mass = exact.refined(
+            effect.posterior, exact.conditional(effect, limit, fineness)
+        )
+        middle = (start + end) / 2
+        survival += np.log1p(-min(mass @ ndtr(-middle), 1))
+        hazards.append((-log_ndtr(middle), mass))
+    found = {"mean": Figure(float(index(-np.expm1(survival), BOUND)))}
+    if len(members[0][1].values) == 1:  # Pf is 0 or 1
+        for name, level in LEVELS.items():
+            ends = (-BOUND, BOUND) if abs(np.exp(survival) - level) < exact.WINDOW else ()
+            found[name] = Figure(BOUND if np.exp(survival) > level else -BOUND, ends)
+        return found
+    for name, level in LEVELS.items():
+        hazard = _quantile_of_sum(hazards, level, 2048 * fineness)
+        found[name] = Figure(float(index(-np.expm1(-hazard), BOUND)))
+    return found
+
+
+def _quantile_of_sum(terms: list[tuple[np.ndarray, np.ndarray]], level: float, bins: int) -> float:
+    """Return a quantile of a sum of independent terms, each with rising values and their masses."""
+    # The sum is below this ceiling with at least that probability.
+    each = level ** (1 / len(terms))
+    ceiling = 1.05 * sum(np.interp(each, np.cumsum(mass), values) for values, mass in terms)
+    while True:
+        total = np.ones(1)
+        for values, mass in terms:
+            place = np.minimum(values / ceiling * bins, bins + 1)
+            low = place.astype(int)  # each mass is shared between two bins, which keeps its mean
+            shares = np.bincount(low, mass * (low + 1 - place), bins + 3)
+            shares += np.bincount(low + 1, mass * (place - low), bins + 3)
+            total = fftconvolve(total, shares[:bins])[:bins]
+        found = np.interp(level, np.cumsum(total), np.arange(bins) + 0.5) / bins
+        if found > 0.25:
+            return found * ceiling
+        ceiling *= 2 * found + 0.01

@@ -1,0 +1,114 @@
+"""Exact posteriors by quadrature, far enough into their tails for a probability of 1e-15."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.special import ndtr, ndtri
+
+REACH = 12.0  # of a prior, in normal scores
+DEPTH = 48.0  # a log density this far below its peak counts as nothing
+CELLS = 3000
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The distribution of one quantity, as the mass between each pair of rising edges."""
+
+    edges: np.ndarray
+    mass: np.ndarray
+
+    def quantile(self, levels):
+        return np.interp(levels, np.append(0, np.cumsum(self.mass)), self.edges)
+
+    @property
+    def spread(self) -> float:
+        """About one standard deviation."""
+        return float(np.diff(self.quantile([0.16, 0.84]))[0] / 2)
+
+    @property
+    def middles(self) -> np.ndarray:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    def atoms(self, count: int):
+        """Return the mean and the mass of each of so many runs of cells."""
+        starts = np.linspace(0, len(self.mass), count, endpoint=False).astype(int)
+        mass = np.add.reduceat(self.mass, starts)
+        moments = np.add.reduceat(self.mass * self.middles, starts)
+        return moments[mass > 0] / mass[mass > 0], mass[mass > 0]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The joint distribution of two quantities, as weights on an even mesh of their scores."""
+
+    first: np.ndarray
+    second: np.ndarray
+    weights: np.ndarray
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def support(log_density, *spans):
+    """Narrow a span of each argument down to where the density is not negligible."""
+    while True:
+        axes = [np.linspace(*span, 25) for span in spans]
+        values = log_density(*axes)
+        found = np.nonzero(values > values.max() - DEPTH)
+        ends = [(max(index.min() - 1, 0), min(index.max() + 1, 24)) for index in found]
+        spans = tuple((axis[low], axis[high]) for axis, (low, high) in zip(axes, ends, strict=True))
+        if all(high - low > 14 for low, high in ends):
+            return spans
+
+
+def affordable(readings: int, most: int, fineness: int) -> int:
+    """Return at how many nodes to take a likelihood. With many readings it is all but quadratic."""
+    return int(np.clip(2e5 / max(readings, 1), 33, most)) * fineness
+
+
+def one_parameter(value, log_likelihood, readings: int, fineness: int, span=(-REACH, REACH)):
+    """Return the posterior of ``value(z)``, a rising function of a parameter's prior score z."""
+
+    def log_density(z):
+        return np.maximum(np.nan_to_num(log_likelihood(z), nan=-np.inf), -1e200) - z**2 / 2
+
+    (span,) = support(log_density, span)
+    nodes = np.linspace(*span, affordable(readings, 601, fineness))
+    logs = log_density(nodes)
+    z = np.linspace(*span, CELLS * fineness + 1)
+    smooth = CubicSpline if logs.min() > logs.max() - 10 * DEPTH else PchipInterpolator
+    curve = smooth(nodes, np.maximum(logs - logs.max(), -10 * DEPTH))
+    return Cells(value(z), normalised(curve((z[1:] + z[:-1]) / 2)))
+
+
+def normal_mixture(weights, means, stds, fineness: int) -> Cells:
+    """Return the distribution of a mixture of normals."""
+    z = np.linspace(-9.5, 9.5, CELLS * fineness + 1)
+    if len(weights) == 1:
+        return Cells(means[0] + stds[0] * z, _masses(z))
+    weights, means, stds = (each[weights > 1e-22] for each in (weights, means, stds))
+    x = _rough_quantiles(weights, means, stds, 90 * fineness)
+    x = np.union1d(x, np.linspace(x[0], x[-1], 40 * fineness)[1:-1])
+    side = np.where(x < weights @ means, 1, -1)  # each tail is summed from its own end
+    scores = side * ndtri(ndtr(side[:, None] * (x[:, None] - means) / stds) @ weights)
+    x, scores = x[np.isfinite(scores)], scores[np.isfinite(scores)]
+    edges = np.interp(np.linspace(0, len(x) - 1, len(z)), np.arange(len(x)), x)
+    return Cells(edges, _masses(PchipInterpolator(x, scores)(edges)))
+
+
+def _rough_quantiles(weights, means, stds, count: int) -> np.ndarray:
+    z = np.linspace(-9.5, 9.5, 20)
+    cloud = (means[:, None] + stds[:, None] * z).ravel()
+    order = np.argsort(cloud)
+    mass = np.outer(weights, normalised(-(z**2) / 2)).ravel()[order]
+    levels = ndtr(np.linspace(-9.3, 0, count // 2))
+    lower = np.interp(levels, np.cumsum(mass), cloud[order])
+    return np.union1d(lower, np.interp(levels[:-1], np.cumsum(mass[::-1]), cloud[order][::-1]))
+
+
+def _masses(scores: np.ndarray) -> np.ndarray:
+    mass = np.where(scores[1:] < 0, np.diff(ndtr(scores)), -np.diff(ndtr(-scores))).clip(0)
+    return mass / mass.sum()
