@@ -227,7 +227,7 @@ def _solve(gram, means, design, stds, sigmas, count: int):
 
 
 def _over_outer(solve, readings: int, fineness: int):
-    """Return the regressions at so many values of the outer parameter that their normals overlap."""
+    """Return the regressions at values of the outer parameter so close that they overlap."""
     (span,) = support(lambda z: solve(z)[0].max(1), (-REACH, REACH))
     nodes = np.linspace(*span, affordable(readings, 161, fineness))
     logs, mean, std = solve(nodes)
