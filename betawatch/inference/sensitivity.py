@@ -16,7 +16,7 @@ def shares(points: Points, weights: Array, beta: Array, details: Array) -> Share
     beta = beta - weights @ beta
     explained = np.array([_explained(weights, beta, x) for x in points.theta.T])
     return Shares(
-        _named(model.variables, variables, variables.sum()),
+        _named(own := model.own_variables, model.shares_of(own, variables), variables.sum()),
         _named(model.parameters, explained, 1.0),
         _named(model.modes, modes, modes.sum()),
     )

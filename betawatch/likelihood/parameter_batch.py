@@ -37,12 +37,7 @@ class ParameterBatch:
     def scope(self) -> Scope:
         model, scope = self.model, self.model.scope(self.theta)
         scope.update(dict.fromkeys(model.outside_names, np.asarray(np.nan)) | dict(self._given))
-        if scalars := [name for name in self.scores if not model.entries(name)]:
-            u = np.moveaxis(np.array([self.scores[name] for name in scalars]), 0, -1)
-            scope.update(model.joint(scalars, scope, largest=True).from_standard(u))
-        for name in self.scores.keys() - scalars:
-            joint = model.joint([name], scope, largest=True)
-            scope.update(joint.from_standard(self.scores[name][..., None]))
+        scope.update(model.variables_at(self.scores, scope))
         return scope
 
     def given(self, values: Mapping[str, Array]) -> "ParameterBatch":

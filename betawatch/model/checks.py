@@ -257,12 +257,16 @@ def _check_repeats(model: CompiledModel) -> None:
         if variable.repeats and (
             variable.correlation_length or len(model.correlated_with([name])) > 1
         ):
-            raise Invalid("the largest of many draws cannot be correlated with anything.", *place)
+            raise Invalid("the worst of many draws cannot be correlated with anything.", *place)
+        if isinstance(rate := variable.repeats, str):
+            _check_fixed(model, rate, model.entries(name), *place)
+            if not (parse(rate)(model.at_medians()) > 0).all():
+                raise Invalid("should be above 0, also at the priors' medians.", *place)
     for name, implied in model.implied_periods.items():
         if model.period and abs(implied / model.period - 1) > 0.02:
             raise Invalid(
                 f"so many blocks last {format_duration(implied)}, but the reference period is "
-                f"{format_duration(model.period)}.",
+                f"{format_duration(model.period)}. Give the number of blocks in that.",
                 *("variables", name, "repeats"),
             )
 

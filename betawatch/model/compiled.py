@@ -1,11 +1,12 @@
 """What the mathematics needs of a model: its distributions, its formulas and how they connect."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import timedelta
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from pydantic import Field
 
 from betawatch.arrays import Array
 from betawatch.durations import YEAR
@@ -15,9 +16,10 @@ from betawatch.model.expression import parse
 from betawatch.model.function import Function
 from betawatch.model.joint import Joint
 from betawatch.model.places import by_coordinate, field_factor, find_place, lay_out
-from betawatch.model.repeats import LargestMarginal
+from betawatch.model.repeats import Extreme, JointExtremes, is_rate
 from betawatch.model.schema import Schema
 from betawatch.model.scope import Scope
+from betawatch.notes import Note
 
 Quantities = Iterable[str | float | Function | None]  # None stands for a key that was left out
 
@@ -25,10 +27,15 @@ Quantities = Iterable[str | float | Function | None]  # None stands for a key th
 class CompiledModel(Schema):
     """A schema with all that follows from its keys, each part worked out when first needed."""
 
+    # These two are filled in by ``worst_draw``, which may also add variables and rewrite margins.
+    extremes: dict[str, Extreme] = Field(default_factory=dict)
+    notes: tuple[Note, ...] = ()  # those that depend on the model alone
+
     @classmethod
     def of(cls, schema: Schema, **changes: Any) -> Self:
         """Compile without checks. A subclass's keys are dropped, so workers need not import it."""
-        keys = {key: getattr(schema, key) for key in Schema.model_fields}
+        fields = (cls if isinstance(schema, cls) else Schema).model_fields
+        keys = {key: getattr(schema, key) for key in fields}
         keys["channels"] = {
             name: Channel.model_construct(**{k: getattr(each, k) for k in Channel.model_fields})
             for name, each in schema.channels.items()
@@ -113,6 +120,7 @@ class CompiledModel(Schema):
         quantities = list(quantities)
         has_function = any(isinstance(each, Function) for each in quantities)
         used = self.names_in(quantities)
+        used |= {name for pair in self.opposites.items() if used & set(pair) for name in pair}
         return [name for name in self.variables if has_function or name in used]
 
     @cached_property
@@ -139,13 +147,55 @@ class CompiledModel(Schema):
     ) -> Joint:
         """Return the distribution of some variables at each parameter value in the scope.
 
-        It is that of one draw or, as the limit state sees it, of the ``largest`` of the repeats.
+        It is that of one draw or, with ``largest``, of the extreme that the limit state sees.
         """
         marginals = {name: self.variables[name].marginal(scope) for name in names}
         for name, marginal in marginals.items():
-            if largest and (count := self.variables[name].repeats):
-                marginals[name] = LargestMarginal(marginal, count)
+            if largest and (repeats := self.variables[name].repeats):
+                extreme = self.extremes.get(name, Extreme())
+                marginals[name] = extreme.marginal(marginal, repeats, scope)
+        if largest and self.opposites:
+            return JointExtremes(marginals, self.correlation, self.opposites)
         return Joint(marginals, self.correlation)
+
+    def variables_at(self, scores: Mapping[str, Array], scope: Scope) -> dict[str, Array]:
+        """Return what the limit state sees at these scores. A vector's entries are on axis 0."""
+        groups: dict[str, list[str]] = {}  # the scalars, and each vector with its other extreme
+        for name in scores:
+            group = self.opposites.get(name, name) if self.entries(name) else ""
+            groups.setdefault(group, []).append(name)
+        values: dict[str, Array] = {}
+        for names in groups.values():
+            u = np.moveaxis(np.array([scores[name] for name in names]), 0, -1)
+            values |= self.joint(names, scope, largest=True).from_standard(u)
+        return values
+
+    @cached_property
+    def repeated(self) -> list[str]:
+        """The variables that the limit state may see more than one draw of."""
+        return [k for k in self.acting_variables if self.variables[k].repeats not in (None, 1)]
+
+    @cached_property
+    def rates(self) -> dict[str, str | float | None]:
+        """The mean number of draws of each variable that comes in events."""
+        counts = {name: self.variables[name].repeats for name in self.repeated}
+        return {name: count for name, count in counts.items() if is_rate(count)}
+
+    @cached_property
+    def opposites(self) -> dict[str, str]:
+        """For each variable that was added as a second extreme, the user's own."""
+        return {name: each.opposite_of for name, each in self.extremes.items() if each.opposite_of}
+
+    @cached_property
+    def own_variables(self) -> list[str]:
+        return [name for name in self.variables if name not in self.opposites]
+
+    def shares_of(self, names: Collection[str], shares: Array) -> Array:
+        """Return these variables' shares, given those of all on the last axis."""
+        if len(names) == len(self.variables):
+            return shares
+        owners = [self.opposites.get(name, name) for name in self.variables]
+        return np.asarray(shares @ [[owner == name for name in names] for owner in owners])
 
     @cached_property
     def period(self) -> timedelta | None:
@@ -168,7 +218,7 @@ class CompiledModel(Schema):
     @cached_property
     def limit_state_names(self) -> set[str]:
         """Every name that failure depends on."""
-        return self.reach([self.limit_state, *self.modes.values()])
+        return self.reach([self.limit_state, *self.modes.values(), *self.rates.values()])
 
     @cached_property
     def read_by(self) -> dict[str, set[str]]:
@@ -249,12 +299,17 @@ class CompiledModel(Schema):
 
     @cached_property
     def implied_periods(self) -> dict[str, timedelta]:
-        """For each repeated variable that is read in blocks: its repeats times the block."""
-        periods = {}
+        """For each variable that is read in blocks and has a fixed count: so many blocks.
+
+        A single draw is taken as meant, and names the period only if nothing else does.
+        """
+        periods: dict[str, timedelta] = {}
         for channel in self.channels.values():
             if channel.block and isinstance(name := channel.samples, str):
-                years = (self.variables[name].repeats or 0) * (channel.block.every / YEAR)
+                count = self.variables[name].repeats or 0
+                years = 0 if is_rate(count) else float(count) * (channel.block.every / YEAR)
                 if 0 < years < 10_000:
                     is_whole = abs(years - round(years)) < 0.005 * years  # 365 days, or 52 weeks
                     periods[name] = (round(years) if is_whole else years) * YEAR
-        return periods
+        many = {name: each for name, each in periods.items() if self.variables[name].repeats != 1}
+        return many if many or self.reference_period else periods

@@ -27,7 +27,8 @@ _SIMULATION = {
 
 
 def describe(model: CompiledModel) -> list[str]:
-    return [*_methods(model), *_oversights(model)]
+    notes = [text if quality == "ok" else f"Warning: {text}" for quality, text in model.notes]
+    return [*_methods(model), *_oversights(model), *notes]
 
 
 def _methods(model: CompiledModel) -> Iterator[str]:
@@ -66,7 +67,7 @@ def _oversights(model: CompiledModel) -> Iterator[str]:
     if not model.period and any(variable.repeats for variable in model.variables.values()):
         yield 'A variable repeats, but nothing says over how long. Give "reference_period".'
     used = read | model.limit_state_names
-    for kind, names in (("Variable", model.variables), ("Parameter", model.parameters)):
+    for kind, names in (("Variable", model.own_variables), ("Parameter", model.parameters)):
         for name in names:
             if name not in used:
                 yield f'{kind} "{name}" is used by neither the limit state nor a channel.'

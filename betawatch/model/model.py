@@ -10,6 +10,7 @@ from betawatch.model.checks import check
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.description import describe
 from betawatch.model.schema import Schema
+from betawatch.model.worst_draw import at_worst_draws
 
 
 class Model(Schema):
@@ -17,7 +18,7 @@ class Model(Schema):
 
     @cached_property
     def compiled(self) -> CompiledModel:
-        return CompiledModel.of(self)
+        return at_worst_draws(CompiledModel.of(self))
 
     def describe(self) -> list[str]:
         """Say in sentences which methods will be used, and what looks like an oversight."""
@@ -30,5 +31,5 @@ class Model(Schema):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        check(self.compiled)
+        check(CompiledModel.of(self))
         return self

@@ -12,6 +12,7 @@ from betawatch.errors import AnalysisError
 from betawatch.model.analysis import ReliabilityMethod
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.function import Function
+from betawatch.model.worst_draw import ready_to_solve
 from betawatch.reliability.auto import auto
 from betawatch.reliability.form import form
 from betawatch.reliability.problem import Problem
@@ -46,7 +47,10 @@ def solve(model: CompiledModel, theta: Array, *, rough: bool = False) -> Reliabi
         batch = theta[start : start + size]
         seed = crc32(batch.tobytes(), model.analysis.seed + start) if rough else None
         try:
-            parts.append(_solve_batch(model, batch, method, seed))
+            ready = ready_to_solve(model)
+            part = _solve_batch(ready, batch, method, seed)
+            importance = ready.shares_of(model.variables, part.importance)
+            parts.append(replace(part, importance=importance))
         except AnalysisError as error:
             parts.append(Reliability.failed(model, len(theta) - start, str(error)))
             break

@@ -23,6 +23,7 @@ DRIVER_PRIORS = Stream()
 FIRST_STAGE_BOX = Stream()
 PROBES = Stream()
 TAIL_PROBES = Stream()
+WORST_SIDE = Stream()
 
 # β at a node. Every node gets the same numbers, so that β is smooth across the nodes.
 MODE_SCALES = Stream(0)

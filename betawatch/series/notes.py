@@ -1,4 +1,4 @@
-"""What the reader of an assessment must know about its readings."""
+"""What the reader of an assessment must know about its model and its readings."""
 
 from collections.abc import Iterator
 
@@ -19,6 +19,7 @@ _NEEDS_NOISE = '{} reading(s) on "{}" were left out: to take numbers, the channe
 
 
 def reading_notes(model: CompiledModel, state: Snapshot) -> Iterator[Note]:
+    yield from model.notes
     for name, count in state.evidence.impossible.items():
         variable = model.channels[name].samples
         text = _IMPOSSIBLE if variable else _NEEDS_NOISE

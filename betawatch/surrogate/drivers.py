@@ -59,7 +59,7 @@ class Drivers:
 
     def _rewritten(self) -> dict[str, object]:
         model, limit_state = self._model, self._model.limit_state
-        used = model.reach([limit_state, *model.modes.values()])
+        used = model.limit_state_names
         if isinstance(limit_state, str):
             limit_state = str(self._rewrite(limit_state))
         modes = {name: self._rewrite(formula) for name, formula in model.modes.items()}
@@ -72,6 +72,9 @@ class Drivers:
             formulas = variables[name].formulas.items()
             numbers = {k: self._rewrite(f, f"{name}_{k}".replace(".", "_")) for k, f in formulas}
             variables[name] = variables[name].with_formulas(numbers)
+            if rate := model.rates.get(name):
+                update = {"repeats": self._rewrite(rate, f"{name}_repeats")}
+                variables[name] = variables[name].model_copy(update=update)
         return {
             "limit_state": limit_state,
             "modes": modes,

@@ -13,6 +13,7 @@ from betawatch.errors import BetawatchError, ModelError
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
 from betawatch.model.function import Function
+from betawatch.model.repeats import Extreme
 from betawatch.reliability.result import BETA_LIMIT, Reliability
 from betawatch.surrogate.drivers import Drivers
 from betawatch.surrogate.layout import first_patch, next_patch
@@ -24,7 +25,8 @@ _FORMAT = 1  # of the JSON
 # The version of the algorithms behind a node's β. Raise it whenever they change their numbers.
 #   1  the first, which stored no version
 #   2  nodes share the simulation's subset and importance samplers
-ALGORITHM = 2
+#   3  a solver gets the worst draw of a repeated variable, no longer the largest
+ALGORITHM = 3
 # Raise this only for a fault that made β wrong: an old grid may have cost days of a solver.
 OLDEST_TRUSTED_ALGORITHM = 1
 
@@ -59,6 +61,7 @@ class Grid:
             *(model.limit_state, model.modes, model.system, model.places, model.expressions),
             *(model.parameters, model.variables, model.correlation),
             (analysis.reliability, analysis.samples, analysis.seed, *layout),
+            *[pair for pair in model.extremes.items() if pair[1] != Extreme()],
         )
         version = model.limit_state.version if isinstance(model.limit_state, Function) else ""
         self.fingerprint = fingerprint(self.model_fingerprint, version)
@@ -199,7 +202,9 @@ class Grid:
             grid._patches = [Patch.from_json(grid._nodes, patch) for patch in stored["patches"]]
             results = grid._nodes.results
             computed = (results.status != "pending") & (results.method != "imported")
-            if can_solve and algorithm < OLDEST_TRUSTED_ALGORITHM:
+            # Only a solver can tell whether the largest draw was the worst, so no fingerprint does.
+            took_largest = algorithm < 3 and bool(model.repeated) and not model.extremes
+            if can_solve and (algorithm < OLDEST_TRUSTED_ALGORITHM or took_largest):
                 grid._forget(computed)
             elif computed.any():
                 grid.algorithm = algorithm

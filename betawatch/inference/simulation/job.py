@@ -166,7 +166,8 @@ def _explain(event: FailureEvent) -> tuple[Array, float]:
     squares = np.vstack([integrand.gradients(z[:, i])[1] for i in range(tries)]) ** 2
     squares /= np.maximum(squares[:, space.free :].sum(axis=1, keepdims=True), 1e-300)
     axes = [space.axes.get(name, slice(0)) for name in model.variables]
-    importance = [squares[:, own].sum(axis=1).mean() for own in axes]
+    by_variable = np.array([squares[:, own].sum(axis=1).mean() for own in axes])
+    importance = model.shares_of(space.evidence.model.variables, by_variable)
     batches = in_batches(transport, z[:, :128])
     governing, is_undefined = np.hstack([margins.governing(at) for at in batches])
     modes = np.bincount(governing, minlength=len(model.modes)) / len(governing)

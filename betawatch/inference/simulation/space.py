@@ -16,6 +16,7 @@ from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.responses import Responses
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
+from betawatch.model.worst_draw import ready_to_solve
 from betawatch.sampling import streams
 from betawatch.sampling.mixture import log_standard_normal
 from betawatch.sampling.proposal import propose
@@ -27,6 +28,7 @@ _BOUND_PENALTY = 1e9  # the log-likelihood lost by breaking a sharp bound by its
 @dataclass(frozen=True)
 class Space:
     evidence: Evidence
+    model: CompiledModel
     centre: Array  # the parameters' scores are centre + factor @ (their axes)
     factor: Array
     age: float = 0.0
@@ -35,9 +37,9 @@ class Space:
     @classmethod
     def of(cls, evidence: Evidence, age: float) -> Self:
         """Return the augmented space, scaled to what is known of the parameters by themselves."""
-        model = evidence.model
+        model = ready_to_solve(evidence.model)
         count = len(model.parameters)
-        space = cls(evidence, np.zeros(count), np.eye(count), age)
+        space = cls(evidence, model, np.zeros(count), np.eye(count), age)
 
         def log_density(u: Array) -> Array:
             at = ParameterBatch(model, model.theta(u))
@@ -52,11 +54,7 @@ class Space:
         covariance = np.atleast_2d(np.cov(u.T, aweights=weights, ddof=0))
         if np.abs(weights @ u).max() < 0.05 and np.abs(covariance - np.eye(count)).max() < 0.1:
             return space
-        return cls(evidence, weights @ u, np.linalg.cholesky(covariance), age)
-
-    @property
-    def model(self) -> CompiledModel:
-        return self.evidence.model
+        return cls(evidence, model, weights @ u, np.linalg.cholesky(covariance), age)
 
     @property
     def free(self) -> int:
