@@ -11,5 +11,6 @@ Every stage works on arrays, and gives the same result however the readings are 
 costs about as much for one reading as for a hundred, so readings stay in the buffer for as long as
 every stage can tell that they change nothing (``can_wait``).
 
-``storage`` turns all of this into the bytes of a checkpoint, and back.
+``storage`` turns all of this into the bytes of a checkpoint, and back. With two of those,
+``recent`` lets a ``Monitor`` go back in time.
 """

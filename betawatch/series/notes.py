@@ -15,6 +15,10 @@ _IMPOSSIBLE = (
 _DISTRUSTED = (
     '{} data set(s) on "{}" cannot be trusted; of the first, {}. Correct the model, or retract it.'
 )
+_HURRIED = (
+    '{:,} reading(s) on "{}" were too many to wait for the next value of their covariate, and were '
+    "not interpolated. Send the covariate more often."
+)
 _NEEDS_NOISE = '{} reading(s) on "{}" were left out: to take numbers, the channel needs "noise".'
 
 
@@ -30,6 +34,9 @@ def reading_notes(model: CompiledModel, state: Snapshot) -> Iterator[Note]:
     for name, series in state.series.items():
         for note in _notes(model, name, series):
             yield "ok", note
+    for name, count in state.hurried.items():
+        if count:
+            yield "ok", _HURRIED.format(count, name)
 
 
 def _notes(model: CompiledModel, name: str, series: ChannelSeries) -> Iterator[str]:

@@ -31,6 +31,15 @@ class Snapshot(NamedTuple):
     evidence: Evidence
     revision: tuple[object, ...]  # the same for as long as the evidence and the notes are
     series: dict[str, ChannelSeries]
+    hurried: dict[str, int]  # readings that could not wait for their covariate, by channel
+
+
+class Arrival(NamedTuple):
+    """Checked readings, and a time for each row or for all."""
+
+    columns: ReadingColumns
+    times: Array
+    heard: Array | None = None  # when rows that came without a time were added; NaN for others
 
 
 class RunningStatistics:
@@ -58,7 +67,10 @@ class RunningStatistics:
         self._screened = {k for k, each in channels.items() if each.valid or each.sentinels}
         self._dated = {name for name in channels if needs_times(model, name)}
         self._listening_since = np.inf
-        self._untimed = datetime.now(UTC).timestamp()  # the time of readings that are given none
+        # Where the gaps between readings weigh in the figures, how fast a program adds readings
+        # that have no time must not. They then share one time, and only their order counts.
+        self._weighs_gaps = any(x.correlation_time or x.memory == "auto" for x in channels.values())
+        self._created = self._last_heard = datetime.now(UTC).timestamp()
         self._snapshot: tuple[int, float, Snapshot] | None = None
 
     @property
@@ -68,18 +80,32 @@ class RunningStatistics:
 
     def add(self, readings: Readings, times: Times | None = None) -> None:
         """Take readings as ``Monitor.add`` does. If this raises, nothing was added."""
+        if arrival := self.read(readings, times):
+            self.take(arrival)
+
+    def read(self, readings: Readings, times: Times | None) -> Arrival | None:
+        """Check and date readings. Return None if there are none."""
         sent = read_columns(self.model, readings)
         if not sent.names:
-            return
-        count = sent.low.shape[1]
-        if times is None and not self._dated.isdisjoint(sent.names):
+            return None
+        if times is not None:
+            arrival = Arrival(sent, read_times(times, sent.low.shape[1]))
+        elif self._dated.isdisjoint(sent.names):
+            self._last_heard = max(self._last_heard, datetime.now(UTC).timestamp())
+            heard = np.array([self._last_heard])
+            arrival = Arrival(
+                sent, np.array([self._created]) if self._weighs_gaps else heard, heard
+            )
+        else:
             name = next(name for name in sent.names if name in self._dated)
             raise ReadingError(f'{name}: this channel needs the "times" of its readings.')
-        table = np.empty((len(sent.names), count, GIVEN))
-        table[..., TIME] = self._untimed if times is None else read_times(times, count)
-        table[..., LOW], table[..., HIGH] = sent.low, sent.high
-        if count:
-            self._add(self._screen(sent), table)
+        return arrival if sent.low.size else None
+
+    def take(self, arrival: Arrival) -> None:
+        sent, times, heard = arrival
+        table = np.empty((*sent.low.shape, GIVEN))
+        table[..., TIME], table[..., LOW], table[..., HIGH] = times, sent.low, sent.high
+        self._add(self._screen(sent), table, heard if self._weighs_gaps else None)
 
     def add_stage(self, job: FirstStage, stage: Stage) -> None:
         if job in self.plain.waiting:
@@ -96,7 +122,8 @@ class RunningStatistics:
             revision.append(series[name].is_open)
             if found := series[name].evidence():
                 evidence.absorb(found[0])
-        self._snapshot = self._revision, now, Snapshot(evidence, tuple(revision), series)
+        hurried = {name: self._buffers[name].hurried for name in self._sources}
+        self._snapshot = self._revision, now, Snapshot(evidence, tuple(revision), series, hurried)
         return self._snapshot[2]
 
     def sensors(self, now: float) -> dict[str, Sensor]:
@@ -143,7 +170,7 @@ class RunningStatistics:
                 lows[refused] = highs[refused] = np.nan
         return sent._replace(low=low, high=high)
 
-    def _add(self, screened: ReadingColumns, table: Array) -> None:
+    def _add(self, screened: ReadingColumns, table: Array, heard: Array | None) -> None:
         """``table`` has each channel's rows as they were sent, shape (channels, rows, 3)."""
         model, times = self.model, table[0, :, TIME]
         given = {name: self._beside(name, screened, times) for name in self._covariates}
@@ -155,6 +182,8 @@ class RunningStatistics:
             sent = kept = table[index]
             if covariates := model.covariates[name]:
                 kept = np.column_stack([sent, *(given[each] for each in covariates)])
+            if heard is not None:
+                sent = np.column_stack([np.fmax(heard, times), sent[:, LOW:]])
             data_sets = screened.data_sets.get(name, ())
             if order is not None:
                 is_sent = ~np.isnan(sent[:, LOW])
@@ -224,14 +253,19 @@ class RunningStatistics:
             if buffers[name].is_full:
                 known = [buffers[source].rows for source in sources]
                 until = min(rows[-1, TIME] if len(rows) else -np.inf for rows in known)
-                buffers[name].commit(until)
+                reach = max(self.model.channels[source].max_age for source in sources)
+                buffers[name].commit_served(until, reach.total_seconds())
         for name, buffer in buffers.items():
             if buffer.is_full and name not in self._sources:
                 users = [user for user, sources in self._sources.items() if name in sources]
                 until = min((buffers[user].committed_until for user in users), default=np.inf)
                 if not uses_every_reading(channel := self.model.channels[name]):
                     until -= channel.max_age.total_seconds()
-                buffer.commit(until)
+                if count := buffer.due(until):
+                    for user in users:
+                        column = GIVEN + self.model.covariates[user].index(name)
+                        buffers[user].keep_covariate(column, buffer.rows[count, TIME])
+                    buffer.commit(count)
 
     def _filled(self, name: str, rows: Array) -> Array:
         if name not in self._sources or not np.isnan(rows[:, GIVEN:]).any():
