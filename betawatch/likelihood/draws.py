@@ -13,7 +13,21 @@ from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.summaries import Condensed, Moments, Summary
 from betawatch.likelihood.term import Term
 from betawatch.model.compiled import CompiledModel
-from betawatch.model.distributions import Beta, Discrete, Gamma, Lognormal, Normal, Weibull
+from betawatch.model.distributions import (
+    GEV,
+    Beta,
+    Distribution,
+    Exponential,
+    Frechet,
+    Gamma,
+    Gumbel,
+    GumbelMin,
+    Lognormal,
+    Normal,
+    Rayleigh,
+    StudentT,
+    Weibull,
+)
 from betawatch.model.joint import Joint
 from betawatch.model.marginals import Marginal, NormalMarginal
 from betawatch.model.noise import Noise
@@ -21,6 +35,7 @@ from betawatch.model.noise import Noise
 _SCORES = np.linspace(-7.2, 7.2, 25)  # the trapezoidal rule, which suits bell-shaped integrands
 _LOG_WEIGHTS = -(_SCORES**2) / 2 - np.log(np.exp(-(_SCORES**2) / 2).sum())
 _NORMAL = Noise(std=1.0)
+_POSITIVE = Lognormal | Gamma | Weibull | Frechet | Rayleigh
 
 
 class Draws(Term):
@@ -31,16 +46,13 @@ class Draws(Term):
         families = [model.variables[name] for name in self.variables]
         plain = all(not each or not (each.relative or each.freedom) for each in self.noises)
         exact = Normal if any(self.noises) else Normal | Lognormal
-        is_exact = (
-            self.relation == "equal" and plain and all(isinstance(f, exact) for f in families)
-        )
+        plain &= all(isinstance(f, exact) and f.is_plain for f in families)
+        is_exact = self.relation == "equal" and plain
         if self.covariates:
-            if self.relation == "between" or any(
-                isinstance(f, Discrete) or {"lower", "upper"} & f.formulas.keys() for f in families
-            ):
+            if self.relation == "between" or not all(map(_suits_cells, families)):
                 return Summary()
             as_drawn = self.relation == "equal" and not any(self.noises)
-            in_logs = [as_drawn and isinstance(f, Lognormal | Gamma | Weibull) for f in families]
+            in_logs = [as_drawn and isinstance(f, _POSITIVE) for f in families]
             return Cells(len(self.covariates), in_logs, bin_values=not is_exact)
         if is_exact:
             return Moments([isinstance(family, Lognormal) for family in families])
@@ -49,10 +61,10 @@ class Draws(Term):
             return Summary()
         if self.channel.noise:
             return Condensed(bins=32)
-        if self.relation != "equal" or not isinstance(first, Beta | Gamma | Weibull):
+        if self.relation != "equal" or not isinstance(first, Beta | _POSITIVE):
             return Condensed()
-        bounds_move = isinstance(first, Beta) and not np.isfinite(first.support).all()
-        return Summary() if bounds_move else Condensed(first.support)
+        bounds_move = isinstance(first, Beta) and not np.isfinite(first.ends).all()
+        return Summary() if bounds_move else Condensed(first.ends)
 
     def log_likelihood(self, at: ParameterBatch) -> Array:
         if not isinstance(self.empty, Moments):
@@ -89,6 +101,14 @@ class Draws(Term):
             kept[name] = marginal.scale / scale
         pairs = [(a, b, rho) for a, b, rho in at.model.correlation if a in kept and b in kept]
         return Joint(blurred, [(a, b, rho * kept[a] * kept[b]) for a, b, rho in pairs])
+
+
+def _suits_cells(family: Distribution) -> bool:
+    """A cell's points may stray from its readings, which an edge or a state does not allow."""
+    if isinstance(family, Exponential):
+        return family.formulas.keys() <= {"mean", "std"}
+    smooth = Normal | Gumbel | GumbelMin | GEV | StudentT | _POSITIVE
+    return isinstance(family, smooth) and family.is_plain
 
 
 def _as_normals(noise: Noise, scale: Array) -> Iterator[tuple[float, Array]]:

@@ -175,7 +175,8 @@ def _check_channel(model: CompiledModel, name: str) -> None:
     if isinstance(channel.samples, str) and channel.noise:
         tied = model.correlated_with([channel.samples])
         read = {each.samples for each in model.channels.values()} & tied
-        normal = all(model.variables[str(each)].distribution == "normal" for each in read)
+        families = (model.variables[str(each)] for each in read)
+        normal = all(each.distribution == "normal" and each.is_plain for each in families)
         if len(read) > 1 and (not normal or channel.noise.relative or channel.noise.freedom):
             message = "with correlated channels, the variables and the noise must be plain normal."
             raise Invalid(message, *path, "noise")

@@ -136,6 +136,8 @@ class CompiledModel(Schema):
             return f'channel "{name}" reads variables of this very structure'
         if vectors := [name for name in self.variables if self.entries(name)]:
             return f'"{vectors[0]}" is a vector or a field'
+        if states := [k for k in self.acting_parameters if self.prior.marginals[k].states]:
+            return f'the parameter "{states[0]}" is discrete'
         if self.margin_entries:
             return "the limit state is a vector"
         if self.analysis.updating in ("augmented", "nested"):

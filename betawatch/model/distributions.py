@@ -1,7 +1,10 @@
-"""Distributions as the engineer gives them: by the mean and spread of the quantity itself."""
+"""Distributions as the engineer gives them: by statistics or by the family's own parameters."""
 
+import re
+import unicodedata
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
+from difflib import get_close_matches
 from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -11,16 +14,16 @@ from pydantic import BeforeValidator, Field, PlainValidator, SerializeAsAny, mod
 from scipy.special import digamma, gammaln
 
 from betawatch.arrays import Array, Mask
-from betawatch.model import marginals
+from betawatch.model import marginals, matching
 from betawatch.model.expression import check_formula, parse
 from betawatch.model.marginals import Marginal
+from betawatch.model.matching import Numbers, positive
 from betawatch.model.places import Kernel
 from betawatch.model.repeats import Repeats, describe_repeats
 from betawatch.settings import Invalid, Number, Settings, suggest
 
 Formula = Annotated[str | float, PlainValidator(check_formula)]
 Length = Annotated[Number, Field(gt=0)]
-Numbers = Mapping[str, Array]
 ZERO, ONE = np.asarray(0.0), np.asarray(1.0)
 _SUM_TOLERANCE = 1e-5  # of probabilities, so that 0.333333 will do for a third
 _legendre_rule = cache(leggauss)
@@ -64,6 +67,16 @@ class Distribution(Settings):
     @property
     def support(self) -> tuple[float, float]:
         """The widest range that the quantity can have, whatever the parameters."""
+        return self.ends
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is neither truncated nor shifted, as shortcuts for its family assume."""
+        return True
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The support before any truncation."""
         lower, upper = self.formulas.get("lower"), self.formulas.get("upper")
         return (
             lower if isinstance(lower, float) else -np.inf,
@@ -112,168 +125,533 @@ def _shown(given: str | float | tuple[str | float, ...]) -> str:
     return given if isinstance(given, str) else f"{given:g}"
 
 
-def _positive(number: Array) -> Array:
-    return np.where(number > 0, number, np.nan)
-
-
 _SHARED_KEYS = frozenset(Distribution.model_fields)
 
 
-class _ByMoments(Distribution):
-    mean: Formula
-    std: Formula
+class _Continuous(Distribution):
+    """Given by any numbers that suffice. Statistics are those of the quantity after truncation."""
 
-
-class _Positive(_ByMoments):
-    needs = "mean > 0 and std > 0"
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return 0.0, np.inf
-
-    def allows(self, x: Array) -> Mask:
-        return x > 0
-
-    @staticmethod
-    def _variation(given: Numbers) -> Array:
-        return _positive(given["std"]) / _positive(given["mean"])
-
-
-class Normal(_ByMoments):
-    distribution: Literal["normal"] = "normal"
-
-    def _marginal(self, given: Numbers) -> Marginal:
-        return marginals.NormalMarginal(given["mean"], _positive(given["std"]))
-
-
-class Lognormal(_Positive):
-    distribution: Literal["lognormal"] = "lognormal"
-
-    def _marginal(self, given: Numbers) -> Marginal:
-        variance = np.log1p(self._variation(given) ** 2)
-        return marginals.LognormalMarginal(np.log(given["mean"]) - variance / 2, np.sqrt(variance))
-
-
-class Gamma(_Positive):
-    distribution: Literal["gamma"] = "gamma"
-
-    def _marginal(self, given: Numbers) -> Marginal:
-        shape = self._variation(given) ** -2
-        return marginals.GammaMarginal(given["mean"] / shape, shape)
-
-
-class Weibull(_Positive):
-    """The two-parameter, smallest-value type."""
-
-    distribution: Literal["weibull"] = "weibull"
-
-    def _marginal(self, given: Numbers) -> Marginal:
-        # Newton's method, in logs, for c = 1/shape in 1 + variation² = Γ(1 + 2c) / Γ(1 + c)².
-        wanted = np.log1p(self._variation(given) ** 2)
-        c = np.sqrt(wanted)
-        for _ in range(6):
-            got = gammaln(1 + 2 * c) - 2 * gammaln(1 + c)
-            slope = 2 * c * (digamma(1 + 2 * c) - digamma(1 + c)) / got
-            c = c * (wanted / got) ** (1 / slope)
-        return marginals.WeibullMarginal(ZERO, given["mean"] / np.exp(gammaln(1 + c)), 1 / c)
-
-
-class Exponential(Distribution):
-    """Starts at zero or, when ``std`` is given, at ``mean - std``."""
-
-    distribution: Literal["exponential"] = "exponential"
-    mean: Formula
+    mean: Formula | None = None
     std: Formula | None = None
-    needs = "std > 0, or mean > 0 if there is no std"
+    cov: Formula | None = None
+    median: Formula | None = None
+    characteristic: Formula | None = None
+    fractile: Formula | None = None
+    truncated_below: Formula | None = None
+    truncated_above: Formula | None = None
+    ways: ClassVar[str]  # to give it, apart from those that all families share
+    synonyms: ClassVar[Mapping[str, str]] = {}  # keys that say what another does
+
+    @abstractmethod
+    def _untruncated(self, given: Numbers) -> Marginal: ...
+
+    @abstractmethod
+    def _suffices(self, keys: set[str]) -> bool: ...
+
+    @property
+    def is_truncated(self) -> bool:
+        return not self._numbers.keys().isdisjoint(_CUTS)
 
     @property
     def support(self) -> tuple[float, float]:
-        return 0.0 if self.std in (None, self.mean) else -np.inf, np.inf
+        (lower, upper), given = self.ends, self._numbers
+        below, above = (given.get(key) for key in _CUTS)
+        return max(lower, _number(below, -np.inf)), min(upper, _number(above, np.inf))
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.is_truncated
+
+    @property
+    def _numbers(self) -> dict[str, str | float]:
+        """The family's keys as they are written, but for ``synonyms``."""
+        return {self.synonyms.get(key, key): f for key, f in self._written.items()}
+
+    @property
+    def _written(self) -> dict[str, str | float]:
+        return {key: f for key, f in self.formulas.items() if key not in _SHARED_KEYS}
+
+    def uncorrelated_because(self, scope: Mapping[str, Array]) -> str | None:
+        with np.errstate(all="ignore"):
+            is_finite = np.isfinite(self.marginal(scope).moments()[1]).all()
+        return (
+            None if is_finite else "a Pearson coefficient needs a variance, and its own is infinite"
+        )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                meant = (k for k, others in _MISTAKEN_KEYS.items() if str(key).lower() in others)
+                guess = next((k for k in meant if k in cls.model_fields), str(key))
+                raise Invalid(f"unknown key.{suggest(guess, cls.model_fields)} {cls._usage()}", key)
+        return table
+
+    @classmethod
+    def _usage(cls) -> str:
+        return (
+            f"Give {cls.ways}. For mean and std, any two of mean, median, characteristic "
+            "(with its fractile), std and cov will do."
+        )
+
+    def _check_keys(self) -> None:
+        if (self.characteristic is None) != (self.fractile is None):
+            absent = "fractile" if self.fractile is None else "characteristic"
+            raise Invalid('"characteristic" and "fractile" go together, so give this too.', absent)
+        if not 0 < _number(self.fractile, 0.5) < 1:
+            message = "should be the probability of a lower value, such as 0.05 or 0.98."
+            raise Invalid(message, "fractile")
+        keys = self._numbers.keys() - {"fractile", *_CUTS}
+        repeated = len(self._numbers) < len(self._written) or {"mean", "std", "cov"} <= keys
+        if repeated or not self._suffices(keys):
+            found = ", ".join(self._written) or "no number"
+            raise ValueError(
+                f"{found}: these are too few, too many, or say one thing twice. {self._usage()}"
+            )
 
     def _marginal(self, given: Numbers) -> Marginal:
-        scale = _positive(given.get("std", given["mean"]))
-        return marginals.WeibullMarginal(given["mean"] - scale, scale, ONE)
+        given = {self.synonyms.get(k, k): self._converted(k, x) for k, x in given.items()}
+        if "cov" in given and "mean" in given:
+            given["std"] = given.pop("cov") * np.abs(given["mean"])
+        if not self.is_truncated:
+            return self._untruncated(given)
+        lower, upper = given.pop(_CUTS[0], -np.inf * ONE), given.pop(_CUTS[1], np.inf * ONE)
+        return self._truncated(given, lower, upper)
+
+    def _converted(self, key: str, number: Array) -> Array:
+        """Return the number as the key's synonym would have it."""
+        return 1 / number if key == "rate" else np.exp(number) if key == "log_mean" else number
+
+    def _truncated(self, given: Numbers, lower: Array, upper: Array) -> Marginal:
+        whole, keys = self._untruncated(given), matching.statistics_in(given)
+        if not keys:
+            return marginals.TruncatedMarginal.of(whole, lower, upper)
+        unit = matching.half_spread(whole)
+
+        def member(changes: Array) -> Marginal:
+            before = {
+                key: given[key] * np.exp(x) if key in ("std", "cov") else given[key] + unit * x
+                for key, x in zip(keys, changes, strict=True)
+            }
+            parent = self._untruncated({**given, **before})
+            return marginals.TruncatedMarginal.of(parent, lower, upper)
+
+        return matching.match({**given, "from": lower, "to": upper}, member)
 
 
-class Gumbel(_ByMoments):
-    """The largest-value type."""
-
-    distribution: Literal["gumbel"] = "gumbel"
-
-    def _marginal(self, given: Numbers) -> Marginal:
-        return _extreme(given["mean"], given["std"], ZERO)
-
-
-class GEV(_ByMoments):
-    """Generalised extreme value: a positive shape is a heavy upper tail, a negative one a bound."""
-
-    distribution: Literal["gev"] = "gev"
-    shape: Formula
-    needs = "std > 0 and shape < 0.5"
-
-    def _marginal(self, given: Numbers) -> Marginal:
-        shape = given["shape"]
-        return _extreme(given["mean"], given["std"], np.where(shape < 0.5, shape, np.nan))
-
-
-def _extreme(mean: Array, std: Array, shape: Array) -> Marginal:
-    first, second = gammaln(1 - shape), gammaln(1 - 2 * shape)
-    near_gumbel = np.abs(shape) < 1e-5  # where the general formulas cancel
-    offset = np.where(near_gumbel, np.euler_gamma, np.expm1(first) / shape)
-    spread = np.exp(first) * np.sqrt(np.expm1(second - 2 * first)) / np.abs(shape)
-    scale = _positive(std) / np.where(near_gumbel, np.pi / np.sqrt(6), spread)
-    return marginals.ExtremeMarginal(mean - scale * offset, scale, shape)
+_CUTS = "truncated_below", "truncated_above"
+_MISTAKEN_KEYS = {
+    "std": {"sd", "stdev", "stddev", "std_dev", "standard_deviation", "variance", "var"},
+    "cov": {"cv", "v", "variation", "coefficient_of_variation"},
+    "fractile": {"p", "quantile", "percentile", "probability"},
+    "log_mean": {"mu", "meanlog", "mu_ln", "mu_log", "lambda"},
+    "log_std": {"sigma", "sdlog", "sigma_ln", "sigma_log", "zeta", "dispersion"},
+    "freedom": {"df", "dof", "nu", "degrees_of_freedom", "shape"},
+    "alpha": {"a", "q", "shape_a", "shape1", "shape"},
+    "beta": {"b", "r", "shape_b", "shape2"},
+    "lower": {"min", "minimum", "low"},
+    "upper": {"max", "maximum", "high"},
+    "mode": {"peak", "most_likely"},
+    "location": {"loc", "mu", "threshold", "shift"},
+    "scale": {"sigma"},
+    "shape": {"xi", "k"},
+    "rate": {"lambda"},
+    "truncated_below": {"lower", "min"},
+    "truncated_above": {"upper", "max"},
+}
 
 
-class Uniform(Distribution):
-    distribution: Literal["uniform"] = "uniform"
-    lower: Formula
-    upper: Formula
-    needs = "lower < upper"
-
-    def _marginal(self, given: Numbers) -> Marginal:
-        return marginals.UniformMarginal(given["lower"], _positive(given["upper"] - given["lower"]))
+def _number(formula: str | float | None, otherwise: float) -> float:
+    return formula if isinstance(formula, float) else otherwise
 
 
-class Beta(_ByMoments):
-    distribution: Literal["beta"] = "beta"
-    lower: Formula = 0.0
-    upper: Formula = 1.0
-    needs = "lower < mean < upper and 0 < std² < (mean - lower) * (upper - mean)"
+class _LocationScale(_Continuous):
+    """A family of the form location + scale · Z, where Z may have a shape."""
 
-    def allows(self, x: Array) -> Mask:
-        lower, upper = self.support
-        return (x > lower) & (x < upper)
+    shapes: ClassVar[Array | None] = None  # where to seek one, from the lightest upper tail on
+    starts_at_zero: ClassVar[bool] = False  # unless the numbers suffice to say where else
+    centres: ClassVar[tuple[str, ...]] = ()  # keys that its symmetry makes equal
 
-    def _marginal(self, given: Numbers) -> Marginal:
-        width = _positive(given["upper"] - given["lower"])
-        mean, std = (given["mean"] - given["lower"]) / width, _positive(given["std"]) / width
-        total = _positive(mean * (1 - mean) / std**2 - 1)
-        return marginals.BetaMarginal(given["lower"], width, mean * total, (1 - mean) * total)
+    @abstractmethod
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal: ...
+
+    def _standard(self, shape: Array) -> Marginal:
+        return self._member(ZERO, ONE, shape)
+
+    def _suffices(self, keys: set[str]) -> bool:
+        if len(keys.intersection(self.centres)) > 1:
+            return False
+        if self._is_unshifted(keys):
+            keys = keys | {"location"} if keys - {"cov", "shape"} else keys  # those have no unit
+        has_shape = self.shapes is not None or "shape" in keys
+        return len(keys) == 2 + has_shape and not keys.isdisjoint(matching.POSITIONS)
+
+    def _is_unshifted(self, keys: Collection[str]) -> bool:
+        """A location follows from the other numbers only if the shape is known."""
+        count = len({*keys} - {"fractile", "shape", *_CUTS})
+        is_shaped = self.shapes is None or "shape" in keys
+        return self.starts_at_zero and "location" not in keys and not (is_shaped and count > 1)
+
+    def _untruncated(self, given: Numbers) -> Marginal:
+        if self._is_unshifted(given):
+            given = {**given, "location": ZERO}
+        shape = given.get("shape", ZERO)
+        if "shape" not in given and self.shapes is not None:
+            shape = self._shape(given)
+        return self._member(*matching.location_and_scale(given, self._standard(shape)), shape)
+
+    def _shape(self, given: Numbers) -> Array:
+        assert self.shapes is not None
+        return matching.find_shape(given, self._standard, self.shapes)
 
 
-class TruncatedNormal(_ByMoments):
-    """``mean`` and ``std`` are those of the quantity after truncation."""
+class _Gaussian(_LocationScale):
+    location: Formula | None = None
+    scale: Formula | None = None
+
+    centres = "mean", "median", "location"
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.NormalMarginal(location, scale)
+
+    def _untruncated(self, given: Numbers) -> Marginal:
+        if "mean" in given and "std" in given:  # the commonest of all needs no solving
+            return marginals.NormalMarginal(given["mean"], positive(given["std"]))
+        return super()._untruncated(given)
+
+    def _truncated(self, given: Numbers, lower: Array, upper: Array) -> Marginal:
+        if "mean" in given and "std" in given:
+            mean, std = given["mean"], positive(given["std"])
+            location, scale = _before_truncation((lower - mean) / std, (upper - mean) / std)
+            given = {"location": mean + std * location, "scale": std * scale}
+        return super()._truncated(given, lower, upper)
+
+
+class Normal(_Gaussian):
+    distribution: Literal["normal"] = "normal"
+    ways = "mean and std, or location and scale"
+
+
+class TruncatedNormal(_Gaussian):
+    """``location`` and ``scale`` are the mean and std before truncation."""
 
     distribution: Literal["truncated_normal"] = "truncated_normal"
     lower: Formula | None = None
     upper: Formula | None = None
+    ways = "mean and std after truncation, or location and scale before it"
+    synonyms: ClassVar = {"lower": "truncated_below", "upper": "truncated_above"}
     needs = (
         "the mean and std of the quantity after truncation: std > 0, under the distance from "
         "the mean to each bound, and under 0.288 * (upper - lower)"
     )
 
-    @model_validator(mode="after")
-    def _check_bounds(self) -> Self:
-        if self.lower is None and self.upper is None:
+    def _check_keys(self) -> None:
+        if not self.is_truncated:
             raise ValueError('a truncated normal distribution needs "lower", "upper" or both.')
-        return self
+        super()._check_keys()
 
-    def _marginal(self, given: Numbers) -> Marginal:
-        mean, std = given["mean"], _positive(given["std"])
-        lower, upper = given.get("lower", -np.inf * ONE), given.get("upper", np.inf * ONE)
-        location, scale = _before_truncation((lower - mean) / std, (upper - mean) / std)
-        return marginals.TruncatedMarginal(mean + std * location, std * scale, lower, upper)
+
+class _FromLocation(_LocationScale):
+    """A family whose least value is its location."""
+
+    location: Formula | None = None
+    lower: Formula | None = None
+    scale: Formula | None = None
+    starts_at_zero = True
+    synonyms: ClassVar = {
+        "lower": "location",
+        "rate": "scale",
+        "log_mean": "scale",
+        "log_std": "shape",
+    }
+    needs = "std > 0, and a mean and quantiles above its location, which is 0 unless given"
+    reaches_location: ClassVar[bool] = False
+
+    @property
+    def is_plain(self) -> bool:
+        return super().is_plain and self._is_unshifted(self._numbers)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        start = 0.0 if self._is_unshifted(self._numbers) else self._numbers.get("location")
+        return _number(start, -np.inf), np.inf
+
+    def allows(self, x: Array) -> Mask:
+        return super().allows(x) & (self.reaches_location | (x > self.ends[0]))
+
+
+class _Skewed(_FromLocation):
+    """Its shape follows from its variation: the std over the mean's distance from the location."""
+
+    shape: Formula | None = None
+    ways = "mean and std, or scale and shape; and a location too, if it does not start at 0"
+
+    def _shape(self, given: Numbers) -> Array:
+        if "cov" in given and given["location"] is ZERO:
+            return self._shape_for(positive(given["cov"]))
+        if "mean" in given and "std" in given:
+            excess = positive(given["mean"] - given["location"])
+            return self._shape_for(positive(given["std"]) / excess)
+        return super()._shape(given)
+
+    def _shape_for(self, variation: Array) -> Array:
+        return super()._shape({"location": ZERO, "mean": ONE, "std": variation})
+
+
+def _shifted(marginal: Marginal, location: Array) -> Marginal:
+    return marginal if location is ZERO else marginals.ShiftedMarginal(marginal, location)
+
+
+class Lognormal(_Skewed):
+    """The logarithm of its excess over ``location`` has ``log_mean`` and ``log_std``."""
+
+    distribution: Literal["lognormal"] = "lognormal"
+    log_mean: Formula | None = None
+    log_std: Formula | None = None
+    ways = "mean and std, or log_mean and log_std; and a location too, if it does not start at 0"
+    shapes = np.geomspace(1e-5, 10, 160)  # closely, as an upper fractile may fit two shapes
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return _shifted(marginals.LognormalMarginal(np.log(scale), positive(shape)), location)
+
+    def _shape_for(self, variation: Array) -> Array:
+        return np.sqrt(np.log1p(variation**2))
+
+
+class Gamma(_Skewed):
+    distribution: Literal["gamma"] = "gamma"
+    rate: Formula | None = None
+    ways = "mean and std, or shape and scale or rate; and a location too, if it does not start at 0"
+    shapes = np.geomspace(1e8, 0.02, 96)
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return _shifted(marginals.GammaMarginal(scale, positive(shape)), location)
+
+    def _shape_for(self, variation: Array) -> Array:
+        return variation**-2
+
+
+class Weibull(_Skewed):
+    """The smallest-value type."""
+
+    distribution: Literal["weibull"] = "weibull"
+    shapes = np.geomspace(1e4, 0.1, 96)
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.WeibullMarginal(location, scale, positive(shape))
+
+    def _shape_for(self, variation: Array) -> Array:
+        # Newton's method, in logs, for c = 1/shape in 1 + variation² = Γ(1 + 2c) / Γ(1 + c)².
+        wanted = np.log1p(variation**2)
+        c = np.sqrt(wanted)
+        for _ in range(6):
+            got = gammaln(1 + 2 * c) - 2 * gammaln(1 + c)
+            slope = 2 * c * (digamma(1 + 2 * c) - digamma(1 + c)) / got
+            c = c * (wanted / got) ** (1 / slope)
+        return np.asarray(1 / c)
+
+
+class Frechet(_Skewed):
+    """The largest-value type with F = exp(−((x − location) / scale)^−shape)."""
+
+    distribution: Literal["frechet"] = "frechet"
+    shapes = np.geomspace(1e4, 0.2, 96)
+    needs = f"{_Skewed.needs}. It has a mean only if shape > 1, and a std only if shape > 2"
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.ExtremeMarginal(location + scale, scale / shape, 1 / positive(shape))
+
+
+class GeneralizedPareto(_Skewed):
+    """Excesses over ``location``: a positive shape is a heavy tail, a negative one a bound."""
+
+    distribution: Literal["generalized_pareto"] = "generalized_pareto"
+    shapes = np.sinh(np.linspace(-4, 2, 96))
+    needs = f"{_Skewed.needs}. It has a mean only if shape < 1, and a std only if shape < 0.5"
+    reaches_location = True
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.ParetoMarginal(location, scale, shape)
+
+    def _shape_for(self, variation: Array) -> Array:
+        return (1 - variation**-2) / 2
+
+
+class Exponential(_FromLocation):
+    """Starts at zero or, when ``std`` is given, at ``mean - std``."""
+
+    distribution: Literal["exponential"] = "exponential"
+    rate: Formula | None = None
+    ways = (
+        "mean, rate or scale; and a location too, or else mean and std, if it does not start at 0"
+    )
+    reaches_location = True
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return (0.0, np.inf) if self.std and self.std == self.mean else super().ends
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.WeibullMarginal(location, scale, ONE)
+
+
+class Rayleigh(_FromLocation):
+    """``scale`` is σ in F = 1 − exp(−x² / 2σ²)."""
+
+    distribution: Literal["rayleigh"] = "rayleigh"
+    ways = "mean or scale; and a location too, or else mean and std, if it does not start at 0"
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.WeibullMarginal(location, np.sqrt(2) * scale, np.asarray(2.0))
+
+
+class _Unbounded(_LocationScale):
+    location: Formula | None = None
+    scale: Formula | None = None
+    ways = "mean and std, or location and scale"
+
+
+class Gumbel(_Unbounded):
+    """The largest-value type."""
+
+    distribution: Literal["gumbel"] = "gumbel"
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.ExtremeMarginal(location, scale, ZERO)
+
+
+class GumbelMin(_Unbounded):
+    """The smallest-value type."""
+
+    distribution: Literal["gumbel_min"] = "gumbel_min"
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.ShiftedMarginal(marginals.ExtremeMarginal(ZERO, scale, ZERO), location, -1)
+
+
+class GEV(_Unbounded):
+    """Generalised extreme value: a positive shape is a heavy upper tail, a negative one a bound."""
+
+    distribution: Literal["gev"] = "gev"
+    shape: Formula
+    ways = "shape, and either mean and std or location and scale"
+    needs = "std > 0 and shape < 0.5, or else location and scale > 0"
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.ExtremeMarginal(location, scale, shape)
+
+
+class StudentT(_Unbounded):
+    distribution: Literal["student_t"] = "student_t"
+    freedom: Formula
+    ways = "freedom, and either mean and std or location and scale"
+    synonyms: ClassVar = {"freedom": "shape"}
+    centres = "mean", "median", "location"
+    needs = "std > 0 and freedom > 2, or else location, scale > 0 and freedom > 0"
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.StudentMarginal(location, scale, positive(shape))
+
+
+class _Bounded(_LocationScale):
+    lower: Formula | None = None
+    upper: Formula | None = None
+    ways = "lower and upper, or mean and std"
+    synonyms: ClassVar = {"lower": "location"}
+
+
+class Uniform(_Bounded):
+    distribution: Literal["uniform"] = "uniform"
+    centres = "mean", "median"
+    needs = "lower < upper, or std > 0"
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.UniformMarginal(location, scale)
+
+
+class LogUniform(_Bounded):
+    """Its logarithm is uniform. The bounds are those of the quantity itself."""
+
+    distribution: Literal["log_uniform"] = "log_uniform"
+    synonyms: ClassVar = {"lower": "scale"}
+    shapes = np.geomspace(1e-4, 200, 96)
+    starts_at_zero = True
+    needs = "0 < lower < upper, or mean > 0 and std > 0"
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        return marginals.LogUniformMarginal(np.log(scale), positive(shape))
+
+    def allows(self, x: Array) -> Mask:
+        return super().allows(x) & (x > 0)
+
+    def _shape(self, given: Numbers) -> Array:
+        if "scale" in given and "upper" in given:
+            return np.log(given["upper"] / given["scale"])
+        return super()._shape(given)
+
+
+class Triangular(_Bounded):
+    distribution: Literal["triangular"] = "triangular"
+    mode: Formula | None = None
+    ways = "lower, mode and upper, or one of those with mean and std"
+    shapes = np.linspace(1, 0, 33)
+    needs = "lower ≤ mode ≤ upper, and lower < upper"
+
+    def allows(self, x: Array) -> Mask:
+        lower, upper = self.ends
+        is_mode = np.equal(x, _number(self.mode, np.nan))
+        return np.asarray(super().allows(x) & ((x > lower) & (x < upper) | is_mode))
+
+    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
+        peak = np.where((shape >= 0) & (shape <= 1), shape, np.nan)
+        return marginals.TriangularMarginal(location, scale, peak)
+
+    def _shape(self, given: Numbers) -> Array:
+        if given.keys() >= {"location", "mode", "upper"}:
+            return (given["mode"] - given["location"]) / (given["upper"] - given["location"])
+        return super()._shape(given)
+
+
+class Beta(_Continuous):
+    """``alpha`` shapes its density near ``lower``, and ``beta`` near ``upper``."""
+
+    distribution: Literal["beta"] = "beta"
+    lower: Formula = 0.0
+    upper: Formula = 1.0
+    alpha: Formula | None = None
+    beta: Formula | None = None
+    ways = "mean and std, or alpha and beta"
+    needs = "lower < mean < upper and 0 < std² < (mean - lower) * (upper - mean), or shapes > 0"
+
+    def allows(self, x: Array) -> Mask:
+        lower, upper = self.ends
+        return super().allows(x) & (x > lower) & (x < upper)
+
+    def _suffices(self, keys: set[str]) -> bool:
+        return len(keys - {"lower", "upper"}) == 2
+
+    def _untruncated(self, given: Numbers) -> Marginal:
+        lower, width = given["lower"], positive(given["upper"] - given["lower"])
+        statistics = matching.statistics_in(given)
+        shapes = {key: positive(given[key]) for key in ("alpha", "beta") if key in given}
+        start = ONE, ONE
+        if not shapes:  # These are exact for a mean and a std, and near for other statistics.
+            inner = {key: x for key, x in given.items() if key != "upper"}
+            inner |= {"fractile": ONE / 2} if "cov" in given else {}  # leads to the nearer of two
+            mean, std = matching.location_and_scale(inner, marginals.NormalMarginal(ZERO, ONE))
+            mean, std = (mean - lower) / width, std / width
+            total = positive(mean * (1 - mean) / std**2 - 1)
+            start = mean * total, (1 - mean) * total
+            if statistics == ["mean", "std"]:
+                return marginals.BetaMarginal(lower, width, *start)
+
+        def member(changes: Iterable[Array]) -> Marginal:
+            free = (np.fmax(each, 2) * np.exp(x) for each, x in zip(start, changes, strict=False))
+            a, b = (shapes[key] if key in shapes else next(free) for key in ("alpha", "beta"))
+            return marginals.BetaMarginal(lower, width, a, b)
+
+        return matching.match(given, member) if statistics else member(())
 
 
 def _before_truncation(a: Array, b: Array) -> tuple[Array, Array]:
@@ -344,12 +722,48 @@ class Discrete(Distribution):
 
 
 _ALL = (
-    *(Normal, Lognormal, Gumbel, Weibull, Gamma, Exponential, Uniform, Beta, TruncatedNormal, GEV),
+    *(Normal, Lognormal, Gumbel, GumbelMin, Frechet, Weibull, GEV, GeneralizedPareto, Gamma),
+    *(Exponential, Rayleigh, StudentT, Uniform, LogUniform, Triangular, Beta, TruncatedNormal),
     Discrete,
 )
 FAMILIES: dict[str, type[Distribution]] = {
     family.model_fields["distribution"].default: family for family in _ALL
 }
+_CHOICE = f" Choose from: {', '.join(FAMILIES)}."
+_OTHER_NAMES = {  # without case, accents, spaces or punctuation
+    "normal": "gaussian norm",
+    "lognormal": "lognorm",
+    "gumbel": "gumbelmax gumbellargest gumbelr",
+    "gumbel_min": "gumbelsmallest gumbelminimum smallestgumbel gumbell",
+    "weibull": "weibullmin",
+    "gev": "generalizedextremevalue generalisedextremevalue",
+    "generalized_pareto": "generalisedpareto gpd genpareto",
+    "student_t": "t student studentst",
+    "log_uniform": "reciprocal",
+    "triangular": "triangle",
+    "truncated_normal": "truncnormal",
+    "discrete": "categorical",
+}
+_BY_NAME = {
+    other: name
+    for name in FAMILIES
+    for other in (name.replace("_", ""), *_OTHER_NAMES.get(name, "").split())
+}
+
+
+def _family_named(name: str, table: Mapping[str, Any]) -> str:
+    plain = re.sub("[^a-z0-9]", "", unicodedata.normalize("NFKD", name).lower())
+    root = re.sub("shifted|(three|3)(parameter|p)?", "", plain)
+    if root in _BY_NAME and (root == plain or table.keys() & {"location", "lower"}):
+        return _BY_NAME[root]
+    if root in _BY_NAME:
+        advice = f' Write "{_BY_NAME[root]}" with a "location", where it starts.'
+    elif (whole := plain.removeprefix("truncated")) in _BY_NAME:
+        advice = f' Write "{_BY_NAME[whole]}" with "truncated_below" or "truncated_above".'
+    else:
+        nearest = get_close_matches(plain, _BY_NAME, n=1)
+        advice = suggest(_BY_NAME[nearest[0]], FAMILIES) if nearest else _CHOICE
+    raise Invalid(f'"{name}" is not a distribution.{advice}', "distribution")
 
 
 def _choose_family(table: Any) -> Distribution:
@@ -361,11 +775,9 @@ def _choose_family(table: Any) -> Distribution:
             'A constant belongs under "expressions".'
         )
     if "distribution" not in table:
-        raise Invalid(f"this key is required.{suggest('', FAMILIES)}", "distribution")
-    name = str(table["distribution"])
-    if name not in FAMILIES:
-        raise Invalid(f'"{name}" is not a distribution.{suggest(name, FAMILIES)}', "distribution")
-    return FAMILIES[name].model_validate(table)
+        raise Invalid(f"this key is required.{_CHOICE}", "distribution")
+    name = _family_named(str(table["distribution"]), table)
+    return FAMILIES[name].model_validate(table | {"distribution": name})
 
 
 AnyDistribution = Annotated[SerializeAsAny[Distribution], BeforeValidator(_choose_family)]

@@ -137,14 +137,15 @@ def _hermite_series(marginal: Marginal) -> Array:
     scores, projection = _hermite_projection()
     values = marginal.from_standard(scores.reshape(-1, *[1] * marginal.axes))
     coefficients = np.moveaxis(values, 0, -1) @ projection
-    return np.asarray(coefficients / np.linalg.norm(coefficients, axis=-1, keepdims=True))
+    # A heavy tail has much of its variance beyond these degrees, or an infinite one.
+    return np.asarray(coefficients / marginal.moments()[1][..., None])
 
 
 @cache
 def _hermite_projection() -> tuple[Array, Array]:
     scores, weights = hermegauss(40)
     norms = np.sqrt([float(factorial(degree)) for degree in range(24)])
-    return scores, (weights[:, None] * hermevander(scores, 23) / norms)[:, 1:]
+    return scores, (weights[:, None] / weights.sum() * hermevander(scores, 23) / norms)[:, 1:]
 
 
 def _cholesky(matrix: Array) -> Array:

@@ -18,6 +18,7 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 from betawatch.arrays import Array, Indices, Mask
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+_SCORES, _WEIGHTS = special.roots_hermitenorm(24)
 
 
 class States(NamedTuple):
@@ -45,26 +46,44 @@ class Marginal(ABC):
         """Return the log probability of a range or, with no ``high``, the log density."""
         if high is None:
             return self.log_density(low)
-        median = self.from_standard(np.zeros(()))
-        a, b = (
-            np.where(self.log_density(x) > -np.inf, self.to_standard(x), (x - median) * np.inf)
-            for x in (low, high)
-        )
-        return log_mass(a, b)
+        return log_mass(self.score(low), self.score(high))
+
+    def score(self, x: Array) -> Array:
+        """As ``to_standard``, but infinite beyond the support."""
+        beyond = (x - self.from_standard(np.zeros(()))) * np.inf
+        return np.where(self.log_density(x) > -np.inf, self.to_standard(x), beyond)
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return the mean and the standard deviation, which a heavy tail makes infinite."""
+        x = np.moveaxis(self.from_standard(_SCORES.reshape(-1, *[1] * self.axes)), 0, -1)
+        mean = _expectation(x)
+        return mean, np.sqrt(_expectation((x - mean[..., None]) ** 2))
 
     def at(self, nodes: Indices) -> Self:
         """Return the marginal with its constants taken from the given nodes, in their shape."""
-        return type(self)(*(c[nodes] if np.ndim(c) else c for c in vars(self).values()))
+        return type(self)(
+            *(
+                c.at(nodes) if isinstance(c, Marginal) else c[nodes] if np.ndim(c) else c
+                for c in vars(self).values()
+            )
+        )
 
     @property
     def axes(self) -> int:
         """How many axes the constants have; none if they are the same at every node."""
-        return max(np.ndim(constant) for constant in vars(self).values())
+        return max(c.axes if isinstance(c, Marginal) else np.ndim(c) for c in vars(self).values())
 
     @property
     def states(self) -> States | None:
         """The states at each node, if the quantity is discrete."""
         return None
+
+
+def _expectation(x: Array) -> Array:
+    """Integrate values at ``_SCORES``. If the outermost ones count, it does not converge."""
+    ends = np.abs(x[..., 0]) + np.abs(x[..., -1])
+    diverges = ends * _WEIGHTS[0] > 1e-3 * (np.abs(x) @ _WEIGHTS)
+    return np.where(diverges, np.inf, x @ _WEIGHTS / _WEIGHTS.sum())
 
 
 def _from_tails(below: Array, above: Array) -> Array:
@@ -92,6 +111,9 @@ class NormalMarginal(Marginal):
     def log_density(self, x: Array) -> Array:
         return np.asarray(-0.5 * self.to_standard(x) ** 2 - np.log(self.scale) - LOG_ROOT_TWO_PI)
 
+    def moments(self) -> tuple[Array, Array]:
+        return self.location, self.scale
+
 
 @dataclass(frozen=True)
 class LognormalMarginal(NormalMarginal):
@@ -106,6 +128,10 @@ class LognormalMarginal(NormalMarginal):
     def log_density(self, x: Array) -> Array:
         return super().log_density(x) - np.log(x)
 
+    def moments(self) -> tuple[Array, Array]:
+        mean = np.exp(self.location + self.scale**2 / 2)
+        return mean, mean * np.sqrt(np.expm1(self.scale**2))
+
 
 @dataclass(frozen=True)
 class ExtremeMarginal(Marginal):
@@ -119,17 +145,29 @@ class ExtremeMarginal(Marginal):
         return self.location - self.scale * special.boxcox(-log_ndtr(u), -self.shape)
 
     def to_standard(self, x: Array) -> Array:
-        return ndtri_exp(-np.exp(-self._reduced(x)))
+        return ndtri_exp(-np.exp(-_reduced((x - self.location) / self.scale, self.shape)))
 
     def log_density(self, x: Array) -> Array:
-        reduced = self._reduced(x)
+        reduced = _reduced((x - self.location) / self.scale, self.shape)
         return -(1 + self.shape) * reduced - np.exp(-reduced) - np.log(self.scale)
 
-    def _reduced(self, x: Array) -> Array:
-        y = (x - self.location) / self.scale
-        if not self.shape.any():
-            return y
-        return np.where(self.shape == 0, y, np.log1p(self.shape * y) / self.shape)
+    def moments(self) -> tuple[Array, Array]:
+        mean, std = _moments_of_power(-self.shape)
+        near_gumbel = np.abs(self.shape) < 1e-5  # where the general formulas cancel
+        offset = np.where(near_gumbel, np.euler_gamma, (mean - 1) / self.shape)
+        spread = np.where(near_gumbel, np.pi / np.sqrt(6), std / np.abs(self.shape))
+        return self.location + self.scale * offset, self.scale * spread
+
+
+def _reduced(y: Array, shape: Array) -> Array:
+    return np.where(shape == 0, y, np.log1p(shape * y) / shape) if shape.any() else y
+
+
+def _moments_of_power(power: Array) -> tuple[Array, Array]:
+    """Return the mean and standard deviation of a power of a standard exponential quantity."""
+    first, second = (special.gammaln(np.maximum(1 + k * power, 0)) for k in (1, 2))
+    variation = np.where(np.isinf(second), np.inf, np.sqrt(np.expm1(second - 2 * first)))
+    return np.exp(first), np.exp(first) * variation
 
 
 @dataclass(frozen=True)
@@ -150,6 +188,10 @@ class WeibullMarginal(Marginal):
         y = (x - self.lower) / self.scale
         inside = np.log(self.shape / self.scale) + special.xlogy(self.shape - 1, y) - y**self.shape
         return np.where(y < 0, -np.inf, inside)
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, std = _moments_of_power(1 / self.shape)
+        return self.lower + self.scale * mean, self.scale * std
 
 
 @dataclass(frozen=True)
@@ -172,6 +214,9 @@ class GammaMarginal(Marginal):
         y = x / self.scale
         return (self.shape - 1) * np.log(y) - y - special.gammaln(self.shape) - np.log(self.scale)
 
+    def moments(self) -> tuple[Array, Array]:
+        return self.scale * self.shape, self.scale * np.sqrt(self.shape)
+
 
 @dataclass(frozen=True)
 class UniformMarginal(Marginal):
@@ -189,6 +234,9 @@ class UniformMarginal(Marginal):
     def log_density(self, x: Array) -> Array:
         outside = (x < self.lower) | (x - self.lower > self.width)
         return np.where(outside, -np.inf, -np.log(self.width))
+
+    def moments(self) -> tuple[Array, Array]:
+        return self.lower + self.width / 2, self.width / np.sqrt(12)
 
 
 @dataclass(frozen=True)
@@ -213,36 +261,162 @@ class BetaMarginal(Marginal):
         kernel = (self.a - 1) * np.log(y) + (self.b - 1) * np.log1p(-y)
         return np.asarray(kernel - special.betaln(self.a, self.b) - np.log(self.width))
 
+    def moments(self) -> tuple[Array, Array]:
+        total = self.a + self.b
+        spread = np.sqrt(self.a * self.b / (total + 1)) / total
+        return self.lower + self.width * self.a / total, self.width * spread
+
 
 @dataclass(frozen=True)
-class TruncatedMarginal(Marginal):
-    """A normal distribution with this location and scale, cut off at the bounds."""
+class TriangularMarginal(Marginal):
+    lower: Array
+    width: Array
+    peak: Array  # as a share of the width
+
+    def from_standard(self, u: Array) -> Array:
+        tail, is_low = ndtr(-np.abs(u)), u < 0
+        below, above = np.where(is_low, tail, 1 - tail), np.where(is_low, 1 - tail, tail)
+        rising, falling = np.sqrt(below * self.peak), 1 - np.sqrt(above * (1 - self.peak))
+        return self.lower + self.width * np.where(below < self.peak, rising, falling)
+
+    def to_standard(self, x: Array) -> Array:
+        y, rest = (x - self.lower) / self.width, (self.lower + self.width - x) / self.width
+        below, above = y**2 / self.peak, rest**2 / (1 - self.peak)
+        return np.where((y < self.peak) | (self.peak == 1), ndtri(below), -ndtri(above))
+
+    def log_density(self, x: Array) -> Array:
+        y = (x - self.lower) / self.width
+        return np.asarray(
+            np.log(2 * np.fmin(y / self.peak, (1 - y) / (1 - self.peak)) / self.width)
+        )
+
+    def moments(self) -> tuple[Array, Array]:
+        spread = np.sqrt((1 - self.peak * (1 - self.peak)) / 18)
+        return self.lower + self.width * (1 + self.peak) / 3, self.width * spread
+
+
+@dataclass(frozen=True)
+class LogUniformMarginal(UniformMarginal):
+    """The exponential of a uniform quantity."""
+
+    def from_standard(self, u: Array) -> Array:
+        return np.exp(super().from_standard(u))
+
+    def to_standard(self, x: Array) -> Array:
+        return super().to_standard(np.log(x))
+
+    def log_density(self, x: Array) -> Array:
+        return super().log_density(np.log(x)) - np.log(x)
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, half = np.exp(self.lower) * special.exprel(self.width), self.width / 2
+        return mean, mean * np.sqrt(half / np.tanh(half) - 1)
+
+
+@dataclass(frozen=True)
+class ParetoMarginal(Marginal):
+    """The generalised Pareto family, which is the exponential one at shape 0."""
 
     location: Array
     scale: Array
-    lower: Array
-    upper: Array
+    shape: Array
 
     def from_standard(self, u: Array) -> Array:
-        a, b = self._reduced(self.lower), self._reduced(self.upper)
-        below, above = log_ndtr(u), log_ndtr(-u)
-        left = np.logaddexp(log_ndtr(a) + above, log_ndtr(b) + below)
-        right = np.logaddexp(log_ndtr(-a) + above, log_ndtr(-b) + below)
-        y = np.where(left < right, ndtri_exp(left), -ndtri_exp(right))
-        return np.clip(self.location + self.scale * y, self.lower, self.upper)
+        hazard = -log_ndtr(-u)
+        return self.location + self.scale * hazard * special.exprel(self.shape * hazard)
 
     def to_standard(self, x: Array) -> Array:
-        a, y, b = self._reduced(self.lower), self._reduced(x), self._reduced(self.upper)
-        below, above, whole = log_mass(a, y), log_mass(y, b), log_mass(a, b)
+        return -ndtri_exp(-_reduced((x - self.location) / self.scale, self.shape))
+
+    def log_density(self, x: Array) -> Array:
+        hazard = _reduced((x - self.location) / self.scale, self.shape)
+        return np.where(hazard < 0, -np.inf, -(1 + self.shape) * hazard - np.log(self.scale))
+
+    def moments(self) -> tuple[Array, Array]:
+        excess = self.scale / np.maximum(1 - self.shape, 0)
+        return self.location + excess, excess / np.sqrt(np.maximum(1 - 2 * self.shape, 0))
+
+
+@dataclass(frozen=True)
+class StudentMarginal(Marginal):
+    location: Array
+    scale: Array
+    freedom: Array
+
+    def from_standard(self, u: Array) -> Array:
+        # t² / (ν + t²) has a beta distribution. SciPy's own inverse fails in the far tails.
+        far, half, size = np.abs(u) > 0.3, self.freedom / 2, np.abs(u) / np.sqrt(2)
+        level = np.where(far, special.erfc(size), special.erf(size))
+        y = special.betaincinv(np.where(far, half, 0.5), np.where(far, 0.5, half), level)
+        t = np.sqrt(self.freedom * np.where(far, 1 - y, y) / np.where(far, y, 1 - y))
+        return self.location + self.scale * np.copysign(t, u)
+
+    def to_standard(self, x: Array) -> Array:
+        t = (x - self.location) / self.scale
+        return np.asarray(np.copysign(ndtri(special.stdtr(self.freedom, -np.abs(t))), t))
+
+    def log_density(self, x: Array) -> Array:
+        nu, t = self.freedom, (x - self.location) / self.scale
+        constant = special.betaln(nu / 2, 0.5) + np.log(np.sqrt(nu) * self.scale)
+        return np.asarray(-(nu + 1) / 2 * np.log1p(t**2 / nu) - constant)
+
+    def moments(self) -> tuple[Array, Array]:
+        std = self.scale * np.sqrt(self.freedom / np.maximum(self.freedom - 2, 0))
+        return np.where(self.freedom > 1, self.location, np.nan), std
+
+
+@dataclass(frozen=True)
+class ShiftedMarginal(Marginal):
+    """``shift`` plus another quantity or, with a ``sign`` of -1, less it."""
+
+    parent: Marginal
+    shift: Array
+    sign: float = 1.0
+
+    def from_standard(self, u: Array) -> Array:
+        return self.shift + self.sign * self.parent.from_standard(self.sign * u)
+
+    def to_standard(self, x: Array) -> Array:
+        return self.sign * self.parent.to_standard(self.sign * (x - self.shift))
+
+    def log_density(self, x: Array) -> Array:
+        return self.parent.log_density(self.sign * (x - self.shift))
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, std = self.parent.moments()
+        return self.shift + self.sign * mean, std
+
+
+@dataclass(frozen=True)
+class TruncatedMarginal(Marginal):
+    """Another distribution, cut off at the bounds, which have the scores ``a`` and ``b`` in it."""
+
+    parent: Marginal
+    lower: Array
+    upper: Array
+    a: Array
+    b: Array
+
+    @classmethod
+    def of(cls, parent: Marginal, lower: Array, upper: Array) -> Self:
+        a, b = parent.score(lower), parent.score(upper)
+        return cls(parent, lower, upper, np.where(a < b, a, np.nan), b)
+
+    def from_standard(self, u: Array) -> Array:
+        below, above = log_ndtr(u), log_ndtr(-u)
+        left = np.logaddexp(log_ndtr(self.a) + above, log_ndtr(self.b) + below)
+        right = np.logaddexp(log_ndtr(-self.a) + above, log_ndtr(-self.b) + below)
+        y = np.where(left < right, 1, -1) * ndtri_exp(np.minimum(left, right))
+        return np.clip(self.parent.from_standard(y), self.lower, self.upper)
+
+    def to_standard(self, x: Array) -> Array:
+        y, whole = self.parent.to_standard(x), log_mass(self.a, self.b)
+        below, above = log_mass(self.a, y), log_mass(y, self.b)
         return np.where(below < above, ndtri_exp(below - whole), -ndtri_exp(above - whole))
 
     def log_density(self, x: Array) -> Array:
-        whole = log_mass(self._reduced(self.lower), self._reduced(self.upper))
-        inside = -0.5 * self._reduced(x) ** 2 - (np.log(self.scale) + LOG_ROOT_TWO_PI + whole)
+        inside = self.parent.log_density(x) - log_mass(self.a, self.b)
         return np.where((x < self.lower) | (x > self.upper), -np.inf, inside)
-
-    def _reduced(self, x: Array) -> Array:
-        return (x - self.location) / self.scale
 
 
 @dataclass(frozen=True)
