@@ -9,5 +9,6 @@ A ``Channel`` is one of five ``kinds``. A reading is a fresh draw of a variable,
 this structure, a detection, a data set, or a covariate for other channels' expressions.
 
 ``distributions`` turns a mean and a spread into ``marginals``, and ``joint`` correlates them.
+A variable that ``repeats`` acts by its ``worst_draw``, for which its ``sides`` are probed.
 Grids and checkpoints are stored under a ``fingerprint``, which depends on the order of the fields.
 """

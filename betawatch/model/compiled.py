@@ -154,8 +154,11 @@ class CompiledModel(Schema):
         marginals = {name: self.variables[name].marginal(scope) for name in names}
         for name, marginal in marginals.items():
             if largest and (repeats := self.variables[name].repeats):
-                extreme = self.extremes.get(name, Extreme())
-                marginals[name] = extreme.marginal(marginal, repeats, scope)
+                is_known = name in self.extremes or name not in self.repeated
+                assert is_known, "a solver's model must first pass through ready_to_solve"
+                marginals[name] = self.extremes.get(name, Extreme()).marginal(
+                    marginal, repeats, scope
+                )
         if largest and self.opposites:
             return JointExtremes(marginals, self.correlation, self.opposites)
         return Joint(marginals, self.correlation)

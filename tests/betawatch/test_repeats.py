@@ -76,6 +76,22 @@ def test_the_two_extremes_of_few_draws_are_not_taken_as_independent():
     assert_pf(model, any_of(2, outside(-8, 8, 0, 10)))
 
 
+def test_a_discrete_variable_takes_its_worst_state():
+    states = {"values": [-170, -150, 0, 160], "probabilities": [0.001, 0.009, 0.98, 0.01]}
+    below = np.diff(ndtr((np.array([-np.inf, 150, 160, 170]) - 200) / 15))
+    model = member("R - abs(M)", {"distribution": "discrete", "repeats": 12, **states})
+    assert_pf(model, below @ any_of(12, np.array([0.02, 0.011, 0.001])))
+
+
+def test_both_extremes_act_on_an_ageing_structure():
+    built = datetime(2000, 1, 1, tzinfo=UTC)
+    keys = {"parameters": {"a": normal(0.5, 0.1)}, "built": built, "horizon": "2y"}
+    model = member("R - a * t - abs(M)", normal(0, 40, repeats=50), **keys)
+    left = 190 + np.hypot(15, 2) * Z
+    expected = W @ any_of(50, outside(-left, left, 0, 40))
+    assert_pf(model, expected, time=built + timedelta(days=20 * 365.25))
+
+
 def test_named_expressions_follow_each_extreme():
     expressions = {"stress": "2 * M  # of M", "M_other": "1e0 * stress / 2"}
     model = member("R - abs(M_other)", normal(0, 40, repeats=50), expressions=expressions)
