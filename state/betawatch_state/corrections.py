@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import NamedTuple
 
-from betawatch_state.database import Table, from_microseconds, time_or_none, to_microseconds
+from betawatch_state.database import LATEST, Table, from_microseconds, time_or_none, to_microseconds
 
 
 class Correction(NamedTuple):
@@ -38,8 +38,8 @@ class Corrections(Table):
         """Return a number that grows with each of the asset's corrections."""
         return self._database.value("select max(id) from corrections where asset = ?", asset) or 0
 
-    def start(self, asset: str) -> datetime | None:
-        """Return the time of the fresh start that was ordered last, if any was."""
-        sql = """select since from corrections where asset = ? and since is not null
+    def start(self, asset: str, at: datetime | None = None) -> datetime | None:
+        """Return the time of the fresh start that was ordered last, of any up to ``at``."""
+        sql = """select since from corrections where asset = ? and since <= ?
                  order by id desc limit 1"""
-        return time_or_none(self._database.value(sql, asset))
+        return time_or_none(self._database.value(sql, asset, to_microseconds(at) if at else LATEST))

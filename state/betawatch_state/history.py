@@ -68,22 +68,31 @@ class History(PackedTable):
             yield self._batch(rows, [pack.records(ids, times) for pack in packs]), ids[1]
 
     def by_time(
-        self, asset: str, channels: Collection[str], start: int | None, end: int, size: int = _BATCH
+        self,
+        asset: str,
+        channels: Collection[str],
+        start: int | None,
+        end: int,
+        size: int = _BATCH,
+        until: int = LATEST,
     ) -> Iterator[tuple[Batch, int | None]]:
         """Yield each batch with the ``start`` of the next, in microseconds; None after the last.
 
-        All readings of one time are in one batch.
+        All readings of one time are in one batch, and none is later than ``until``.
         """
         sql = f"""{_SELECT} from readings_by_channel
                   where asset = ? and channel = ? and time between ? and ? and id <= ?"""
-        for times in self._periods(asset, channels, EARLIEST if start is None else start, size):
-            rows = []
+        periods = self._periods(asset, channels, EARLIEST if start is None else start, size)
+        for first, last in periods:
+            rows, times = [], (first, min(last, until))
             with self._database.snapshot():
                 for channel in channels:
                     rows += self._database.execute(sql, asset, channel, *times, end)
                 packs = self._packs.overlapping(asset, (0, end), times)
             batch = self._batch(rows, [pack.records((0, end), times, channels) for pack in packs])
-            yield batch, None if times[1] == LATEST else times[1] + 1
+            yield batch, None if last >= until else last + 1
+            if last >= until:
+                return
 
     def count(self, asset: str, since: datetime | None, after: int, end: int) -> int:
         """Return how many values ``by_arrival`` would yield."""

@@ -88,6 +88,16 @@ def test_a_recent_change_reads_only_recent_history(store, values_read, change):
     assert says(follower.statistics) == expected(seconds)
 
 
+def test_an_earlier_time_is_read_from_the_checkpoint_before_it(store, values_read):
+    send(store, range(20_000))
+    follow(store).complete(JobLoop())
+    send(store, late := [17_000.5, 19_000.5])
+    values_read.clear()
+    got = replay.statistics_until(store, "bar", MODEL, START + timedelta(seconds=18_000))
+    assert says(got) == expected([*range(18_001), late[0]])
+    assert sum(values_read) < 5000
+
+
 def test_a_long_replay_says_how_far_behind_it_is_and_a_restart_resumes_it(
     store, values_read, monkeypatch
 ):

@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 # seconds of a backlog should fit.
 MOST_AT_ONCE, MOST_NEW = 20_000, 100_000
 CHECKPOINT_EVERY = 1000  # Values for each channel, and so about the most that a restart reads.
+# Large checkpoints, as of readings that wait for a covariate, are rarer: they wear the disk.
+_BYTES_A_VALUE = 200
 
 
 class Follower:
@@ -32,7 +34,8 @@ class Follower:
     ) -> None:
         """Only the agent ``saves`` checkpoints."""
         self._name, self._model, self._store, self._saves = name, model, store, saves
-        self._spacing = min(CHECKPOINT_EVERY * len(model.channels) or 1, MOST_AT_ONCE // 2)
+        self._least_spacing = min(CHECKPOINT_EVERY * len(model.channels) or 1, MOST_AT_ONCE // 2)
+        self._spacing = self._least_spacing
         self.statistics: RunningStatistics | None = None
         self._position, self._saved = Position(), 0
         self._skipped = 0  # values that the statistics lack
@@ -139,3 +142,4 @@ class Follower:
         if self._saves:
             self._store.checkpoints.save(self._name, fingerprint(self._model), checkpoints, after)
             self._saved = checkpoints[-1].position.counted
+            self._spacing = max(self._least_spacing, len(checkpoints[-1].content) // _BYTES_A_VALUE)

@@ -5,6 +5,7 @@ from datetime import datetime
 
 from betawatch import Assessment
 from betawatch.assessment.plot_data import PlotData
+from betawatch.series.statistics import RunningStatistics
 from betawatch.surrogate.grid import Grid
 from betawatch.updater import Updater
 from betawatch_adapters.observations import Observation
@@ -12,6 +13,7 @@ from betawatch_agent.assessing.follower import Follower
 from betawatch_agent.assessing.grids.stored import load_grid, retry_failed_nodes
 from betawatch_agent.assessing.prior_curve import PriorCurve
 from betawatch_agent.assessing.progress import WatchedJobs
+from betawatch_agent.assessing.replay import statistics_until
 from betawatch_agent.assessing.updaters import updater_for
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.terminal.display import console
@@ -26,7 +28,7 @@ class Offline:
     def __init__(
         self, name: str, asset: Asset, store: Store, workers: Workers, grid: Grid | None = None
     ) -> None:
-        self._name, self._asset, self._store = name, asset, store
+        self._name, self.asset, self._store = name, asset, store
         self.grid = grid or load_grid(store, asset.compiled)
         retry_failed_nodes(self.grid)
         self._follower = Follower(name, asset.compiled, store)
@@ -40,11 +42,19 @@ class Offline:
         Any ``unstored`` observations count too, and go on counting in later calls.
         """
         statistics = self._follower.complete(self._jobs)
-        self._updater = updater_for(
-            self._name, self._asset, self._store, statistics, self.grid, self._updater
-        )
         for each in unstored:
             statistics.add(each.values, each.time or time)
+        return self._settle(statistics, time)
+
+    def assess_until(self, time: datetime) -> Assessment:
+        """Assess as at ``time``, without the readings of later times."""
+        statistics = statistics_until(self._store, self._name, self.asset.compiled, time)
+        return self._settle(statistics, time)
+
+    def _settle(self, statistics: RunningStatistics, time: datetime) -> Assessment:
+        self._updater = updater_for(
+            self._name, self.asset, self._store, statistics, self.grid, self._updater
+        )
         assessment = self._updater.settle(self._jobs, time)
         if len(self.grid.wanted()) and not self._has_warned:
             # "grid export" can list the prior's nodes, but not those that other readings need.

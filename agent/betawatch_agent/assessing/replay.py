@@ -14,7 +14,7 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.series import storage
 from betawatch.series.statistics import RunningStatistics, TooLate
 from betawatch_state.checkpoints import Checkpoint, Position
-from betawatch_state.database import to_microseconds
+from betawatch_state.database import LATEST, to_microseconds
 from betawatch_state.history import Batch
 from betawatch_state.store import Store
 
@@ -43,6 +43,7 @@ class Replay:
     base: int | None = None  # what the stored checkpoint that it began from had counted
     reached: Checkpoint | None = None
     unread: int = 0
+    until: int = LATEST  # the last time that counts, in microseconds
 
     def __call__(self, path: Path) -> Progress:
         with Store.existing(path) as store:
@@ -67,15 +68,17 @@ class Replay:
         if self.reached:
             yield self, storage.loads(self.model, self.reached.content), self.reached.position
         stored = store.checkpoints.newest_first(self.asset, fingerprint(self.model), self.base)
-        # A command may find that the agent has got further meanwhile.
-        for checkpoint in (each for each in stored if each.position.last_reading <= self.end):
+        for checkpoint in stored:
+            position = checkpoint.position
+            # A command may find that the agent has got further than it asks.
+            if position.last_reading > self.end or position.before > self.until + 1:
+                continue
             try:
                 statistics = storage.loads(self.model, checkpoint.content)
             except ValueError as error:
                 log.warning("%s: passing over an unusable checkpoint: %s", self.asset, error)
             else:
-                base = checkpoint.position.counted
-                yield replace(self, base=base, reached=checkpoint), statistics, checkpoint.position
+                yield replace(self, base=position.counted, reached=checkpoint), statistics, position
         yield replace(self, base=0, reached=None), RunningStatistics(self.model), Position()
 
     def _read(
@@ -119,10 +122,24 @@ class Replay:
         start: int | None = max(before, to_microseconds(self.since)) if self.since else before
         while start is not None:
             size = min(max((total - counted) // 3, _SMALLEST_STEP), _LARGEST_STEP)
-            batch, start = next(history.by_time(asset, self.model.channels, start, self.end, size))
+            batches = history.by_time(asset, self.model.channels, start, self.end, size, self.until)
+            batch, start = next(batches)
             counted += add_batch(statistics, batch)
             before = max(before, batch.latest + 1) if start is None else start
             yield Position(counted, self.end, before, self.correction, max(total - counted, 0))
+
+
+def statistics_until(
+    store: Store, asset: str, model: CompiledModel, time: datetime
+) -> RunningStatistics:
+    """Return those of the readings up to a time, from the fresh start that preceded it.
+
+    A retracted reading was wrong all along, so it never counts.
+    """
+    corrections, end = store.corrections, store.history.last(asset)
+    since, until = corrections.start(asset, time), to_microseconds(time)
+    replay = Replay(asset, model, end, corrections.last(asset), since, until=until)
+    return storage.loads(model, replay.advance(store).checkpoints[-1].content)
 
 
 def add_batch(statistics: RunningStatistics, batch: Batch) -> int:

@@ -11,7 +11,7 @@ import click
 # Each command's file in ``commands``, and its line in --help.
 _COMMANDS = {
     "acknowledge": ("operating", "Say that an alert has been seen, which stops its reminders."),
-    "assess": ("assess", "Assess files of readings, with no broker and no store."),
+    "assess": ("assess", "Assess files of readings or the store, with no broker."),
     "backtest": ("backtest", "Show when each alert would have fired on past readings."),
     "backup": ("backups", "Copy the store, also while the agent runs."),
     "check": ("check", "Validate a site file, and say what it means."),

@@ -44,7 +44,12 @@ class StagedFile:
     """A sentence about each thing that was left out."""
 
     def save(
-        self, store: Store, on_progress: OnProgress, *, recognise: bool = True
+        self,
+        store: Store,
+        on_progress: OnProgress,
+        *,
+        recognise: bool = True,
+        received: datetime | None = None,
     ) -> tuple[Counter[str], Counter[str]]:
         """Return the new and the repeated readings, by asset.
 
@@ -52,7 +57,7 @@ class StagedFile:
         Rows with neither id nor time are all new, unless it is to ``recognise`` the file.
         """
         new, sent, ids = Counter[str](), Counter[str](), list[str]()
-        total, now = sum(each.readings for each in self.tallies), datetime.now(UTC)
+        total, now = sum(each.readings for each in self.tallies), received or datetime.now(UTC)
         untimed = Untimed(store, self.path.name)
         if recognise and any(each.untimed for each in self.tallies):
             untimed.recognise(self.staging.parts())

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
+from datetime import datetime
 from itertools import count, groupby
 from pathlib import Path
 
@@ -26,16 +27,22 @@ def load_files(
     store: Store,
     assets: Mapping[str, Asset],
     paths: Sequence[Path],
-    *,
     policy: Policy | None = None,
     on_progress: OnProgress = lambda *_: None,
+    *,
+    received: datetime | None = None,
 ) -> list[str]:
-    """Store each file as one message. Return a sentence about each thing that was left out."""
+    """Store each file as one message. Return a sentence about each thing that was left out.
+
+    Rows that have no time are dated as ``received``, or else now.
+    """
     notes = []
     for path in paths:
         with stage(path, assets, policy or Policy(), on_progress) as file:
-            _, repeated = file.save(store, on_progress, recognise=False)
+            _, repeated = file.save(store, on_progress, recognise=False, received=received)
             notes += [*file.notes, *absences(file, assets)]
+            if received and any(each.untimed for each in file.tallies):
+                notes.append(f"{path}: rows with no time count, as of {format_time(received)}.")
             notes += [
                 f"{path}: {number} of {name}'s readings came before, and count once."
                 for name, number in repeated.items()
