@@ -20,16 +20,22 @@ class Case:
     exact: dict[str, exact.Figure]
 
 
-def draw(seed: int, fineness: int = 1) -> Case:
-    """Return the case of a seed. A greater ``fineness`` takes finer quadratures for it."""
+def draw(seed: int, *, fineness: int = 1, count: int | None = None, beta: float | None = None):
+    """Return the case of a seed.
+
+    The rest is for checking the exact figures: ``fineness`` multiplies the nodes of every
+    quadrature, and the others set about how many readings there are and what β the mean Pf has.
+    """
     draft = Draft(seed)
-    case = _draw(seed, draft)
-    return case if fineness == 1 else _draw(seed, Draft(seed, fineness, draft))
+    case = _draw(seed, draft, count, beta)
+    return case if fineness == 1 else _draw(seed, Draft(seed, fineness, draft), count, beta)
 
 
-def _draw(seed: int, draft: Draft) -> Case:
+def _draw(seed: int, draft: Draft, count: int | None, beta: float | None) -> Case:
     level = draft.choose([1, 2.5, 12, 40, 150, 800, 5000])
     target = draft.uniform(1.5, 6) if draft.chance(0.85) else draft.uniform(-1, 8)
+    target = target if beta is None else beta
+    draft.count = draft.count if count is None else count
     low, high = draft.choose({(1, 1): 80, (2, 20): 17, (21, 100): 3})
     modes = round(draft.log_uniform(low, high))
     with np.errstate(all="ignore"):  # the far tails overflow, and carry no weight

@@ -14,7 +14,7 @@ LEVELS = {"q50": 0.5, "q75": 0.75, "q90": 0.9, "q95": 0.95}
 BOUND = 8.0  # the manual holds β to its accuracy only this far
 WINDOW = 0.005  # of a quantile's level, where the distribution of β jumps
 STEP = 0.0005  # of the histogram of β
-ATOMS = 400
+ATOMS = 480
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,14 @@ class Figure:
 
 
 def index(pf, bound: float = 12.0):
-    """Return β. Rounding errors of a sum that is 1 are not to show in it."""
-    return np.clip(-ndtri(np.where(pf > 1 - 1e-15, 1, pf)), -min(bound, 8.5), bound)
+    """Return β. In floating point, no Pf short of 1 has a β below -8.3."""
+    return np.clip(-ndtri(np.minimum(pf, 1)), -min(bound, 8.3), bound)
+
+
+def _average(pf: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return ``pf @ weights``, without the sum's rounding errors where that is nearly 1."""
+    mean = pf @ weights
+    return np.where(mean < 0.5, mean, 1 - (1 - pf) @ weights)
 
 
 def figures(effect: Effect, states: list[tuple[float, Limit]], fineness: int) -> dict[str, Figure]:
@@ -58,7 +64,7 @@ def conditional(effect: Effect, limit: Limit, fineness: int):
     nodes, weights = limit.atoms(ATOMS * fineness)
 
     def beta(drivers):
-        return index(effect.passes(nodes, drivers[:, None]) @ weights)
+        return index(_average(effect.passes(nodes, drivers[:, None]), weights))
 
     drivers = np.unique(effect.driver(effect.posterior.edges))
     if len(nodes) < 10:
@@ -115,8 +121,11 @@ def _over_sheet(effect: Effect, limit: Limit, fineness: int):
     sheet = effect.posterior
     nodes, weights = limit.atoms(ATOMS * fineness)
     mesh = np.arange(len(sheet.first))
-    some = mesh[:: 8 if len(nodes) > 10 else 1]
-    pf = [effect.passes(nodes, m, sheet.second[some, None]) @ weights for m in sheet.first[some]]
+    some = mesh[:: 8 if len(nodes) > 10 else 2]
+    pf = [
+        _average(effect.passes(nodes, m, sheet.second[some, None]), weights)
+        for m in sheet.first[some]
+    ]
     beta = RectBivariateSpline(some, some, index(np.array(pf), 20))(mesh, mesh)
     mean = (sheet.weights * ndtr(-beta)).sum()
     # Each cell's mass is spread along the axis on which β varies more.

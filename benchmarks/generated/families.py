@@ -81,6 +81,8 @@ def draw_law(draft: Draft, families: dict, mean: float, cov: float) -> Law:
         draft.features.add("other families")
     shapes = _shapes(draft, family, cov)
     centre, variance = SCIPY[family].stats(*shapes)
+    if family in BOUNDED:  # it stays above 0
+        cov = min(cov, 0.9 * np.sqrt(variance) / (centre - SCIPY[family].support(*shapes)[0]))
     scale = mean * cov / np.sqrt(variance)
     return Law(
         family, shapes, rounded(1 - centre * scale / mean, 13) * mean, scale, mean, mean * cov

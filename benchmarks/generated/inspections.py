@@ -42,7 +42,7 @@ def draw(draft: Draft, level: float, tag: str = "") -> tuple[str, Cells]:
     channel, readings, log_likelihood, span = kind(draft, text, value(truth, ages), response, level)
     draft.read(f"y{tag}", channel, readings)
     return text, one_parameter(
-        lambda z: value(prior.at(z), age), log_likelihood, draft.count, draft.fineness, span
+        lambda z: value(prior.at(z), age), log_likelihood, draft.fineness, span
     )
 
 

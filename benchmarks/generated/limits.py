@@ -51,7 +51,7 @@ class Limit:
 
     def atoms(self, count: int):
         """Return the nodes and weights of a quadrature over the limit."""
-        z = np.linspace(-9.5, 6.5, count) if len(self.values) > 1 else np.zeros(1)
+        z = np.linspace(-9.5, 9, count) if len(self.values) > 1 else np.zeros(1)
         nodes = self.side * np.interp(z, self.scores, self.values)
         weights = normalised(-(z**2) / 2)
         return np.outer(self.factors, nodes).ravel(), np.outer(self.shares, weights).ravel()
@@ -172,7 +172,7 @@ def _tested(draft: Draft, side: int, law: Law):
         return -(((law.at(z) - value) / noise) ** 2) / 2 if noise else 0 * z
 
     span = (-TAIL if noise else score, TAIL)
-    cells = one_parameter(law.at, log_likelihood, 1, draft.fineness, span)
+    cells = one_parameter(law.at, log_likelihood, draft.fineness, span)
     edges, mass = cells.edges[::side], cells.mass[::side]
     # A proof load cuts the law off, and the table must follow the probability down to that end.
     nodes = np.append(edges, edges[0] + (edges[10] - edges[0]) * np.geomspace(1e-13, 1, 300))

@@ -64,24 +64,42 @@ def support(log_density, *spans):
             return spans
 
 
-def affordable(readings: int, most: int, fineness: int) -> int:
-    """Return at how many nodes to take a likelihood. With many readings it is all but quadratic."""
-    return int(np.clip(2e5 / max(readings, 1), 33, most)) * fineness
+def resolved(function, span, fineness: int):
+    """Return nodes close enough for a spline to follow a log density, and the function at them.
+
+    The function gives (nodes, columns, outputs), and its first output is the log density.
+    """
+
+    def at(nodes):
+        return np.concatenate(
+            [function(part) for part in np.array_split(nodes, len(nodes) // 40 + 1)]
+        )
+
+    nodes = np.linspace(*span, 16 * fineness + 1)
+    values = at(nodes)
+    while len(nodes) < 1000 * fineness:
+        middles = (nodes[1:] + nodes[:-1]) / 2
+        found, peak = at(middles), values[..., 0].max()
+        logs = found[..., 0] - peak
+        guess = CubicSpline(nodes, values[..., 0] - peak)(middles)
+        between = np.arange(1, len(nodes))
+        nodes, values = np.insert(nodes, between, middles), np.insert(values, between, found, 0)
+        if (np.abs(guess - logs) * np.exp(logs / 5)).max() < 0.01 / fineness**2:
+            break
+    return nodes, values
 
 
-def one_parameter(value, log_likelihood, readings: int, fineness: int, span=(-REACH, REACH)):
+def one_parameter(value, log_likelihood, fineness: int, span=(-REACH, REACH)) -> Cells:
     """Return the posterior of ``value(z)``, a rising function of a parameter's prior score z."""
 
     def log_density(z):
-        return np.maximum(np.nan_to_num(log_likelihood(z), nan=-np.inf), -1e200) - z**2 / 2
+        return np.fmax(log_likelihood(z), -1e200) - z**2 / 2
 
     (span,) = support(log_density, span)
-    nodes = np.linspace(*span, affordable(readings, 601, fineness))
-    logs = log_density(nodes)
+    floor = log_density(np.linspace(*span, 7)).max() - 5 * DEPTH
+    nodes, logs = resolved(lambda z: log_density(z).clip(floor)[:, None, None], span, fineness)
     z = np.linspace(*span, CELLS * fineness + 1)
-    smooth = CubicSpline if logs.min() > logs.max() - 10 * DEPTH else PchipInterpolator
-    curve = smooth(nodes, np.maximum(logs - logs.max(), -10 * DEPTH))
-    return Cells(value(z), normalised(curve((z[1:] + z[:-1]) / 2)))
+    return Cells(value(z), normalised(CubicSpline(nodes, logs.ravel())((z[1:] + z[:-1]) / 2)))
 
 
 def normal_mixture(weights, means, stds, fineness: int) -> Cells:
@@ -90,7 +108,7 @@ def normal_mixture(weights, means, stds, fineness: int) -> Cells:
     if len(weights) == 1:
         return Cells(means[0] + stds[0] * z, _masses(z))
     weights, means, stds = (each[weights > 1e-22] for each in (weights, means, stds))
-    x = _rough_quantiles(weights, means, stds, 90 * fineness)
+    x = _rough_quantiles(weights, means, stds, 160 * fineness)
     x = np.union1d(x, np.linspace(x[0], x[-1], 40 * fineness)[1:-1])
     side = np.where(x < weights @ means, 1, -1)  # each tail is summed from its own end
     scores = side * ndtri(ndtr(side[:, None] * (x[:, None] - means) / stds) @ weights)

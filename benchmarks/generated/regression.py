@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import erf, ndtri
+from scipy.special import erf
 
 from benchmarks.generated.draft import DAY, YEAR, Draft, rounded, whitened
-from benchmarks.generated.families import POSITIVE_PRIORS, Law, draw_parameter
+from benchmarks.generated.families import POSITIVE_PRIORS, draw_parameter
 from benchmarks.generated.posterior import (
     REACH,
     Cells,
-    affordable,
     normal_mixture,
     normalised,
+    resolved,
     support,
 )
 
@@ -148,7 +148,7 @@ def draw(draft: Draft, level: float, tag: str = "", most_terms: int = 4) -> tupl
 
     sigma = rounded(level * draft.log_uniform(0.01, 0.3))
     channel: dict = {"measures": " + ".join(response), "noise": sigma}
-    noise: Law | float = sigma
+    noise = None
     if not tag and draft.chance(0.25, "unknown scatter"):
         noise, sigma = draw_parameter(
             draft, "sigma", POSITIVE_PRIORS, sigma, draft.uniform(0.2, 0.5)
@@ -183,27 +183,13 @@ def draw(draft: Draft, level: float, tag: str = "", most_terms: int = 4) -> tupl
             designs[:, -1] = 1 if terms[-1].cycle else terms[-1].value(design[-1], prior.at(z))
         return grams, centres, designs
 
-    sigmas, log_prior = _noise_nodes(noise, sigma, rho, draft.fineness)
-
-    def solve(z):
+    def solve(z, v):
+        """Return the regression at each score z of the outer parameter, and v of the noise."""
+        sigmas = noise.at(v) if noise else np.array([sigma])
         logs, mean, std = _solve(*regressions(z), np.array(stds), sigmas, draft.count)
-        return logs + log_prior - z[:, None] ** 2 / 2, mean, std
+        return np.stack([logs - (z[:, None] ** 2 + v**2) / 2, mean, np.log(std)], -1)
 
-    cost = draft.count if outer == "inside" else 0
-    rows = solve(np.zeros(1)) if outer == "none" else _over_outer(solve, cost, draft.fineness)
-    logs, mean, std = (each.ravel() for each in rows)
-    return " + ".join(limit), normal_mixture(normalised(logs), mean, std, draft.fineness)
-
-
-def _noise_nodes(noise, sigma: float, rho: np.ndarray, fineness: int):
-    """Return the values of the noise to sum over, and their log prior weights."""
-    if not isinstance(noise, Law):
-        return np.array([sigma]), np.zeros(1)
-    reach = 10 / np.sqrt(2 * max(len(rho) - 5, 0.1))
-    low, high = sigma * np.exp([-reach, 1.5 * reach])
-    span = np.clip([ndtri(noise("cdf", low)), -ndtri(noise("sf", high))], -8.5, 9)
-    z = np.linspace(*span, 31 * fineness)
-    return noise.at(z), -(z**2) / 2
+    return " + ".join(limit), _mixture(solve, prior is not None, noise is not None, draft.fineness)
 
 
 def _solve(gram, means, design, stds, sigmas, count: int):
@@ -226,15 +212,26 @@ def _solve(gram, means, design, stds, sigmas, count: int):
     return logs, mean, np.sqrt((gain**2 * variance / total).sum(-1))
 
 
-def _over_outer(solve, readings: int, fineness: int):
-    """Return the regressions at values of the outer parameter so close that they overlap."""
-    (span,) = support(lambda z: solve(z)[0].max(1), (-REACH, REACH))
-    nodes = np.linspace(*span, affordable(readings, 161, fineness))
-    logs, mean, std = solve(nodes)
-    steps = np.abs(np.gradient(mean, axis=0)) / std
-    needed = len(nodes) * steps[logs > logs.max() - 36].max()
-    if needed > len(nodes):
-        z = np.linspace(*span, int(min(needed, 1500 * fineness)) + len(nodes))
-        logs, mean, std = (CubicSpline(nodes, each)(z) for each in (logs, mean, np.log(std)))
-        std = np.maximum(np.exp(std), 0.6 * np.abs(np.gradient(mean, axis=0)))
-    return logs, mean, std
+def _mixture(solve, outer: bool, noise: bool, fineness: int) -> Cells:
+    """Sum the regressions over the outer parameter and the noise, if they are unknown."""
+
+    def log_density(z, v):
+        logs = solve(z if outer else z[:1], v if noise else v[:1])[..., 0]
+        return np.broadcast_to(logs, (len(z), len(v)))
+
+    span, of_noise = support(log_density, (-REACH, REACH), (-REACH, REACH))
+    v = np.linspace(*of_noise, 36 * fineness) if noise else np.zeros(1)
+    if outer:
+        nodes, rows = resolved(lambda z: solve(z, v), span, fineness)
+        # The rows must be so close that their normals overlap, or else be widened a trifle.
+        steps = np.abs(np.gradient(rows[..., 1], axis=0)) / np.exp(rows[..., 2])
+        count = len(nodes) * steps[rows[..., 0] > rows[..., 0].max() - 36].max()
+        z = np.linspace(*span, int(min(count, 1500 * fineness)) + len(nodes))
+        rows = CubicSpline(nodes, rows)(z)
+        rows[..., 2] = np.fmax(
+            rows[..., 2], np.log(0.6 * np.abs(np.gradient(rows[..., 1], axis=0)))
+        )
+    else:
+        rows = solve(np.zeros(1), v)
+    logs, mean, log_std = rows.reshape(-1, 3).T
+    return normal_mixture(normalised(logs), mean, np.exp(log_std), fineness)

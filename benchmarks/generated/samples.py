@@ -167,8 +167,7 @@ def draw(draft: Draft, level: float, modes: int) -> Effect:
             m = prior.at(z)[:, None]
             return log_likelihood(m, std_at(m))[:, 0]
 
-        cost = 0 if family in SUMMED else len(values)
-        posterior = one_parameter(prior.at, of_score, cost, draft.fineness)
+        posterior = one_parameter(prior.at, of_score, draft.fineness)
     text = "abs(S)" if two_sided else "(-S)" if negative else name
     return Effect(text, posterior, side, passes, copies=tuple(names[1:]))
 
@@ -201,5 +200,5 @@ def _mean_and_scatter(mean: Law, scatter: Law, log_likelihood, fineness: int) ->
         return np.nan_to_num(logs, nan=-np.inf) - (u[:, None] ** 2 + v**2) / 2
 
     spans = support(log_density, (-REACH, REACH), (-REACH, REACH))
-    u, v = (np.linspace(*span, 192 * fineness + 1) for span in spans)
+    u, v = (np.linspace(*span, 384 * fineness + 1) for span in spans)
     return Sheet(mean.at(u), scatter.at(v), normalised(log_density(u, v)))
