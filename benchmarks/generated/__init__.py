@@ -10,5 +10,5 @@ A model is put together from parts that are drawn independently, so that their f
 4. `exact` sums over the posterior for the mean Pf and its quantiles.
 
 Each part writes its share of the model's table and, apart from that, computes with numpy and
-scipy. Only `study` imports betawatch.
+scipy. `monte_carlo` checks that the two agree. Only `study` imports betawatch.
 """

@@ -50,7 +50,9 @@ def _draw(seed: int, draft: Draft, count: int | None, beta: float | None) -> Cas
     if not draft.table.get("variables"):
         draft.features.add("no variables")
     readings = draft.readings if draft.count else {}
-    count = sum(len(values) for name, values in readings.items() if name not in ("T", "h", "test"))
+    count = sum(
+        len(values) for name, values in readings.items() if name not in ("T", "h", "test", "gap")
+    )
     sizes = {0: "no readings", 100: "1 to 100 readings", 10_000: "101 to 10,000 readings"}
     draft.features.add(next((sizes[n] for n in sizes if count <= n), "over 10,000 readings"))
     model = {key: value for key, value in draft.table.items() if value != {}}

@@ -101,7 +101,7 @@ def draw_measured(draft: Draft, level: float) -> Effect:
             draft, form, x, *draft.settle((rounded(centre, 6), rounded(width)))
         )
     if draft.chance(0.2):
-        return Effect(text, posterior, driver=gain)
+        return Effect(f"{text} * {x}", posterior, driver=lambda x: gain(x) * x)
     load, passes = draw_load(draft, level)
     return Effect(f"{text} * {load}", posterior, passes=lambda y, d: passes(y / d), driver=gain)
 

@@ -184,4 +184,4 @@ def size_for(target: float, effect: Effect, limit: Limit) -> float:
     for _ in range(30):
         middle = (low + high) / 2
         low, high = (middle, high) if side * (beta(middle) - target) < 0 else (low, middle)
-    return float(np.exp(high))
+    return float(np.exp(high)) * (1 - 3e-6)  # never on a value that an effect is capped at

@@ -2,12 +2,13 @@
 
 The members' posteriors are independent, so the mean Pf is one integral over the common load.
 Without such a load, -log(1 - Pf) is a sum of independent terms, whose quantiles come by
-convolution.
+convolution. What a common load changes in them is small and steady, and is found on Sobol points.
 """
 
 import numpy as np
 from scipy.signal import fftconvolve
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, ndtri
+from scipy.stats import qmc
 
 from benchmarks.generated import exact, limits
 from benchmarks.generated.draft import MOST_READINGS, Draft, rounded
@@ -39,12 +40,12 @@ def draw(draft: Draft, level: float, count: int, target: float) -> dict[str, Fig
         members.append((effect, unit.times(size)))
     limits.write_modes(draft, margins)
     if passes:
-        return {"mean": Figure(_under_load(members, passes, draft.fineness))}
+        return _under_load(members, passes, level, draft.fineness)
     return _independent(members, draft.fineness)
 
 
-def _under_load(members: list[tuple[Effect, Limit]], passes, fineness: int) -> float:
-    """Return β of the mean Pf, from the distribution of the least load that fails a member."""
+def _under_load(members: list[tuple[Effect, Limit]], passes, size: float, fineness: int):
+    """Return the figures, from the distribution of the least load that fails a member."""
     reserves = [_reserve(effect.posterior, limit, fineness) for effect, limit in members]
     start = min(reserve.values[0] for reserve in reserves)
     end = min(reserve.values[-1] for reserve in reserves)
@@ -54,7 +55,36 @@ def _under_load(members: list[tuple[Effect, Limit]], passes, fineness: int) -> f
         1, nodes, lambda y: -np.expm1(sum(np.log1p(-each.fails(y)) for each in reserves))
     )
     nodes, weights = system.atoms(4000 * fineness)
-    return float(index(passes(nodes) @ weights, BOUND))
+    found = {"mean": float(index(passes(nodes) @ weights))}
+    if len(members[0][1].values) == 1:  # with fixed limits, that load is known for given parameters
+        least = np.interp(-ndtri([*LEVELS.values()]), system.scores, system.values)
+        found |= zip(LEVELS, index(passes(least)), strict=True)
+    else:
+        load = Limit.tabulate(-1, size * np.geomspace(0.01, 300, 2000), passes)
+        gains = _gains(members, load, fineness)
+        found |= {
+            name: beta + gains[name]
+            for name, beta in _apart(members, fineness).items()
+            if name in gains
+        }
+    return {name: Figure(float(np.clip(beta, -BOUND, BOUND))) for name, beta in found.items()}
+
+
+def _gains(members: list[tuple[Effect, Limit]], load: Limit, fineness: int) -> dict[str, float]:
+    """Return how much each quantile of β gains because the members share their load."""
+    nodes, weights = load.atoms(80 * fineness)
+    count = 2**15 if len(members) < 10 else 2**13
+    points = qmc.Sobol(len(members), seed=fineness).random(count * fineness**2)
+    z = np.linspace(-4.5, 4.5, 256 * fineness)
+    together, apart = 0.0, 0.0
+    for (effect, limit), levels in zip(members, points.T, strict=True):
+        pf = limit.fails(effect.posterior.quantile(ndtr(z))[:, None] + nodes).clip(0, 1 - 1e-16)
+        rows = np.searchsorted(ndtr(z[:-1]), levels)
+        together += np.log1p(-pf)[rows]
+        apart += np.log1p(-(pf @ weights).clip(0, 1 - 1e-16))[rows]
+    gain = np.sort(index(-np.expm1(together) @ weights)) - np.sort(index(-np.expm1(apart)))
+    ranks = 1 - (np.arange(len(gain)) + 0.5) / len(gain)
+    return {name: gain[np.abs(ranks - level) < 0.015].mean() for name, level in LEVELS.items()}
 
 
 def _reserve(posterior, limit: Limit, fineness: int) -> Limit:
@@ -73,6 +103,16 @@ def _reserve(posterior, limit: Limit, fineness: int) -> Limit:
 
 
 def _independent(members: list[tuple[Effect, Limit]], fineness: int) -> dict[str, Figure]:
+    betas = _apart(members, fineness)
+    found = {name: Figure(float(np.clip(beta, -BOUND, BOUND))) for name, beta in betas.items()}
+    if len(members[0][1].values) == 1:  # Pf is 0 or 1
+        near = [name for name in LEVELS if abs(ndtr(betas["mean"]) - LEVELS[name]) < exact.WINDOW]
+        found |= {name: Figure(found[name].beta, (-BOUND, BOUND)) for name in near}
+    return found
+
+
+def _apart(members: list[tuple[Effect, Limit]], fineness: int) -> dict[str, float]:
+    """Return β of the mean and of each quantile, if the members fail independently."""
     hazards, survival = [], 0.0
     for effect, limit in members:
         start, end, mass = exact.refined(
@@ -81,15 +121,12 @@ def _independent(members: list[tuple[Effect, Limit]], fineness: int) -> dict[str
         middle = (start + end) / 2
         survival += np.log1p(-min(mass @ ndtr(-middle), 1))
         hazards.append((-log_ndtr(middle), mass))
-    found = {"mean": Figure(float(index(-np.expm1(survival), BOUND)))}
-    if len(members[0][1].values) == 1:  # Pf is 0 or 1
-        for name, level in LEVELS.items():
-            ends = (-BOUND, BOUND) if abs(np.exp(survival) - level) < exact.WINDOW else ()
-            found[name] = Figure(BOUND if np.exp(survival) > level else -BOUND, ends)
-        return found
+    found = {"mean": float(index(-np.expm1(survival)))}
     for name, level in LEVELS.items():
-        hazard = _quantile_of_sum(hazards, level, 2048 * fineness)
-        found[name] = Figure(float(index(-np.expm1(-hazard), BOUND)))
+        if effect.passes is None and len(limit.values) == 1:
+            found[name] = BOUND if np.exp(survival) > level else -BOUND
+        else:
+            found[name] = index(-np.expm1(-_quantile_of_sum(hazards, level, 2048 * fineness)))
     return found
 
 

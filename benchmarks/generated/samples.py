@@ -107,7 +107,8 @@ def draw(draft: Draft, level: float, modes: int) -> Effect:
 
     name = "S" if side > 0 else "R"
     channel: dict = {"samples": name}
-    blocks = draft.count > 40 and draft.chance(0.35, "blocks", "repeats")
+    # A block's maximum says nothing of the other side, and the manual says so.
+    blocks = draft.count > 40 and not two_sided and draft.chance(0.35, "blocks", "repeats")
     repeats = draw_repeats(draft, variable, 0.5 if two_sided or negative else 0.25)
     noise, ends = 0.0, []
     if blocks:
@@ -150,6 +151,9 @@ def draw(draft: Draft, level: float, modes: int) -> Effect:
     names = [name]
     if side < 0 and modes > 1 and draft.chance(0.5):  # like members, each with its own draw
         names += [f"{name}{k}" for k in range(1, modes)]
+    plain = side > 0 and not (scatter or blocks or negative or two_sided)
+    if peaks := plain and draft.chance(0.2, "repeats", "uncertain rate"):
+        variable["repeats"] = "rate"
     draft.table["variables"].update({each: dict(variable) for each in names})
 
     def passes(y, m, s=None):
@@ -159,8 +163,19 @@ def draw(draft: Draft, level: float, modes: int) -> Effect:
             tail = tail + draws.tail(-1, -y, m, s)
         return worst_of(tail, repeats * len(names))
 
+    if peaks:
+        rate, of_rate = _rate(draft)
+        posterior = _sheet(
+            prior, rate, lambda m, n: log_likelihood(m, std_at(m)) + of_rate(n), draft.fineness
+        )
+
+        def in_period(y, m, n):
+            """With no peak in the period, the load is 0."""
+            return np.where(y > 0, -np.expm1(-n * draws.tail(1, y, m, std_at(m))), 1)
+
+        return Effect(name, posterior, side, in_period)
     if scatter:
-        posterior = _mean_and_scatter(prior, scatter, log_likelihood, draft.fineness)
+        posterior = _sheet(prior, scatter, log_likelihood, draft.fineness)
     else:
 
         def of_score(z):
@@ -194,11 +209,21 @@ def _blocks(draft: Draft, value, side: int, days: int, std: float):
     return readings[read], seen[kept == hours], seen[kept < hours]
 
 
-def _mean_and_scatter(mean: Law, scatter: Law, log_likelihood, fineness: int) -> Sheet:
+def _rate(draft: Draft):
+    """Add the rate of a load's peaks, and their gaps. Return its prior and likelihood."""
+    prior, rate = draw_parameter(draft, "rate", POSITIVE_PRIORS, draft.log_uniform(0.3, 50), 0.4)
+    gaps = draft.rng.exponential(1 / rate, draft.count)
+    draft.table["reference_period"] = "1y"
+    draft.table["variables"]["gap"] = {"distribution": "exponential", "mean": "1 / rate"}
+    draft.read("gap", {"samples": "gap"}, gaps)
+    return prior, lambda n: len(gaps) * np.log(n) - n * gaps.sum()
+
+
+def _sheet(first: Law, second: Law, log_likelihood, fineness: int) -> Sheet:
     def log_density(u, v):
-        logs = log_likelihood(mean.at(u)[:, None], scatter.at(v)[None])
+        logs = log_likelihood(first.at(u)[:, None], second.at(v)[None])
         return np.nan_to_num(logs, nan=-np.inf) - (u[:, None] ** 2 + v**2) / 2
 
     spans = support(log_density, (-REACH, REACH), (-REACH, REACH))
     u, v = (np.linspace(*span, 384 * fineness + 1) for span in spans)
-    return Sheet(mean.at(u), scatter.at(v), normalised(log_density(u, v)))
+    return Sheet(first.at(u), second.at(v), normalised(log_density(u, v)))
