@@ -4,7 +4,9 @@
 each channel (or group of correlated channels) and relation (a number, or a bound). A term is either
 ``draws`` of a variable or ``responses`` of the structure. It keeps a ``Summary``: a few weighted
 rows whose log-likelihood is that of all its readings. The summary is exact for normal densities
-(``Moments``, ``Regression``), and a fine quadrature rule otherwise (``Condensed``, ``Cells``).
+(``Moments``, ``Regression``), and a fine quadrature rule otherwise (``Condensed``, ``Coreset``).
+Those two also keep a random sample of raw readings, which gives the evidence's ``discrepancy``.
+Readings whose errors are correlated come in ``pairs``, each given the one before it.
 Whole data sets go through a ``first_stage`` each, and then count as draws from a ``population``.
 
 The likelihood is evaluated on a ``ParameterBatch``, which remembers what it has been asked. On a

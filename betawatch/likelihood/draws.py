@@ -5,37 +5,30 @@ from functools import reduce
 from typing import cast
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from betawatch.arrays import Array
-from betawatch.likelihood.cells import Cells
+from betawatch.likelihood.condensed import Condensed
 from betawatch.likelihood.natural import NaturalParameters
 from betawatch.likelihood.parameter_batch import ParameterBatch
-from betawatch.likelihood.summaries import Condensed, Moments, Summary
-from betawatch.likelihood.term import Term
+from betawatch.likelihood.summaries import Moments, Summary
+from betawatch.likelihood.term import NORMAL, Term
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.distributions import (
-    GEV,
     Beta,
     Distribution,
-    Exponential,
     Frechet,
     Gamma,
-    Gumbel,
-    GumbelMin,
     Lognormal,
     Normal,
-    Rayleigh,
-    StudentT,
     Weibull,
 )
 from betawatch.model.joint import Joint
-from betawatch.model.marginals import Marginal, NormalMarginal
+from betawatch.model.marginals import LOG_ROOT_TWO_PI, Marginal, NormalMarginal
 from betawatch.model.noise import Noise
 
 _SCORES = np.linspace(-7.2, 7.2, 25)  # the trapezoidal rule, which suits bell-shaped integrands
 _LOG_WEIGHTS = -(_SCORES**2) / 2 - np.log(np.exp(-(_SCORES**2) / 2).sum())
-_NORMAL = Noise(std=1.0)
-_POSITIVE = Lognormal | Gamma | Weibull | Frechet | Rayleigh
 
 
 class Draws(Term):
@@ -48,23 +41,23 @@ class Draws(Term):
         exact = Normal if any(self.noises) else Normal | Lognormal
         plain &= all(isinstance(f, exact) and f.is_plain for f in families)
         is_exact = self.relation == "equal" and plain
-        if self.covariates:
-            if self.relation == "between" or not all(map(_suits_cells, families)):
-                return Summary()
-            as_drawn = self.relation == "equal" and not any(self.noises)
-            in_logs = [as_drawn and isinstance(f, _POSITIVE) for f in families]
-            return Cells(len(self.covariates), in_logs, bin_values=not is_exact)
-        if is_exact:
-            return Moments([isinstance(family, Lognormal) for family in families])
         first, *others = families
-        if others or self.relation == "between":
-            return Summary()
+        if is_exact and not (self.covariates or self.lag):
+            return Moments([isinstance(family, Lognormal) for family in families])
+        if self.covariates or self.lag or others or self.relation == "between":
+            formulas = _formulas(first, self.channel.noise) if is_exact and not others else None
+            if is_exact and not self.covariates:
+                formulas = "", ""
+            in_logs = isinstance(first, Lognormal)
+            return self._regression_or_coreset(model, formulas, in_logs=in_logs)
         if self.channel.noise:
             return Condensed(bins=32)
-        if self.relation != "equal" or not isinstance(first, Beta | _POSITIVE):
-            return Condensed()
-        bounds_move = isinstance(first, Beta) and not np.isfinite(first.ends).all()
-        return Summary() if bounds_move else Condensed(first.ends)
+        is_singular = self.relation == "equal" and isinstance(
+            first, Beta | Frechet | Gamma | Weibull
+        )
+        if is_singular and np.isfinite(first.ends[: 2 if isinstance(first, Beta) else 1]).all():
+            return Condensed(first.ends)
+        return Condensed(bins=128, tails=True)
 
     def log_likelihood(self, at: ParameterBatch) -> Array:
         if not isinstance(self.empty, Moments):
@@ -80,14 +73,40 @@ class Draws(Term):
     def _log_densities(self, at: ParameterBatch, columns: Array) -> Array:
         if len(self.variables) > 1:
             return self._joint(at).log_density(columns)
-        marginal, noise = at.joint(self.variables).marginals[self.variables[0]], self.channel.noise
+        return self._log_chance(at, *self._ends(columns))
+
+    def _log_chance(self, at: ParameterBatch, low: Array, high: Array | None) -> Array:
+        marginal, noise = self._marginal(at), self.channel.noise
         if not noise:
-            return marginal.log_chance(*self._ends(columns))
+            return marginal.log_chance(low, high)
         parts = (
-            log_share + _convolved(marginal, std, noise.relative, *self._ends(columns))
+            log_share + _convolved(marginal, std, noise.relative, low, high)
             for log_share, std in _as_normals(noise, noise.scale(at.scope))
         )
         return reduce(np.logaddexp, parts)
+
+    def _marginal(self, at: ParameterBatch) -> Marginal:
+        return at.joint(self.variables).marginals[self.variables[0]]
+
+    def _normal(self, at: ParameterBatch) -> tuple[Array, Array]:
+        (marginal,) = self._joint(at).marginals.values()
+        assert isinstance(marginal, NormalMarginal)
+        return marginal.location, marginal.scale
+
+    def _score(self, at: ParameterBatch, values: Array) -> Array:
+        """Return the normal scores, which a Gaussian copula ties together."""
+        if self.channel.noise:
+            below = self._log_chance(at, np.asarray(-np.inf), values)
+            return np.where(values == -np.inf, values, ndtri_exp(np.minimum(below, -1e-300)))
+        marginal = self._marginal(at)
+        scores = marginal.to_standard(values)
+        if self.relation == "equal":
+            return scores
+        beyond = (values - marginal.from_standard(np.zeros(()))) * np.inf
+        return np.where(marginal.log_density(values) > -np.inf, scores, beyond)
+
+    def _log_slope(self, at: ParameterBatch, values: Array, scores: Array) -> Array:
+        return np.asarray(self._log_chance(at, values, None) + scores**2 / 2 + LOG_ROOT_TWO_PI)
 
     def _joint(self, at: ParameterBatch) -> Joint:
         """Return the readings' distribution. If there is noise, all must be normal."""
@@ -103,12 +122,23 @@ class Draws(Term):
         return Joint(blurred, [(a, b, rho * kept[a] * kept[b]) for a, b, rho in pairs])
 
 
-def _suits_cells(family: Distribution) -> bool:
-    """A cell's points may stray from its readings, which an edge or a state does not allow."""
-    if isinstance(family, Exponential):
-        return family.formulas.keys() <= {"mean", "std"}
-    smooth = Normal | Gumbel | GumbelMin | GEV | StudentT | _POSITIVE
-    return isinstance(family, smooth) and family.is_plain
+def _formulas(family: Distribution, noise: Noise | None) -> tuple[str, str] | None:
+    """Return those of a normal draw's mean and standard deviation, or of a lognormal one's logs."""
+    given = {key: f"({formula}\n)" for key, formula in family.formulas.items()}
+    # The root of a number that must be positive leaves a formula undefined where it is not.
+    keys, mean, cov = given.keys(), given.get("mean") or given.get("location"), given.get("cov")
+    if isinstance(family, Lognormal):
+        if keys == {"log_mean", "log_std"}:
+            return given["log_mean"], given["log_std"]
+        variance = f"log(1 + sqrt{cov}**4)"
+        if keys == {"median", "cov"}:
+            return f"log{given['median']}", f"sqrt({variance})"
+        location = f"log{mean} - {variance} / 2"
+        return (location, f"sqrt({variance})") if keys == {"mean", "cov"} else None
+    if not mean or keys not in ({"mean", "std"}, {"mean", "cov"}, {"location", "scale"}):
+        return None
+    std = f"({cov} * abs{mean})" if cov else given.get("std") or given["scale"]
+    return mean, f"sqrt(sqrt{std}**4 + sqrt({noise.std}\n)**4)" if noise else std
 
 
 def _as_normals(noise: Noise, scale: Array) -> Iterator[tuple[float, Array]]:
@@ -132,7 +162,7 @@ def _convolved(x: Marginal, std: Array, relative: bool, low: Array, high: Array 
 
     if states := x.states:
         values, shares = (np.moveaxis(each, -1, 0) for each in states)
-        logs = (_NORMAL.log_chance(v, std * abs(v) if relative else std, low, high) for v in values)
+        logs = (NORMAL.log_chance(v, std * abs(v) if relative else std, low, high) for v in values)
         return np.asarray(reduce(np.logaddexp, map(np.add, logs, np.log(shares))))
 
     def over_noise(score: float) -> Array:
@@ -145,7 +175,7 @@ def _convolved(x: Marginal, std: Array, relative: bool, low: Array, high: Array 
 
     def over_variable(score: float) -> Array:
         value = x.from_standard(np.asarray(score))
-        return _NORMAL.log_chance(value, std * np.abs(value) if relative else std, low, high)
+        return NORMAL.log_chance(value, std * np.abs(value) if relative else std, low, high)
 
     lower, median, upper = (x.from_standard(np.asarray(score)) for score in (-1.0, 0.0, 1.0))
     narrow = std * (np.abs(median) if relative else 1) < np.minimum(median - lower, upper - median)

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 from itertools import compress
 from math import isfinite
@@ -12,29 +12,32 @@ from typing import Any, Self
 import numpy as np
 
 from betawatch.arrays import Array, Mask
-from betawatch.likelihood.cells import Cells
 from betawatch.likelihood.columns import ReadingColumns
+from betawatch.likelihood.earlier import read_earlier
 from betawatch.likelihood.first_stage import FirstStage, Stage, closed_form
-from betawatch.likelihood.grouping import Grouping, Names
+from betawatch.likelihood.grouping import Grouping, Key
+from betawatch.likelihood.pairs import Lag
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.population import Population
 from betawatch.likelihood.stored import Stored
-from betawatch.likelihood.summaries import Regression, Summary
+from betawatch.likelihood.summaries import Pieces
 from betawatch.likelihood.term import Relation, Term
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
 from betawatch.model.values import DataSet
 
-_VERSION = 2  # of what ``dumps`` writes. Grid files hold it, so earlier ones must still be read.
+_VERSION = 3  # of what ``dumps`` writes. Grid files hold it, so earlier ones must still be read.
 
 
 class Evidence(Stored):
-    """The result does not depend on the order or batching of the readings."""
+    """Beyond rounding and its ``discrepancy``, the order and batching of readings do not matter."""
+
+    is_outdated = False  # whether an earlier version summarised it, in a way that could mislead
 
     def __init__(self, model: CompiledModel) -> None:
         self.model, self._grouping = model, Grouping(model)
         self.impossible: Counter[str] = Counter()  # by channel: values that the model rules out
-        self.terms: dict[tuple[Relation, Names], Term] = {}
+        self.terms: dict[Key, Term] = {}
         self.populations: dict[str, Population] = {}
         self.waiting: list[FirstStage] = []  # data sets that are not in the likelihood yet
 
@@ -49,7 +52,7 @@ class Evidence(Stored):
 
     @property
     def size(self) -> float:
-        """How many independent observations it amounts to."""
+        """How many observations it holds."""
         size = 0.0
         for term in self.terms.values():
             for weight, summary in term.pieces:
@@ -57,6 +60,15 @@ class Evidence(Stored):
         for population in self.populations.values():
             size += len(population.stages)
         return size
+
+    @property
+    def effective_size(self) -> float:
+        """How many independent readings would tell as much of their level."""
+        return sum(
+            weight * float(each.weights.dot(each.rows[:, 0]) if term.lag else each.weights.sum())
+            for term in self.terms.values()
+            for weight, each in term.pieces
+        )
 
     def log_likelihood(self, at: ParameterBatch, *, on_structure: bool = False) -> Array:
         """Return it at each point; -inf where the readings are impossible.
@@ -75,6 +87,25 @@ class Evidence(Stored):
             total = reduce(iadd, parts) if parts else np.zeros(at.count)
             is_finite = isfinite(total.dot(total))  # the quickest look at them all
         return total if is_finite else np.where(np.isfinite(total), total, -np.inf)
+
+    def discrepancy(self, at: ParameterBatch) -> Array | None:
+        """Estimate the true log-likelihood less the summarised one, or return None if it is exact.
+
+        The shape is (replicates, points), and there is one replicate: that of each term's random
+        sample of raw readings, which is unbiased at every point. Channels that read this very
+        structure count only if the batch holds its variables or their responses.
+        """
+        has_structure = bool(at.scores or at.responses.keys() & set(self.model.structure_channels))
+        with np.errstate(all="ignore"):
+            parts = [
+                term.discrepancy(at)
+                for term in self.terms.values()
+                if not term.is_constant and (has_structure or not term.on_structure)
+            ]
+            if not (found := [each for each in parts if each is not None]):
+                return None
+            total = reduce(iadd, found)
+        return np.where(np.isfinite(total), total, -np.inf)[None]
 
     @property
     def log_constant(self) -> float:
@@ -112,6 +143,32 @@ class Evidence(Stored):
             whole = ReadingColumns(tuple(compress(names, pattern)), numbers, numbers)
             self.add(whole, _chosen(given, rows))
 
+    def add_pairs(self, name: str, lag: Lag, lags: Array, readings: Array) -> None:
+        """Take each of a channel's possible readings but the first, given the one before it.
+
+        A reading is a row of its two ends and its covariates.
+        """
+        is_number = readings[:, 0] == readings[:, 1]
+        are_numbers = is_number[:-1] & is_number[1:]
+        kinds: dict[Relation, tuple[Mask, int]] = {
+            "equal": (are_numbers, 1),
+            "between": (~are_numbers, 2),
+        }
+        for relation, (chosen, ends) in kinds.items():
+            if chosen.any():
+                columns = np.concatenate((readings[:, 2:], readings[:, :ends]), axis=1)
+                rows = np.concatenate((lags[:, None], columns[:-1], columns[1:]), axis=1)
+                self._append(self._grouping.term(relation, (name,), lag), rows[chosen])
+
+    def is_possible(self, name: str, low: Array, high: Array) -> Mask:
+        """Return which of a channel's numbers and bounds the model does not rule out."""
+        channel, is_bound = self.model.channels[name], low < high
+        if isinstance(channel.samples, str) and not channel.noise:
+            lower, upper = self.model.variables[channel.samples].support
+            is_bound &= (low < upper) & (high > lower)
+        least, greatest, _ = self._grouping.layout((name,))
+        return np.asarray(is_bound | ((low == high) & (low >= least[0]) & (low <= greatest[0])))
+
     def add_stages(self, channel: str, *stages: Stage) -> None:
         earlier = self.populations[channel].stages if channel in self.populations else ()
         self.populations = self.populations | {channel: Population(earlier + stages)}
@@ -121,13 +178,34 @@ class Evidence(Stored):
         terms = self.terms = self.terms.copy()
         for key, term in other.terms.items():
             if weight != 1:
-                term = term.of(tuple((weight * own, summary) for own, summary in term.pieces))
-            terms[key] = term.of(terms[key].pieces + term.pieces) if key in terms else term
+                term = term.of(_scaled(term.pieces, weight))
+            if own := terms.get(key):
+                term = term.of(own.pieces + term.pieces, own.withheld + term.withheld)
+            terms[key] = term
         if other.impossible or other.waiting:
             self.impossible = self.impossible + other.impossible
             self.waiting = self.waiting + other.waiting
         for name, population in other.populations.items():
             self.add_stages(name, *population.stages)
+
+    def discounted(self, weight: float) -> Self:
+        """Return it with a cautious weight. What that leaves out is part of its discrepancy."""
+        terms = {
+            key: term.of(_scaled(term.pieces, weight), _scaled(term.pieces, 1 - weight))
+            for key, term in self.terms.items()
+        }
+        return self.copy(terms=terms)
+
+    def with_shares(self, shares: Callable[[Array], Array]) -> Self:
+        """Return it for a correlation time, which gives each gap between readings its share."""
+        terms = {}
+        for term in self.terms.values():
+            if term.lag == "gap":
+                kind = self._grouping.term(term.relation, term.channels, "share")
+                pieces = ((w, kind.empty.with_shares(each, shares)) for w, each in term.pieces)
+                term = kind.of(tuple(pieces))
+            terms[term.key] = term
+        return self.copy(terms=terms)
 
     def compacted(self) -> Self:
         """Return it with one short summary for each term."""
@@ -137,10 +215,7 @@ class Evidence(Stored):
 
     def _add_bounds(self, name: str, low: Array, high: Array, given: Mapping[str, Array]) -> None:
         """Take the bounds that can hold, and count all else as impossible."""
-        channel, possible = self.model.channels[name], low < high
-        if isinstance(channel.samples, str) and not channel.noise:
-            lower, upper = self.model.variables[channel.samples].support
-            possible &= (low < upper) & (high > lower)
+        possible = self.is_possible(name, low, high)
         if count := len(low) - int(possible.sum()):
             self.impossible = self.impossible + Counter({name: count})
         has_low, has_high = possible & np.isfinite(low), possible & np.isfinite(high)
@@ -157,11 +232,15 @@ class Evidence(Stored):
     def _take(self, term: Term, values: Array, given: Mapping[str, Array]) -> None:
         if term.covariates:
             values = np.array([*(given[name] for name in term.covariates), *values])
-        self.terms = self.terms | {term.key: self.terms.get(term.key, term).take(values.T)}
+        self._append(term, values.T)
+
+    def _append(self, term: Term, rows: Array) -> None:
+        self.terms = self.terms | {term.key: self.terms.get(term.key, term).take(rows)}
 
     def dump(self) -> dict[str, Any]:
         parts = {
             "impossible": self.impossible,
+            "outdated": self.is_outdated,
             "terms": [[*key, *term.merged().dump()] for key, term in self.terms.items()],
             "stages": {k: [s.dumps() for s in p.stages] for k, p in self.populations.items()},
             "waiting": [[job.channel, job.given.model_dump()] for job in self.waiting],
@@ -170,13 +249,17 @@ class Evidence(Stored):
 
     def load(self, contents: Mapping[str, Any], version: int = _VERSION) -> Self:
         evidence = self.copy(terms={}, impossible=Counter(contents.get("impossible")))
-        for relation, channels, *summarised in contents.get("terms", ()):
-            term = self._grouping.term(relation, tuple(channels))
-            if version == 1 and isinstance(term.empty, Regression):
-                cells = Cells(len(term.covariates), [False], bin_values=False).load(summarised)
-                summary: Summary = term.empty.take(cells.rows, cells.weights)
-            else:
-                summary = term.empty.load(summarised)
+        if contents.get("outdated"):
+            evidence.is_outdated = True
+        for relation, channels, *rest in contents.get("terms", ()):
+            if version == _VERSION:
+                term = self._grouping.term(relation, tuple(channels), rest[0])
+                summary = term.empty.load(rest[1:])
+            else:  # in which correlated readings only weighed less
+                term = self._grouping.term(relation, tuple(channels))
+                summary, is_lossy = read_earlier(self.model, term, rest)
+                is_correlated = any(each.correlation_time for each in self.model.channels.values())
+                evidence.is_outdated |= is_lossy or is_correlated
             earlier = evidence.terms.get(term.key, term).pieces
             evidence.terms[term.key] = term.of((*earlier, (1.0, summary)))
         for name, stages in contents.get("stages", {}).items():
@@ -201,6 +284,10 @@ class Evidence(Stored):
             return cls(model).load(contents, version)
         except (LookupError, TypeError, AttributeError) as error:
             raise ValueError("the evidence is damaged") from error
+
+
+def _scaled(pieces: Pieces, factor: float) -> Pieces:
+    return tuple((factor * weight, summary) for weight, summary in pieces)
 
 
 def _chosen(given: Mapping[str, Array], rows: Mask) -> dict[str, Array]:

@@ -7,11 +7,13 @@ import numpy as np
 
 from betawatch.arrays import Array, Indices
 from betawatch.likelihood.draws import Draws
+from betawatch.likelihood.pairs import Lag
 from betawatch.likelihood.responses import Responses
 from betawatch.likelihood.term import Relation, Term
 from betawatch.model.compiled import CompiledModel
 
 Names = tuple[str, ...]
+Key = tuple[Relation, Names, Lag]
 _DENSITY_KEYS = "samples", "measures", "detects", "at", "noise"
 _MOST_LAYOUTS = 256  # random gaps in many channels give any number of them
 
@@ -19,16 +21,16 @@ _MOST_LAYOUTS = 256  # random gaps in many channels give any number of them
 class Grouping:
     def __init__(self, model: CompiledModel) -> None:
         self._model = model
-        self._terms: dict[tuple[Relation, Names], Term] = {}
+        self._terms: dict[Key, Term] = {}
         self._layouts: dict[Names, tuple[Array, Array, list[tuple[Term, Indices]]]] = {}
 
-    def term(self, relation: Relation, channels: Names) -> Term:
+    def term(self, relation: Relation, channels: Names, lag: Lag = "") -> Term:
         """Return the term with no readings."""
-        if (relation, channels) not in self._terms:
+        if (key := (relation, channels, lag)) not in self._terms:
             kind = Draws if self._model.channels[channels[0]].samples else Responses
             alike = channels if len(channels) > 1 else (self._first_alike(channels[0]),)
-            self._terms[relation, channels] = kind(self._model, relation, alike)
-        return self._terms[relation, channels]
+            self._terms[key] = kind(self._model, relation, alike, lag)
+        return self._terms[key]
 
     def _first_alike(self, name: str) -> str:
         """Channels whose readings have the same density share a term, and so one summary."""

@@ -1,17 +1,17 @@
 """The likelihood of readings that measure a quantity, or that detect something or fail to."""
 
 from collections.abc import Iterator
-from copy import copy
 
 import numpy as np
 from scipy.special import xlog1py, xlogy
 
 from betawatch.arrays import Array
-from betawatch.likelihood.cells import Cells
-from betawatch.likelihood.linear import LinearForm
+from betawatch.likelihood.condensed import Condensed
+from betawatch.likelihood.pairs import correlation
 from betawatch.likelihood.parameter_batch import ParameterBatch
-from betawatch.likelihood.summaries import Condensed, Moments, Regression, Summary
-from betawatch.likelihood.term import Term
+from betawatch.likelihood.regression import FEATURES, Regression
+from betawatch.likelihood.summaries import Moments, Summary
+from betawatch.likelihood.term import NORMAL, Term
 from betawatch.model.compiled import CompiledModel
 
 
@@ -22,35 +22,30 @@ class Responses(Term):
         return not (self.channel.noise or self.channel.detects)
 
     def _new_summary(self, model: CompiledModel) -> Summary:
-        noise = self.channel.noise
-        if self.relation == "between" or (self.covariates and self.is_sharp):
-            return Summary()
-        is_parabola = self.relation == "equal" and noise is not None and not noise.freedom
-        if self.covariates:
-            if noise and is_parabola and not noise.relative:
-                is_steady = not model.reach([noise.std]) & {*self.covariates}
-                if is_steady and (form := LinearForm(model, self.channels[0])):
-                    return Regression(form)
-            relative = bool(noise and noise.relative and self.relation == "equal")
-            return Cells(
-                len(self.covariates), [False], bin_values=not is_parabola, relative=relative
-            )
-        if is_parabola:
-            return Moments([False])
-        return Condensed(bins=256 if noise else 4)
+        noise, source = self.channel.noise, self.channel.measures
+        self._errors = noise or NORMAL
+        if self.is_sharp:  # only the tightest bound counts
+            is_plain = self.relation != "between" and not self.covariates
+            return Condensed(bins=4, audited=False) if is_plain else Summary()
+        is_normal = self.relation == "equal" and noise is not None and not noise.freedom
+        if not (self.covariates or self.lag or self.relation == "between"):
+            return Moments([False]) if is_normal else Condensed(bins=256 if noise else 4)
+        is_formula = isinstance(source, str) and self.channel.at is None
+        if not (noise and is_normal and (is_formula or not self.covariates)):
+            return self._regression_or_coreset(model, None)
+        std = f"({noise.std}\n) * abs({source}\n)" if noise.relative else str(noise.std)
+        return self._regression_or_coreset(model, (str(source), std))
 
-    def _parts(
-        self, at: ParameterBatch, summary: Summary, first: int = 0
-    ) -> Iterator[tuple[ParameterBatch, Array, Array]]:
-        if not isinstance(summary, Regression):
-            yield from super()._parts(at, summary, first)
-            return
-        if (key := self.channels[0]) not in at.cache:
-            at.cache[key] = summary.form.coefficients(at.scope, at.count)
-        for columns, weights in summary.parts(at.count, first):
-            here = copy(at)
-            here.responses = {key: columns[:-1, :, 0].T @ at.cache[key]}
-            yield here, columns[-1:], weights
+    def _normal(self, at: ParameterBatch) -> tuple[Array, Array]:
+        quantity = at.response(self.channels[0])
+        return quantity, self._errors.scale(at.scope, quantity)
+
+    def _score(self, at: ParameterBatch, values: Array) -> Array:
+        quantity, scale = self._normal(at)
+        return (values - quantity) / scale
+
+    def _log_slope(self, at: ParameterBatch, values: Array, scores: Array) -> Array:
+        return -np.log(self._normal(at)[1])
 
     def _log_densities(self, at: ParameterBatch, columns: Array) -> Array:
         if self.channel.detects:
@@ -58,14 +53,13 @@ class Responses(Term):
             return np.asarray(xlogy(columns[0], chance) + xlog1py(1 - columns[0], -chance))
         if not (noise := self.channel.noise):
             return np.where(self._excess(at, columns) <= 0, 0.0, -np.inf)
-        quantity = at.response(self.channels[0])
-        return noise.log_chance(quantity, noise.scale(at.scope, quantity), *self._ends(columns))
+        return noise.log_chance(*self._normal(at), *self._ends(columns))
 
     def violation(self, at: ParameterBatch) -> Array:
         """Return how far each point is from meeting sharp bounds, which shows a search the way."""
         worst = np.zeros(at.count)
-        for here, columns, _ in self._parts(at, self.summary):
-            worst = np.maximum(worst, self._excess(here, columns).max(axis=0))
+        for rows, _ in self.summary.parts(at.count):
+            worst = np.maximum(worst, self._excess(*self._placed(at, rows)).max(axis=0))
         return np.asarray(worst / (np.abs(self.summary.rows[:, -1]).max() or 1))
 
     def residuals(self, at: ParameterBatch) -> Array:
@@ -73,43 +67,69 @@ class Responses(Term):
 
         They only guide a simulation, whose weights correct for the rest.
         """
-        noise = self.channel.noise
-        assert noise is not None
-        parts = (
-            self._parts(at, self.summary)
-            if self.covariates
-            else [(at, self._centre, self.summary.weights.sum(keepdims=True))]
-        )
-        found = []
-        for here, (value,), weights in parts:
-            quantity, count = here.response(self.channels[0]), weights[:, None]
-            gap = quantity - value
-            if noise.relative:  # a difference of logs, which stays defined through zero
-                small = np.abs(value) / 10 + 1e-300
-                gap = np.arcsinh(quantity / small) - np.arcsinh(value / small)
-            z = gap / noise.scale(here.scope)
-            if nu := noise.freedom:
-                z = np.sign(z) * np.sqrt(
-                    (nu + 1) * np.log1p(z * z / (nu + 3 - 3 / np.maximum(count, 1)))
-                )
+        found, nu = [], self._errors.freedom
+        for z, weights in self._standardised(at):
+            count = weights[:, None]
+            if nu:
+                spread = nu + 3 - 3 / np.maximum(count, 1) if self._is_plain else nu
+                z = np.sign(z) * np.sqrt((nu + 1) * np.log1p(z * z / spread))
             found.append(np.broadcast_to(z * np.sqrt(count), (len(count), at.count)))
         return np.concatenate(found)
 
     def log_scatter(self, at: ParameterBatch) -> Array:
         """Return about what the readings' scatter alone says of a noise that is a parameter."""
-        noise = self.channel.noise
-        if self.covariates or not noise or not noise.scale(at.scope).ndim:
+        noise, summary = self._errors, self.summary
+        if self.covariates or not noise.scale(at.scope).ndim:
             return np.zeros(at.count)
-        centre = self._centre[0]
-        scale, total = noise.scale(at.scope, centre), np.log(noise.scale(at.scope))
-        for columns, weights in self.summary.parts(at.count):
-            total = total + weights @ noise.log_chance(centre, scale, columns[0], None)
+        total = np.log(noise.scale(at.scope))
+        if isinstance(summary, Regression):
+            (ones, values), weights = summary.rows[:, FEATURES:].T, summary.weights
+            centre = weights @ (ones * values) / (weights @ ones**2)
+            squares, scale = weights @ (values - centre * ones) ** 2, noise.scale(at.scope, centre)
+            return np.asarray(total - squares / (2 * scale**2) - weights.sum() * np.log(scale))
+        scale = noise.scale(at.scope, centre := self._centre[0])
+        for rows, weights in summary.parts(at.count):
+            values = rows[:, -1:]
+            if self.lag:
+                rho, variance = correlation(rows[:, :1])
+                values = centre + (values - centre - rho * (rows[:, 1:2] - centre)) / variance**0.5
+            total = total + weights @ noise.log_chance(centre, scale, values, None)
         return np.asarray(total)
+
+    @property
+    def _is_plain(self) -> bool:
+        return not (self.covariates or self.lag)
+
+    def _standardised(self, at: ParameterBatch) -> Iterator[tuple[Array, Array]]:
+        """Yield residuals in units of the noise, shape (rows, points), with their weights."""
+        summary = self.summary
+        if isinstance(summary, Regression):
+            # A row with no features holds only the scatter, which shows no way to a better fit.
+            rows = summary.rows[:, FEATURES:]
+            kept = rows[:, :-1].any(axis=1) | (np.arange(len(rows)) == 0)
+            yield rows[kept] @ self._regression_table(at)[0], summary.weights[kept]
+        elif self._is_plain:
+            yield self._gap(at, self._centre[0]), summary.weights.sum(keepdims=True)
+        else:
+            for rows, weights in summary.parts(at.count):
+                here, (values,) = self._later(at, rows)
+                if self.lag:
+                    mean, std = self._predicted(at, rows)
+                    yield (self._score(here, values) - mean) / std, weights
+                else:
+                    yield self._gap(here, values), weights
+
+    def _gap(self, at: ParameterBatch, values: Array) -> Array:
+        quantity, noise = at.response(self.channels[0]), self._errors
+        if noise.relative:  # a difference of logs, which stays defined through zero
+            small = np.abs(values) / 10 + 1e-300
+            quantity, values = np.arcsinh(quantity / small), np.arcsinh(values / small)
+        return (quantity - values) / noise.scale(at.scope)
 
     @property
     def _centre(self) -> Array:
         """The readings' mean or, if they may stray, their median; shape (1, 1, 1)."""
-        values, weights = self.summary.rows[:, 0], self.summary.weights
+        values, weights = self.summary.rows[:, -1], self.summary.weights
         if isinstance(self.summary, Moments):
             return np.full((1, 1, 1), weights @ values / weights.sum())
         order = np.argsort(values)

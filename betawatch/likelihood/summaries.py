@@ -4,28 +4,31 @@ A log-likelihood is a sum over readings. Each kind of summary is a quadrature ru
 exact or nearly so for the densities that it is chosen for.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self, TypeAlias
 
 import numpy as np
-from scipy.special import expit, logit
 
-from betawatch.arrays import Array, Indices, Mask
-from betawatch.likelihood.linear import LinearForm
+from betawatch.arrays import Array
 from betawatch.likelihood.stored import Stored
 
 _CHUNK = 2**16  # values of one intermediate array, so that it stays in the processor's cache
-_SPARE_ROWS = 24  # that an exact summary takes before it is shortened again, which is slow
+SPARE_ROWS = 24  # that an exact summary takes before it is shortened again, which is slow
+
+Pieces: TypeAlias = tuple[tuple[float, "Summary"], ...]  # summaries, with a weight each
 
 
 class Summary(Stored):
     """The readings themselves, for the few cases that nothing shorter can stand for.
 
-    In every kind, new rows go at the end until there are more than ``limit``.
+    In every kind, new rows go at the end until there are more than ``limit``. From then on, a kind
+    that is not exact also passes its readings to a random sample, against which it is audited.
     """
 
     limit: float = np.inf
     fewest: int | None = None  # rows that lose nothing, if the summary is exact
+    empty_sample: "Summary | None" = None
+    sample: Pieces = ()  # none for as long as the rows lose nothing
     rows: Array = np.zeros((0, 0))
     weights: Array = np.zeros(0)
 
@@ -34,29 +37,59 @@ class Summary(Stored):
         return self.add(readings, weights)
 
     def add(self, rows: Array, weights: Array) -> Self:
-        """Return it with the rows of another, as ``dump`` gives them."""
-        rows, weights = appended(self.rows, rows), appended(self.weights, weights)
-        longer = self.copy(rows=rows, weights=weights)
-        return longer._shortened() if len(weights) > self.limit else longer
+        """Return it with more rows of its own kind."""
+        longer = self.copy(rows=appended(self.rows, rows), weights=appended(self.weights, weights))
+        if self.sample:
+            longer.sample = ((1.0, self._merged_sample().add(rows, weights)),)
+        return longer._shortened() if longer._is_long() else longer
 
-    def dump(self) -> tuple[Array, Array]:
-        return self.rows, self.weights
+    def merge(self, pieces: Pieces) -> "Summary":
+        """Return the pieces as one, if this is the empty summary of their kind."""
+        if len(pieces) == 1 and pieces[0][0] == 1:
+            return pieces[0][1]
+        if not pieces:
+            return self
+        merged = self.copy(
+            rows=np.concatenate([each.rows for _, each in pieces]),
+            weights=np.concatenate([weight * each.weights for weight, each in pieces]),
+        )
+        is_long = merged._is_long()
+        if self.empty_sample and (is_long or any(each.sample for _, each in pieces)):
+            merged.sample = tuple(
+                (weight * share, part)
+                for weight, each in pieces
+                for share, part in each.sample or each._as_sample()
+            )
+        return merged._shortened() if is_long else merged
+
+    def with_shares(self, other: "Summary", shares: Callable[[Array], Array]) -> Self:
+        """Return another's pairs of readings, with the gap of each turned into its share."""
+        rows, sample = other.rows.copy(), self.empty_sample
+        rows[:, 0] = shares(rows[:, 0])
+        kept = [(w, sample.with_shares(each, shares)) for w, each in other.sample if sample]
+        return self.copy(rows=rows, weights=other.weights, sample=tuple(kept))
+
+    def dump(self) -> tuple[Array, ...]:
+        return self.rows, self.weights, *(self._merged_sample().dump() if self.sample else ())
 
     def load(self, contents: Sequence[Array]) -> Self:
-        rows, weights = (np.asarray(each, float) for each in contents)
+        rows, weights, *sample = (np.asarray(each, float) for each in contents)
         if rows.ndim != 2 or weights.shape != rows.shape[:1]:
             raise ValueError("a summary has one weight for each row")
+        if sample and self.empty_sample:
+            kept = ((1.0, self.empty_sample.load(sample)),)
+            return self.copy(rows=rows, weights=weights, sample=kept)
         return self.add(rows, weights)
 
     def shortest(self) -> Self:
+        """Return it in the form that is quickest to evaluate."""
         return self._shortened() if self.fewest and len(self.weights) > self.fewest else self
 
     def parts(self, points: int, first: int = 0) -> Iterator[tuple[Array, Array]]:
-        """Yield the rows from ``first`` on, in arrays of shape (columns, rows, 1), with weights."""
+        """Yield the rows from ``first`` on, a few at a time, with their weights."""
         stride = max(_CHUNK // max(points, 1), 1)
         for start in range(first, len(self.weights), stride):
-            part = slice(start, start + stride)
-            yield self.rows[part].T[:, :, None], self.weights[part]
+            yield self.rows[start : start + stride], self.weights[start : start + stride]
 
     def extends(self, other: "Summary") -> bool:
         """Whether it begins with the other's rows and weights."""
@@ -66,10 +99,22 @@ class Summary(Stored):
             and self.rows[:count].tobytes() == other.rows.tobytes()
         )
 
+    def _is_long(self) -> bool:
+        return len(self.weights) > self.limit
+
+    def _as_sample(self) -> Pieces:
+        sample = self.empty_sample
+        return ((1.0, sample.add(self.rows, self.weights)),) if sample else ()
+
+    def _merged_sample(self) -> "Summary":
+        assert self.empty_sample
+        return self.empty_sample.merge(self.sample)
+
     def _shortened(self) -> Self:
         with np.errstate(all="ignore"):
             rows, weights = self._shorten(self.rows, self.weights)
-        return self.copy(rows=np.ascontiguousarray(rows), weights=weights)
+        sample = self.sample or self._as_sample()
+        return self.copy(rows=np.ascontiguousarray(rows), weights=weights, sample=sample)
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         return rows, weights
@@ -88,7 +133,7 @@ class Moments(Summary):
 
     def __init__(self, in_logs: Sequence[bool]) -> None:
         self.in_logs, self.fewest = list(in_logs), 2 * len(in_logs)
-        self.limit = self.fewest + _SPARE_ROWS
+        self.limit = self.fewest + SPARE_ROWS
 
     @property
     def normal_rows(self) -> Array:
@@ -103,85 +148,3 @@ class Moments(Summary):
         root = np.linalg.qr((y - mean) * np.sqrt(size * weights / total)[:, None]).R
         y = mean + np.concatenate([root, -root])
         return np.where(self.in_logs, np.exp(y), y), np.full(len(y), total / len(y))
-
-
-class Regression(Summary):
-    """Rows of a linear response's features and then the value, with the readings' cross products.
-
-    That is exact for normal noise. The rows are the triangular factor of least squares, which
-    keeps the digits that the sums of products themselves would lose.
-    """
-
-    def __init__(self, form: LinearForm) -> None:
-        self.form, self.fewest = form, len(form) + 1
-        self.limit = self.fewest + _SPARE_ROWS
-
-    def take(self, readings: Array, weights: Array) -> Self:
-        features = self.form.features(readings[:, :-1])
-        return self.add(np.concatenate((features, readings[:, -1:]), axis=1), weights)
-
-    def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        each = weights.sum() / rows.shape[1]
-        factor = np.linalg.qr(rows * np.sqrt(weights / each)[:, None]).R
-        return factor, np.full(len(factor), each)
-
-
-class Condensed(Summary):
-    """Readings of one column are binned, and each bin becomes two points with its first 3 moments.
-
-    Bins are nested powers of two, so the order of the readings does not matter. They lie on a
-    scale that stretches the ends of ``support``, where a log density may be singular. The extreme
-    readings are kept too, with no weight, since they rule out parameters that exclude them.
-    """
-
-    def __init__(self, support: tuple[float, float] = (-np.inf, np.inf), bins: int = 256) -> None:
-        self.lower, self.upper, self.bins, self.limit = *support, bins, 3 * bins
-
-    def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        order = np.argsort(rows[:, 0])
-        x, weights = rows[order, 0], weights[order]
-        y = self._stretched(x[weights > 0])
-        first = _bin_starts(y, self.bins)
-        points, shares = _two_point_rules(y, weights[weights > 0], first)
-        inside = np.clip(self._natural(points[shares > 0]), x[0], x[-1])
-        return np.append(inside, x[[0, -1]])[:, None], np.append(shares[shares > 0], [0, 0])
-
-    def _stretched(self, x: Array) -> Array:
-        if np.isfinite(self.upper):
-            return np.asarray(logit((x - self.lower) / (self.upper - self.lower)))
-        return np.log(x - self.lower) if np.isfinite(self.lower) else x
-
-    def _natural(self, y: Array) -> Array:
-        if np.isfinite(self.upper):
-            return np.asarray(self.lower + (self.upper - self.lower) * expit(y))
-        return self.lower + np.exp(y) if np.isfinite(self.lower) else y
-
-
-def _bin_starts(y: Array, bins: int) -> Indices:
-    """Cut sorted values at the finest power of two that leaves few enough bins occupied."""
-
-    def steps(exponent: int) -> Mask:
-        bin_numbers = np.floor(np.ldexp(y, -exponent))
-        return np.asarray(bin_numbers[1:] != bin_numbers[:-1])
-
-    coarse = int(np.frexp(max(abs(y[0]), abs(y[-1])))[1])
-    fine = max(coarse - 1000, -1000)
-    while coarse - fine > 1:
-        middle = (coarse + fine) // 2
-        are_few = np.count_nonzero(steps(middle)) < bins
-        coarse, fine = (middle, fine) if are_few else (coarse, middle)
-    return np.append(0, np.flatnonzero(steps(coarse)) + 1)
-
-
-def _two_point_rules(y: Array, weights: Array, first: Indices) -> tuple[Array, Array]:
-    """Return the Gauss points and weights, shape (2, bins), of bins that begin at ``first``."""
-    count, sizes = np.add.reduceat(weights, first), np.diff(first, append=len(y))
-    mean = y[first] + np.add.reduceat(weights * (y - y[first].repeat(sizes)), first) / count
-    gap = y - mean.repeat(sizes)
-    squares = weights * gap * gap
-    variance, third = (np.add.reduceat(each, first) / count for each in (squares, squares * gap))
-    lean = np.divide(third, 2 * variance, out=np.zeros_like(third), where=variance > 0)
-    half = np.sqrt(variance + lean**2)
-    tilt = np.divide(lean, half, out=np.ones_like(half), where=half > 0)
-    sides = np.array([[-1.0], [1.0]])
-    return mean + lean + sides * half, count * (1 - sides * tilt) / 2

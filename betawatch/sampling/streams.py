@@ -51,3 +51,7 @@ QUANTILE_BOOTSTRAP = Stream()
 
 # Readings in time.
 TREND = Stream()
+
+# Summaries of readings, and the samples that they are audited against.
+CORESET = Stream(1)
+AUDIT_SAMPLE = Stream(2)

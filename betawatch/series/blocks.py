@@ -55,6 +55,11 @@ class Blocks(Stored):
             return NO_ROWS
         return self._observations(self._held, np.full(len(self._held), self._best), is_open=is_open)
 
+    def starts(self, times: Array) -> Array:
+        """Return when the block of each time began."""
+        passed = self._calendar.position(times) % 1 * self._block.every.total_seconds()
+        return np.round(times - passed, 3)
+
     def is_open(self, now: float) -> bool:
         return bool(len(self._held) and _place(self._calendar, now)[0] <= self._held[-1, _NUMBER])
 
@@ -109,6 +114,10 @@ class _Calendar(NamedTuple):
 
     def locate(self, times: Array) -> tuple[Array, Array]:
         """Return the number of each time's block, and that of its part of the block."""
+        number = np.floor(position := self.position(times))
+        return number, np.floor((position - number) * _PARTS)
+
+    def position(self, times: Array) -> Array:
         local, every = times + self._offsets(times), self.every.total_seconds()
         if self.years:
             year = local.astype("datetime64[s]").astype("datetime64[Y]")
@@ -118,8 +127,7 @@ class _Calendar(NamedTuple):
             # Blocks of an hour or less are the same in summer time, and so none is repeated.
             local = times + (local - times) % 3600 if 3600 % every == 0 else local
             position = (local - _MONDAY + 1e-6) / every
-        number = np.floor(position)
-        return number, np.floor((position - number) * _PARTS)
+        return np.asarray(position)
 
     def _offsets(self, times: Array) -> Array | float:
         if self.zone == "UTC":

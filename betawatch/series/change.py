@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from betawatch.arrays import Array
+from betawatch.likelihood.condensed import Condensed
 from betawatch.likelihood.stored import Stored
-from betawatch.likelihood.summaries import Condensed, appended
+from betawatch.likelihood.summaries import appended
 from betawatch.series.correlation import PairSums, independent_share
 from betawatch.series.rows import GIVEN, LOW, NO_ROWS, TIME
 from betawatch.series.trend import LeastSquares, Regressors
@@ -45,7 +46,8 @@ class ChangeDetector(Stored):
     def __init__(self, regressors: Regressors | None, *, tests: bool) -> None:
         """Without ``tests``, it only estimates the correlation."""
         self._regressors, self._tests = regressors, tests
-        self._trend, self._reference, self.pairs = LeastSquares(), Condensed(bins=128), PairSums()
+        self._trend, self.pairs = LeastSquares(), PairSums()
+        self._reference = Condensed(bins=128, audited=False)
         self._ranks: tuple[Array, Array] | None = None
         self._known = 0  # observations in the reference
         self._fresh = self._last = NO_ROWS  # those not in the reference yet, and the latest

@@ -1,4 +1,4 @@
-"""How strongly a reading follows the one before it, and so what weight it gets.
+"""How strongly a reading follows the one before it.
 
 The series is taken as a first-order process, whose correlation over a gap Δ is ρ = exp(−Δ/τ). For
 estimating its level, each reading then counts as (1 − ρ) / (1 + ρ) of an independent one.
@@ -12,13 +12,14 @@ import numpy as np
 from betawatch.arrays import Array, Indices, Mask
 from betawatch.likelihood.stored import Stored
 
-_CLASSES = 64  # of gaps, which are taken as 1e15 seconds at most
+LONGEST_GAP = 1e15  # seconds
+_CLASSES = 64  # of gaps
 _NO_SUMS = np.zeros((5, _CLASSES))
 
 
-def gap_class(gaps: Array) -> Indices:
+def _gap_class(gaps: Array) -> Indices:
     """Return 0 for no gap, and then a class for each factor of two from a millisecond on."""
-    return np.where(gaps > 0, np.maximum(np.frexp(np.minimum(gaps, 1e15))[1] + 12, 1), 0)
+    return np.where(gaps > 0, np.maximum(np.frexp(np.minimum(gaps, LONGEST_GAP))[1] + 12, 1), 0)
 
 
 def independent_share(rho: Array) -> Array:
@@ -34,6 +35,9 @@ class Autocorrelation(NamedTuple):
         apart = np.exp(gaps / -self.time) if self.time else 0.0
         return np.where(gaps > 0, apart, self.together)
 
+    def shares(self, gaps: Array) -> Array:
+        return np.maximum(independent_share(self.rho(gaps)), 1e-12)
+
 
 class PairSums(Stored):
     """Sums over pairs of neighbours x and y, by the class of their gap."""
@@ -48,7 +52,7 @@ class PairSums(Stored):
         origin = float(values[usable][0]) if self._origin is None else self._origin
         paired, centred = usable[1:] & usable[:-1], values - origin
         gaps, x, y = np.diff(times)[paired], centred[:-1][paired], centred[1:][paired]
-        terms, classes = (None, gaps, x + y, x * x + y * y, (x - y) ** 2), gap_class(gaps)
+        terms, classes = (None, gaps, x + y, x * x + y * y, (x - y) ** 2), _gap_class(gaps)
         more = [np.bincount(classes, each, _CLASSES) for each in terms]
         return PairSums(self._sums + more, origin)
 

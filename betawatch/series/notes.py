@@ -19,11 +19,17 @@ _HURRIED = (
     '{:,} reading(s) on "{}" were too many to wait for the next value of their covariate, and were '
     "not interpolated. Send the covariate more often."
 )
+_OUTDATED = (
+    "An earlier version summarised the readings in this grid file, and could be far out for this "
+    "model. Export the grid again, or give the readings themselves."
+)
 _NEEDS_NOISE = '{} reading(s) on "{}" were left out: to take numbers, the channel needs "noise".'
 
 
 def reading_notes(model: CompiledModel, state: Snapshot) -> Iterator[Note]:
     yield from model.notes
+    if state.evidence.is_outdated:
+        yield "unreliable", _OUTDATED
     for name, count in state.evidence.impossible.items():
         variable = model.channels[name].samples
         text = _IMPOSSIBLE if variable else _NEEDS_NOISE
@@ -64,6 +70,11 @@ def _notes(model: CompiledModel, name: str, series: ChannelSeries) -> Iterator[s
     if channel.block and series.blocks and (count := series.blocks.partial):
         use = "are left out" if channel.block.take == "mean" else "count only as bounds"
         yield f'{count} block(s) of "{name}" have too little coverage, and {use}.'
+    if count := series.simultaneous:
+        yield (
+            f'{count} reading(s) on "{name}" have the time of the one before, and are left out: '
+            'by its "correlation_time" they could say nothing new.'
+        )
     if count := series.unmatched:
         sources = " or ".join(f'"{k}"' for k in model.covariates[name] if k in model.channels)
         yield f'{count} reading(s) on "{name}" are left out, for want of {sources} near their time.'

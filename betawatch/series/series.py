@@ -112,8 +112,14 @@ class ChannelSeries(Stored):
     def evidence(self) -> tuple[Evidence, float] | None:
         """Return that of a timed channel, and how many independent observations it amounts to."""
         if self._weighted and not self._evidence:
-            self._evidence = self._weighted.total(self._correlation)
+            total = self._weighted.total(self._correlation)
+            self._evidence = total, total.effective_size
         return self._evidence
+
+    @property
+    def simultaneous(self) -> int:
+        """How many observations a given correlation time leaves out, for their equal times."""
+        return self._weighted.simultaneous if self._weighted else 0
 
     @property
     def changed(self) -> float | None:
@@ -123,10 +129,8 @@ class ChannelSeries(Stored):
 
     @property
     def _correlation(self) -> Autocorrelation:
-        """That which the evidence is weighted for."""
-        if isinstance(given := self._channel.correlation_time, timedelta):
-            return Autocorrelation(given.total_seconds(), 1.0)
-        if not (given and self.detector):
+        """That which has been learnt, with "auto"."""
+        if not (self._channel.correlation_time == "auto" and self.detector):
             return Autocorrelation()
         found = self.detector.pairs.correlation
         is_young = self._since_restart < _ANNOUNCED  # too few to show their correlation
@@ -146,6 +150,9 @@ class ChannelSeries(Stored):
         self._observe(self.blocks.push(rows) if self.blocks else rows)
 
     def _observe(self, rows: Array) -> None:
+        if self.blocks and self._channel.correlation_time and len(rows):
+            # Two extremes may be a minute apart, but it is their blocks that are correlated.
+            rows = np.column_stack([self.blocks.starts(rows[:, TIME]), rows[:, LOW:]])
         while len(rows):
             count = self._test(rows)
             if self._weighted:

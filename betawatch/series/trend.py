@@ -13,6 +13,7 @@ from betawatch.arrays import Array
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import appended
+from betawatch.likelihood.unknowns import Unknowns
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.function import Function
 from betawatch.sampling import streams
@@ -43,16 +44,8 @@ class Regressors:
 
     @cached_property
     def _draws(self) -> ParameterBatch:
-        model, rng = self._model, streams.TREND()
-        scores = {}
-        for name in model.variables_in([model.channels[self._channel].quantity]):
-            if (factor := model.field_factors.get(name)) is not None:
-                scores[name] = factor @ rng.standard_normal((factor.shape[1], _DRAWS))
-            else:
-                entries = model.entries(name)
-                scores[name] = rng.standard_normal((entries, _DRAWS) if entries else _DRAWS)
-        theta = model.theta(rng.standard_normal((_DRAWS, len(model.parameters))))
-        return ParameterBatch(model, theta, scores)
+        unknowns = Unknowns(self._model, [self._channel])
+        return unknowns.at(streams.TREND().standard_normal((_DRAWS, unknowns.dimension)))
 
 
 class LeastSquares(Stored):

@@ -135,13 +135,14 @@ def test_any_other_response_is_summarised_closely(source, noise, exact):
 def test_a_new_reading_costs_a_kept_batch_one_density(keys, monkeypatch):
     model = model_with({"x": {"samples": "S", **keys}}, {"S": bw.Gumbel(mean="a", std="sigma")})
     statistics, at, counts = RunningStatistics(model), points(model), []
-    values, densities = np.random.default_rng(0).gumbel(5, 1, 5100), Draws._log_densities
+    values, densities = np.random.default_rng(0).gumbel(5, 1, 5100), Draws.log_densities
 
-    def counted(term, at, columns):
-        counts[-1] += columns.shape[1]
-        return densities(term, at, columns)
+    def counted(term, batch, rows, *shares):
+        if batch is at:
+            counts[-1] += len(rows)
+        return densities(term, batch, rows, *shares)
 
-    monkeypatch.setattr(Draws, "_log_densities", counted)
+    monkeypatch.setattr(Draws, "log_densities", counted)
     statistics.add({"x": values[:5000]}, np.arange(5000))
     for time in range(5000, 5100):
         counts.append(0)

@@ -118,8 +118,8 @@ def test_order_and_batching_do_not_change_what_a_series_says(seed, cuts):
         for part in parts:
             record.add({"S": values[part]}, hours(900)[part])
             state = record.state(4e9)
-        (kept,) = (t.summary for (kind, _), t in state.evidence.terms.items() if kind == "equal")
-        return [kept.weights.sum(), kept.weights @ kept.rows[:, 0], state.series["S"].changed or 0]
+        logs = state.evidence.log_likelihood(ParameterBatch(model, np.array([[0.0], [3.0]])))
+        return [*logs, state.evidence.effective_size, state.series["S"].changed or 0]
 
     shuffled = np.split(rng.permutation(900), sorted(set(cuts)))
     assert summary(shuffled) == pytest.approx(summary([np.arange(900)]), rel=1e-9, abs=1e-6)
