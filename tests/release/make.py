@@ -6,7 +6,8 @@
 The parts are interface, figures, examples, conversation and stored; the default is all. The
 modules beside this one question either version alike, by its public interface alone.
 
-The fixtures are a promise to users. Run this to pin more, never to make a test pass.
+The fixtures are a promise to users. Run this to pin more, never to make a test pass. A figure
+that the release got wrong goes in expected/corrections.json, with the reason.
 """
 
 import importlib

@@ -7,7 +7,10 @@ from tests.release.make import expected
 
 @pytest.mark.parametrize("name", figures.CASES)
 def test_the_figures_are_the_releases(betawatch, tmp_path, name):
-    figures.assert_same(figures.assess(bw, betawatch, tmp_path, name), expected("figures")[name])
+    then = expected("figures")[name]
+    for key, right in expected("corrections").get(name, {}).get("figures", {}).items():
+        then[key] |= right
+    figures.assert_same(figures.assess(bw, betawatch, tmp_path, name), then)
 
 
 def test_every_example_is_still_offered(betawatch):
