@@ -108,6 +108,7 @@ def test_stored_readings_count_by_their_own_time_less_retractions_and_from_the_r
     [
         (["--at", "soon"], "is not a time"),
         (["--at", ""], "is not a time"),
+        (["--at", "9999-12-31"], "the year"),
         (["--stored"], "no store yet"),
         (["--stored", "log.csv"], "not both"),
     ],

@@ -26,6 +26,8 @@ from betawatch_agent.site.settings import Site
 from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
 
+_YEARS = range(100, 9001)  # which leaves room in the calendar for blocks and a forecast
+
 
 @dataclass(frozen=True)
 class Inquiry:
@@ -93,6 +95,10 @@ def inquiry_arguments(command: Callable[..., None]) -> Callable[..., None]:
 
 def _read(text: str, zone: str) -> datetime:
     try:
-        return parse_time(text, ZoneInfo(zone))
+        time = parse_time(text, ZoneInfo(zone))
     except ReadingError as error:
         raise click.BadParameter(str(error), param_hint="--at") from None
+    if time.year not in _YEARS:
+        message = f"the year should be from {_YEARS[0]} to {_YEARS[-1]}."
+        raise click.BadParameter(message, param_hint="--at")
+    return time
