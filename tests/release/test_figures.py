@@ -9,7 +9,7 @@ from tests.release.make import expected
 def test_the_figures_are_the_releases(betawatch, tmp_path, name):
     then = expected("figures")[name]
     for key, right in expected("corrections").get(name, {}).get("figures", {}).items():
-        then[key] |= right
+        then[key] = then[key] | right if isinstance(right, dict) else right
     figures.assert_same(figures.assess(bw, betawatch, tmp_path, name), then)
 
 
