@@ -1,64 +1,118 @@
-"""The default method: the cheapest that proves precise at each node.
+"""The default method: the limit state is solved directly or by its parts, and a system is audited.
 
-FORM and a search for further regions give planes, and line sampling corrects them. Nodes where a
-few lines are not enough get more. Those where lines do not suit get importance sampling.
+The audit holds a system's β against the simple bounds from its cut sets' or its modes' own.
 """
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
-from betawatch import tolerances
 from betawatch.arrays import Array, Indices
-from betawatch.reliability.lines import line_sampling
+from betawatch.model.compiled import CompiledModel
+from betawatch.reliability import effort
+from betawatch.reliability.by_parts import SolvedParts, union_bounds
+from betawatch.reliability.cut_sets import CutSet, find_cut_sets
+from betawatch.reliability.direct import direct
+from betawatch.reliability.parts import Parts, Strata
 from betawatch.reliability.problem import Problem
-from betawatch.reliability.regions import Regions, find_regions
-from betawatch.reliability.result import BETA_LIMIT, Reliability, tolerance_scale
-from betawatch.reliability.sampled import at_each, sample_regions
-from betawatch.reliability.shifted import shifted_sampling
+from betawatch.reliability.result import Reliability, tolerance_scale
+from betawatch.reliability.sampled import at_each, subset
+from betawatch.reliability.strata import Stratifier, find_gaps
+from betawatch.reliability.terms import margin_terms
+
+FEW_CUT_SETS, _FEW_VARIABLES = 6, 3  # with either, the regions of the whole are few too
+_FEW_PARTS = 16  # for a rough β, each of which is worth its own lines
+_MOST_STRATA = 1024  # of all cut sets together
+_BATCH = 2**17  # the parts in memory at once, times their variables
+_ERRORS = 4  # the standard errors by which a β may pass a bound
 
 
+@np.errstate(all="ignore")
 def auto(problem: Problem) -> Reliability:
-    regions, goal = find_regions(problem), problem.effort.goal
-    result = problem.unconverged("no search met failure", len(problem.nodes))
-    certain = problem.nodes[regions.is_empty]
-    beta = regions.side[certain] * BETA_LIMIT
-    result = result.solved(certain, "line sampling", beta=beta, error=0.0)
+    if not (cuts := find_cut_sets(problem.model)):
+        return direct(problem)
+    stratifier, most = Stratifier(problem), max(_MOST_STRATA // len(cuts), 16)
+    strata = [Strata.within(most, cut, stratifier.edges(cut.margins), problem) for cut in cuts]
+    size = sum(each.count for each in strata) * (max(len(each.columns) for each in strata) + 1)
+    batches = np.array_split(
+        problem.nodes, min(len(problem.nodes) * size // _BATCH + 1, len(problem.nodes))
+    )
 
-    has_plane = np.isfinite(regions.beta).any(axis=1) & ~regions.is_empty
-    result = _along_lines(problem, regions, result, problem.nodes[has_plane & regions.complete])
-    is_remote = result.ok & (np.abs(result.beta) - 3 * result.error > tolerances.FULL_ACCURACY_BETA)
-    rest = problem.nodes[~(_excess(result, goal) < 2) & ~is_remote]
-    if not problem.effort.is_rough:
-        sampled = at_each(partial(sample_regions, regions, always_fit=True), problem, rest)
-        return result.changed(rest, **sampled.columns())
-    if len(rest := rest[has_plane[rest]]):
-        sampled = shifted_sampling(problem, regions, rest)
-        floor = np.where(regions.complete[rest], 0, tolerances.INCOMPLETE_SEARCH_ERROR)
-        columns = {"doubt": result.doubt[rest], "error": np.hypot(sampled.error, floor)}
-        result = result.changed(rest, **sampled.columns() | columns)
-    return result
+    is_stratified = any(each.edges for each in strata)
+    is_small = len(cuts) <= FEW_CUT_SETS or problem.dimension <= _FEW_VARIABLES
+    if problem.effort.is_rough:
+        is_small = len(cuts) == 1 or problem.dimension == 1
+    if is_stratified or not is_small:
+        return Reliability.joined([_by_parts(problem, nodes, strata) for nodes in batches])
+    problem.gaps = [find_gaps(margin_terms(problem.model), ())]
+    result = direct(problem)
+    if problem.effort.is_rough or len(cuts) == len(cuts[0].margins) == 1:
+        return result
+    return Reliability.joined(
+        [_audited(problem, nodes, strata, result.take(nodes)) for nodes in batches]
+    )
 
 
-def _excess(result: Reliability, goal: float) -> Array:
-    return np.asarray(result.error / (goal * tolerance_scale(result.beta)))
+def has_hidden_regions(model: CompiledModel) -> bool:
+    """Whether the formulas show failure regions that a search by points alone may miss."""
+    margins = margin_terms(model)
+    return len(find_cut_sets(model)) > FEW_CUT_SETS or bool(find_gaps(margins, ()))
 
 
-def _along_lines(
-    problem: Problem, regions: Regions, result: Reliability, nodes: Indices
+def _solve_parts(
+    problem: Problem, nodes: Indices, strata: list[Strata], work: effort.Effort
+) -> SolvedParts:
+    solved = SolvedParts(parts := Parts(problem, nodes, strata, work))
+    problem.cost[nodes] += parts.cost_of_whole()
+    return solved
+
+
+def _by_parts(problem: Problem, nodes: Indices, strata: list[Strata]) -> Reliability:
+    work = effort.OF_PARTS
+    if problem.effort.is_rough:
+        is_few = sum(each.count for each in strata) <= _FEW_PARTS
+        work = effort.ROUGH if is_few else effort.ROUGH_PLANES
+    result = (solved := _solve_parts(problem, nodes, strata, work)).result()
+    if len(strata) == 1 or not work.lines:
+        return result
+    bounds = solved.series_bounds(_ERRORS)
+    if not work.is_rough and len(rows := np.flatnonzero(_outside(result, bounds))):
+        result = _nearer(result, rows, at_each(subset, problem, nodes[rows]), bounds)
+    return replace(result, error=result.error + _outside(result, bounds))
+
+
+def _audited(
+    problem: Problem, nodes: Indices, strata: list[Strata], result: Reliability
 ) -> Reliability:
-    """Give each node more lines until it is precise, or cannot become so with the most."""
-    rounds, is_rough = problem.effort.lines, problem.effort.is_rough
-    wanted = np.zeros(len(nodes))  # the number of lines that would be enough
-    for lines in rounds:
-        # To keep a rough estimate because it looks precise would bias it. The first is a pilot.
-        now = (wanted <= lines) | (lines == rounds[-1]) | (not is_rough)
-        if now.any():
-            found = line_sampling(problem, regions, nodes[now], lines)
-            result = result.changed(nodes[now], **found.columns())
-            excess = _excess(found, problem.effort.goal)
-            enough = (0.25 if lines == rounds[0] else np.inf) if is_rough else 1
-            wanted[now] = np.where(excess > enough, lines * excess**2, np.nan)
-        going = wanted < 9 * rounds[-1]
-        nodes, wanted = nodes[going], wanted[going]
-    return result
+    if len(strata) > 1:
+        bounds = _solve_parts(problem, nodes, strata, effort.OF_AUDIT).series_bounds(_ERRORS)
+    else:  # a parallel system survives when any of its modes does
+        cut = strata[0].cut
+        modes = [
+            Strata(CutSet([m], [mode]), {}) for m, mode in zip(cut.margins, cut.modes, strict=True)
+        ]
+        solved = _solve_parts(problem, nodes, modes, effort.OF_AUDIT)
+        low, high = union_bounds(-solved.cut_betas(_ERRORS), -solved.cut_betas(-_ERRORS))
+        bounds = -high, -low
+    if len(rows := np.flatnonzero(_outside(result, bounds))):
+        at = nodes[rows]
+        other = _by_parts(problem, at, strata) if len(strata) > 1 else at_each(subset, problem, at)
+        result = _nearer(result, rows, other, bounds)
+    return replace(result, error=result.error + _outside(result, bounds))
+
+
+def _outside(result: Reliability, bounds: tuple[Array, Array]) -> Array:
+    """Return how far each β is out of its bounds, if that is more than its error explains."""
+    gap = np.where(result.ok, np.maximum(bounds[0] - result.beta, result.beta - bounds[1]), np.inf)
+    allowed = _ERRORS * np.nan_to_num(result.error) + effort.FULL.goal * tolerance_scale(
+        np.nan_to_num(result.beta)
+    )
+    return np.where(gap > allowed, gap, 0)
+
+
+def _nearer(
+    result: Reliability, rows: Indices, other: Reliability, bounds: tuple[Array, Array]
+) -> Reliability:
+    """Take another method's result at those of these rows where it is nearer the bounds."""
+    better = _outside(other, (bounds[0][rows], bounds[1][rows])) < _outside(result, bounds)[rows]
+    return result.changed(rows[better], **other.take(better).columns())

@@ -28,8 +28,10 @@ class DesignPoints:
     converged: Mask
 
 
-def find_design_points(problem: Problem, margin: Margin, iterations: int = 200) -> DesignPoints:
-    count, tolerance = len(problem.nodes), max(problem.step, 1e-4)
+def find_design_points(
+    problem: Problem, margin: Margin, iterations: int = 200, tolerance: float = 1e-4
+) -> DesignPoints:
+    count, tolerance = len(problem.nodes), max(problem.step, tolerance)
     u = np.zeros((count, problem.dimension))
     at_origin = margin(u[:, None], problem.nodes)[:, 0]
     value, converged = at_origin.copy(), np.zeros(count, dtype=bool)

@@ -1,6 +1,6 @@
 """How hard the default method works at a node."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from betawatch import tolerances
 
@@ -11,9 +11,24 @@ class Effort:
     lines: tuple[int, ...]  # in each round of line sampling
     checked_lines: int  # of them, on which a single crossing is tested
     scatter: int  # points in each round of the search for regions
-    is_rough: bool = False  # each node has its own random numbers, and none is solved by itself
+    union_goal: float = tolerances.IMPORTANCE_SAMPLING_ERROR
+    union_points: tuple[int, ...] = (1024, 1024, 2048, 4096, 4096, 4096)  # in each batch
+    is_rough: bool = False  # each node has its own random numbers
+    is_batched: bool = False  # no search goes from node to node
 
 
 FULL = Effort(tolerances.LINE_SAMPLING_ERROR, (1024, 4096, 16384), 256, 512)
 OF_SOLVER = Effort(tolerances.LINE_SAMPLING_ERROR_OF_SOLVER, (112, 496, 2048), 32, 100)
-ROUGH = Effort(tolerances.ROUGH_ERROR, (24, 56, 152, 488), 16, 128, is_rough=True)
+OF_PARTS = replace(FULL, lines=(112, *FULL.lines), checked_lines=32, scatter=256, is_batched=True)
+OF_AUDIT = replace(OF_PARTS, goal=tolerances.ROUGH_ERROR, lines=(112, 1024))
+ROUGH = Effort(
+    tolerances.ROUGH_ERROR,
+    (24, 56, 152, 488),
+    16,
+    128,
+    union_goal=tolerances.ROUGH_ERROR,
+    union_points=(96,),
+    is_rough=True,
+    is_batched=True,
+)
+ROUGH_PLANES = replace(ROUGH, lines=())

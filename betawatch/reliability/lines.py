@@ -194,7 +194,7 @@ class _Bundles:
         return np.asarray(np.mean(wrong, axis=1))
 
     def mode_shares(self) -> Array:
-        if len(self.problem.model.modes) <= 1:
-            return np.asarray(self.mass.sum(axis=1))[:, None][:, : len(self.problem.model.modes)]
+        if self.problem.mode_count <= 1:
+            return np.asarray(self.mass.sum(axis=1))[:, None][:, : self.problem.mode_count]
         points = self._past_crossing(0.5, slice(None))
         return self.problem.mode_shares(points, self.mass, self.nodes)

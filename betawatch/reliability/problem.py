@@ -4,7 +4,7 @@ Throughout this package, points have shape (rows, points, dimension), and an arr
 (rows,) says which node each row belongs to.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import count
 
@@ -14,18 +14,22 @@ from betawatch.arrays import Array, Indices
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.expression import parse
 from betawatch.model.function import Function
+from betawatch.model.repeats import ExtremeDraw
 from betawatch.model.scope import Scope
 from betawatch.reliability.effort import FULL, OF_SOLVER, ROUGH
 from betawatch.reliability.result import Reliability
+from betawatch.reliability.terms import Term
 from betawatch.sampling import streams
 from betawatch.sampling.lattice import normal_points
 
 Margin = Callable[[Array, Indices], Array]
-_CHUNK = 2**16  # numbers evaluated at once, which stay in the processor's cache
+CHUNK = 2**16  # numbers evaluated at once, which stay in the processor's cache
 
 
 class Problem:
     """Calling it gives the margin: at most 0 where the structure fails, -inf where undefined."""
+
+    is_divided = False  # into strata, within which a flat margin hides no step
 
     def __init__(self, model: CompiledModel, theta: Array, rough_seed: int | None = None) -> None:
         self.model, self.theta = model, theta
@@ -33,6 +37,11 @@ class Problem:
         self.joint = model.joint(model.acting_variables, model.scope(theta), largest=True)
         self.nodes = np.arange(len(theta))
         self.dimension = len(model.acting_variables)
+        self.marginals = list(self.joint.marginals.items())
+        self.variable_count, self.mode_count = len(model.variables), len(model.modes)
+        self.cut_sets = model.cut_sets
+        self.kinds: Indices = 0 * self.nodes  # nodes of a kind are alike, and can share a search
+        self.gaps: list[list[Term]] = [[]]  # for each kind, the terms at whose zeros bands may lie
         self.cost = np.zeros(len(theta), dtype=np.int64)
         self.is_black_box = isinstance(model.limit_state, Function)
         # A solver's output is rounded or iterated, so its differences need a long step.
@@ -45,31 +54,64 @@ class Problem:
         return stream(next(self._draws) if self.effort.is_rough else self.seed)
 
     def unconverged(self, reason: str, count: int = 1) -> Reliability:
-        return Reliability.blank(self.model, count, "unconverged", reason)
+        return Reliability.sized(count, self.variable_count, self.mode_count, "unconverged", reason)
+
+    def influence(self, beta: Array) -> Array:
+        """Return how far the β that is wanted moves with each node's, if they had these."""
+        return np.ones(len(beta))
+
+    @cached_property
+    def correlation(self) -> Array:
+        """That of the variables' scores, shape (nodes or 1, dimension, dimension)."""
+        factor, paired = self.joint.factor, np.array(self.joint.correlated, dtype=int)
+        block = factor @ np.swapaxes(factor, -1, -2)
+        matrix = np.tile(np.eye(self.dimension), (len(block) if block.ndim > 2 else 1, 1, 1))
+        matrix[:, paired[:, None], paired] = block
+        return matrix
+
+    def correlation_at(self, nodes: Indices) -> Array:
+        return self.correlation[nodes] if len(self.correlation) > 1 else self.correlation
 
     def __call__(self, u: Array, nodes: Indices) -> Array:
         modes = self.modes(u, nodes)
         if len(modes) > 1:
             modes /= self._scales[:, nodes, None]
-        return system_margin(modes, self.model.cut_sets)
+        return system_margin(modes, self.cut_sets)
 
     def modes(self, u: Array, nodes: Indices) -> Array:
         """Return each mode's margin, shape (modes, rows, points)."""
         rows, points, _ = u.shape
         self.cost += points * np.bincount(nodes, minlength=len(self.cost))
         margins = np.empty((max(len(self.model.modes), 1), rows, points))
-        stride = max(_CHUNK // max(points * self.dimension, 1), 1)
+        stride = max(CHUNK // max(points * self.dimension, 1), 1)
         for start in range(0, rows, stride):
             part = slice(start, start + stride)
             margins[:, part] = self.margins_at(self.values(u[part], nodes[part]))
         margins[np.isnan(margins)] = -np.inf
         return margins
 
+    @property
+    def gap_count(self) -> int:
+        return max(map(len, self.gaps))
+
+    def gap(self, which: int, u: Array, nodes: Indices) -> Array:
+        return self.gaps[0][which].first_entry(self.values(u, nodes))
+
     def values(self, u: Array, nodes: Indices) -> Scope:
         """Return the parameters, variables and expressions at the points."""
         scope = self.model.scope(self.theta[nodes, None])
         scope.update(self.joint.from_standard(u, nodes[:, None]))
         return scope
+
+    def from_scores(self, scores: Mapping[int, Array], nodes: Indices) -> dict[str, Array]:
+        """Return the values of some variables, given their correlated scores by position."""
+        named = {self.marginals[column][0]: z for column, z in scores.items()}
+        values = {k: self.joint.marginals[k].at(nodes).from_standard(z) for k, z in named.items()}
+        for second, first in self.model.opposites.items():
+            if first in named and isinstance(extreme := self.joint.marginals[first], ExtremeDraw):
+                pair = extreme.at(nodes).with_opposite(named[first], named[second])
+                values[first], values[second] = pair
+        return values
 
     def margins_at(self, scope: Scope) -> Sequence[Array]:
         if isinstance(function := self.model.limit_state, Function):
@@ -90,11 +132,11 @@ class Problem:
 
     def mode_shares(self, u: Array, weights: Array, nodes: Indices) -> Array:
         """Return the weight of the failed points that each mode governs, shape (rows, modes)."""
-        count = len(self.model.modes)
+        count = self.mode_count
         if count <= 1:
             return np.asarray(weights.sum(axis=1, keepdims=True)[:, :count])
         modes = self.modes(u, nodes) / self._scales[:, nodes, None]
-        cuts = self.model.cut_sets
+        cuts = self.cut_sets
         last_to_fail = np.array([np.array(cut)[modes[cut].argmax(axis=0)] for cut in cuts])
         first_cut = np.array([modes[cut].max(axis=0) for cut in cuts]).argmin(axis=0)
         governing = np.take_along_axis(last_to_fail, first_cut[None], axis=0)[0]
@@ -102,9 +144,11 @@ class Problem:
 
     def importance(self, directions: Array, nodes: Indices) -> Array:
         """Turn gradients, shape (rows, dimension), into shares of all the model's variables."""
-        shares = np.zeros((len(nodes), len(self.model.variables)))
-        acting = [name in self.joint.marginals for name in self.model.variables]
-        shares[:, acting] = self.joint.importance(directions, nodes)
+        return self.of_all_variables(self.joint.importance(directions, nodes))
+
+    def of_all_variables(self, of_acting: Array) -> Array:
+        shares = np.zeros((len(of_acting), len(self.model.variables)))
+        shares[:, [name in self.joint.marginals for name in self.model.variables]] = of_acting
         return shares
 
 

@@ -35,7 +35,7 @@ class RareEvent:
 
     def impossible(self, method: str) -> Reliability:
         """Return the node's result if no search has found the event."""
-        blank = Reliability.blank(self.problem.model, 1)
+        blank = self.problem.unconverged("")
         return blank.solved(0, method, beta=self.side * BETA_LIMIT, error=0.0)
 
     def result(self, method: str, found: Integral) -> Reliability:
@@ -56,7 +56,7 @@ class RareEvent:
         undefined = float(np.isinf(self._margin(beside[None], nodes[:1])).mean())
         with np.errstate(divide="ignore"):
             without = float(beta_of(log_probability + np.log1p(-undefined)))
-        return Reliability.blank(problem.model, 1).solved(
+        return problem.unconverged("").solved(
             0,
             method,
             beta=self.side * beta,

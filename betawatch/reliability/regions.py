@@ -6,21 +6,23 @@ the margin's sign and gradients on the failed side, so kinks and mixed units do 
 """
 
 import numpy as np
-from scipy.special import ndtr
 
 from betawatch.arrays import Array, Indices, Mask
+from betawatch.reliability.bands import Bands
 from betawatch.reliability.design_point import find_design_points
 from betawatch.reliability.problem import Margin, Problem, bisect, gradient
 from betawatch.reliability.result import BETA_LIMIT
+from betawatch.reliability.subsets import simulate_subsets
 from betawatch.sampling import streams
-from betawatch.sampling.integrand import Integrand, complement
+from betawatch.sampling.integrand import complement
 from betawatch.sampling.lattice import normal_points
-from betawatch.sampling.subset import CHAIN, reach_event
-from betawatch.tolerances import FULL_ACCURACY_BETA, NEGLIGIBLE_REGION
+from betawatch.tolerances import NEGLIGIBLE_REGION
 
 _MOST_PLANES = 12
 _SAME_DIRECTION = 0.9  # a cosine
 _NEAR_PLANE = 0.3  # a failed point this close before a plane is explained by it
+_BATCH = 2**20  # coordinates in memory at once
+_SEARCHED_ONE_IN = 32
 _RAN_OFF = 3.0  # how far FORM must have come for its view of the distance to count
 _BLIND_REACHES = (4.0, 6.0, 9.0, 14.0, 24.0, 48.0)  # searched in turn while no failure is known
 
@@ -38,10 +40,21 @@ class Regions:
         self.slope = np.ones(self.beta.shape)
         self.complete = np.ones(len(side), dtype=bool)  # false with more regions than planes
         self.is_empty = np.zeros(len(side), dtype=bool)  # true with none nearer than BETA_LIMIT
+        self.has_band = np.zeros(len(side), dtype=bool)
+        self.bands: Bands | None = None  # if any node has one
 
     def used(self, nodes: Indices) -> int:
         """Return how many of the leading slots hold all the planes of these nodes; at least 1."""
         return 1 + int(np.flatnonzero(np.isfinite(self.beta[nodes]).any(axis=0)).max(initial=0))
+
+    def nearest_beta(self) -> Array:
+        return np.asarray(self.side * np.minimum(self.beta.min(axis=1), BETA_LIMIT))
+
+    def towards_failure(self) -> Array:
+        """Return the nearest plane's unit normal, shape (nodes, dimension)."""
+        return np.asarray(
+            self.side[:, None] * self.alpha[self._problem.nodes, self.beta.argmin(axis=1)]
+        )
 
     def margin(self, u: Array, nodes: Indices) -> Array:
         return complement(self._problem(u, nodes), self.side[nodes, None])
@@ -53,7 +66,8 @@ class Regions:
 
 
 def find_regions(problem: Problem) -> Regions:
-    first = find_design_points(problem, problem, iterations=20 if problem.is_black_box else 60)
+    effort, iterations = problem.effort, 20 if problem.is_black_box else 60
+    first = find_design_points(problem, problem, iterations, 0.01 if effort.is_rough else 1e-4)
     regions = Regions(problem, np.where(first.at_origin > 0, 1.0, -1.0))
     found = problem.nodes[first.converged]
     towards = regions.side[found, None] * first.alpha[found]
@@ -64,48 +78,75 @@ def find_regions(problem: Problem) -> Regions:
     beyond = first.u[stalled, None] * np.array([1.02, 1.1, 1.3, 2.0])[:, None]
     _explain_failures(problem, regions, stalled, beyond)
 
-    _scatter(problem, regions, problem.nodes)
+    searching = problem.nodes
+    kinds = problem.kinds
+    if not effort.lines:
+        # Where some of a kind have shown no region but FORM's, the others are spared the search.
+        order, before = np.argsort(kinds, kind="stable"), regions.beta.copy()
+        places = np.arange(len(order)) - kinds[order].searchsorted(kinds[order])
+        _scatter(problem, regions, some := order[places % _SEARCHED_ONE_IN == 0])
+        is_open = np.isin(kinds, kinds[first.converged & (regions.beta != before).any(axis=1)])
+        searching = np.setdiff1d(problem.nodes[is_open | ~first.converged], some)
+    varies = _scatter(problem, regions, searching)
 
     # Subset simulation follows the margin's slope, so it adds nothing where FORM did so in vain.
     is_blind = np.isinf(regions.beta).all(axis=1)
     ran_off = ~(np.abs(first.beta) < BETA_LIMIT) & (np.linalg.norm(first.u, axis=1) > _RAN_OFF)
-    if problem.effort.is_rough and len(lost := problem.nodes[is_blind & ~ran_off]):
-        _explain_failures(problem, regions, lost, _reached_by_chains(problem, regions, lost))
+    ran_off |= problem.is_divided & ~varies
+    if effort.is_batched and len(lost := problem.nodes[is_blind & ~ran_off]):
+        reached = simulate_subsets(problem, lost, regions.side[lost], effort.scatter // 2)
+        _explain_failures(problem, regions, lost, reached.z)
         _scatter(problem, regions, lost[np.isfinite(regions.beta[lost]).any(axis=1)])
     regions.is_empty = (regions.beta.min(axis=1) > BETA_LIMIT) & (
-        ran_off | ~is_blind | problem.effort.is_rough
+        ran_off | ~is_blind | effort.is_batched
     )
     regions.beta[regions.beta > regions.reach(problem.nodes)[:, None]] = np.inf
+    if problem.gap_count:
+        _add_bands(problem, regions)
     return regions
 
 
-def _reached_by_chains(problem: Problem, regions: Regions, nodes: Indices) -> Array:
-    def evaluate(z: Array, runs: Indices) -> tuple[Array, Array]:
-        return np.zeros(z.shape[:2]), regions.margin(z, runs)
+def _add_bands(problem: Problem, regions: Regions) -> None:
+    """Give each node with narrow bands a plane that points to them, as a start for sampling."""
+    bands = Bands(problem, regions.margin, regions.reach(problem.nodes))
+    regions.has_band = np.asarray(bands.is_band.any(axis=1))
+    if len(nodes := problem.nodes[regions.has_band]):
+        length = np.linalg.norm(bands.points[nodes], axis=1) + 1e-9
+        where = nodes, regions.beta[nodes].argmax(axis=1)
+        regions.beta[where], regions.alpha[where] = (
+            0.7 * length,
+            bands.points[nodes] / length[:, None],
+        )
+        regions.bands, regions.is_empty[nodes] = bands, False
 
-    integrand = Integrand(evaluate, nodes, problem.dimension, kept=8, is_replicated=False)
-    rng, least = problem.rng(streams.SUBSET_SIMULATION), float(ndtr(-FULL_ACCURACY_BETA))
-    return reach_event(integrand, 8 * CHAIN, rng, least=least).z
 
-
-def _scatter(problem: Problem, regions: Regions, searching: Indices) -> None:
-    """Search with fresh points for as long as they show new regions."""
-    rng = problem.rng(streams.REGION_SEARCH)
+def _scatter(problem: Problem, regions: Regions, searching: Indices) -> Mask:
+    """Search with fresh points while they show new regions; return where the margin varied."""
+    rng, varies = problem.rng(streams.REGION_SEARCH), np.zeros(len(problem.nodes), dtype=bool)
     for attempt in range(_MOST_PLANES):
         reach = regions.reach(searching)
         blind = np.isinf(reach)
         reach[blind] = _BLIND_REACHES[min(attempt, len(_BLIND_REACHES) - 1)]
         scatter = normal_points(problem.effort.scatter, problem.dimension, rng)
-        grew = _explain_failures(problem, regions, searching, reach[:, None, None] / 2 * scatter)
+        grew, size = np.zeros(len(searching), dtype=bool), _BATCH // scatter.size + 1
+        for part in (slice(start, start + size) for start in range(0, len(searching), size)):
+            points, nodes = reach[part, None, None] / 2 * scatter, searching[part]
+            values = regions.margin(points, nodes)
+            varies[nodes] |= values.min(axis=1) < values.max(axis=1)
+            grew[part] = _explain_failures(problem, regions, nodes, points, values)
         searching = searching[grew | (blind & (attempt + 1 < len(_BLIND_REACHES)))]
         if not len(searching):
             break
     regions.complete[searching] = False
+    return varies
 
 
-def _explain_failures(problem: Problem, regions: Regions, nodes: Indices, points: Array) -> Mask:
+def _explain_failures(
+    problem: Problem, regions: Regions, nodes: Indices, points: Array, values: Array | None = None
+) -> Mask:
     """Add a plane for failed points that no plane explains; return which nodes gained one."""
-    values, used = regions.margin(points, nodes), slice(regions.used(nodes))
+    values = regions.margin(points, nodes) if values is None else values
+    used = slice(regions.used(nodes))
     past = regions.alpha[nodes, used] @ points.transpose(0, 2, 1) - regions.beta[nodes, used, None]
     unexplained = (values <= 0) & (past.max(axis=1) < -_NEAR_PLANE)
     distance = np.full(values.shape, np.inf)

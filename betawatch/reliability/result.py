@@ -54,6 +54,10 @@ class Reliability:
     def blank(
         cls, model: CompiledModel, count: int, status: str = "pending", reason: str = ""
     ) -> Self:
+        return cls.sized(count, len(model.variables), len(model.modes), status, reason)
+
+    @classmethod
+    def sized(cls, count: int, variables: int, modes: int, status: str, reason: str) -> Self:
         return cls(
             beta=np.full(count, np.nan),
             error=np.full(count, np.nan),
@@ -62,8 +66,8 @@ class Reliability:
             status=np.full(count, status, dtype=object),
             reason=np.full(count, reason, dtype=object),
             method=np.full(count, "", dtype=object),
-            importance=np.full((count, len(model.variables)), np.nan),
-            shares=np.full((count, len(model.modes)), np.nan),
+            importance=np.full((count, variables), np.nan),
+            shares=np.full((count, modes), np.nan),
         )
 
     @classmethod

@@ -6,7 +6,7 @@ subset simulation adds components, and the cross-entropy method fits them all.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -16,7 +16,7 @@ from betawatch.arrays import Indices
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.rare_event import REPLICATES, RareEvent, replicate_error
 from betawatch.reliability.regions import Regions, find_regions
-from betawatch.reliability.result import Reliability
+from betawatch.reliability.result import BETA_LIMIT, Reliability
 from betawatch.sampling import streams
 from betawatch.sampling.cross_entropy import cross_entropy
 from betawatch.sampling.importance import LatticeDensity, importance_sample, weighted_points
@@ -36,8 +36,7 @@ def at_each(
 ) -> Reliability:
     """Return the result of a method for one node at these nodes, or at all."""
     nodes = problem.nodes if nodes is None else nodes
-    results = (solve(RareEvent(problem, node)) for node in nodes.tolist())
-    return reduce(Reliability.join, results, Reliability.blank(problem.model, 0))
+    return Reliability.joined([solve(RareEvent(problem, node)) for node in nodes.tolist()])
 
 
 def monte_carlo(event: RareEvent) -> Reliability:
@@ -74,9 +73,22 @@ def sample_regions(regions: Regions, event: RareEvent, *, always_fit: bool) -> R
     if mixture is None:
         return event.impossible("importance")
     found = _sample(event, mixture, 2**14 if event.problem.is_black_box else 2**19)
-    if len(found.z):
-        return event.result("importance", found)
-    return event.problem.unconverged("sampling lost the failures")
+    if not len(found.z):
+        return event.problem.unconverged("sampling lost the failures")
+    result = event.result("importance", found)
+    return result if regions.complete[event.node] else _checked(event, result)
+
+
+def _checked(event: RareEvent, result: Reliability) -> Reliability:
+    """Hold a result that may lack regions against subset simulation, which needs to know none."""
+    other = subset(event)
+    if not other.ok[0] or abs(other.beta[0]) == BETA_LIMIT:
+        return replace(result, error=np.hypot(result.error, tolerances.INCOMPLETE_SEARCH_ERROR))
+    # Whichever found clearly more of the event is the nearer, since both can only miss some.
+    gain = event.side * (result.beta - other.beta)
+    if gain[0] > 2 * np.hypot(result.error, other.error)[0]:
+        return other
+    return replace(result, error=np.maximum(result.error, np.hypot(other.error, gain.clip(0))))
 
 
 def _sample(event: RareEvent, mixture: Mixture, most: int) -> Integral:

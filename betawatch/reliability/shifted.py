@@ -9,7 +9,9 @@ from typing import Self
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
-from betawatch.arrays import Array, Indices
+from betawatch.arrays import Array, Indices, Mask
+from betawatch.model.marginals import LOG_ROOT_TWO_PI
+from betawatch.reliability.bands import BandMoves
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.regions import Regions
 from betawatch.reliability.result import BETA_LIMIT, Reliability, beta_error, beta_of
@@ -19,7 +21,7 @@ from betawatch.sampling.integrand import BATCH, Integrand
 from betawatch.sampling.lattice import shifted_lattices
 from betawatch.sampling.weights import log_sum
 
-_PILOTS, _POINTS, _REPLICATES = (256, 256), 256, 6
+_REPLICATES = 6
 
 
 @dataclass(frozen=True)
@@ -28,33 +30,63 @@ class ShiftedNormals:
 
     means: Array  # (runs, components, dimension)
     shares: Array  # (runs, components)
-    is_common: bool  # whether all runs get the same random numbers
+    distinct: int | None = None  # the number of runs after which their random numbers repeat
+    moves: BandMoves | None = None
 
     @classmethod
-    def at_planes(cls, beta: Array, alpha: Array, *, is_common: bool) -> Self:
-        logs = log_ndtr(-beta) / 2
+    def at_planes(cls, regions: Regions, nodes: Indices, is_central: Mask | bool = False) -> Self:
+        """A node that has no plane, or ``is_central``, gets the standard normal itself."""
+        used = regions.used(nodes)
+        beta, alpha = regions.beta[nodes, :used], regions.alpha[nodes, :used]
+        beta = np.where((is_central | np.isinf(beta).all(axis=1))[:, None], 0, beta)
+        # A band's plane does not tell its probability.
+        logs = np.where(regions.has_band[nodes, None] & np.isfinite(beta), 0, log_ndtr(-beta) / 2)
         means = np.where(np.isfinite(beta), beta, 0)[..., None] * alpha
-        return cls(means, np.exp(logs - log_sum(logs)[:, None]), is_common)
+        moves = BandMoves.even(regions.bands, nodes) if regions.bands else None
+        return cls(means, np.exp(logs - log_sum(logs)[:, None]), moves=moves)
+
+    def repeating(self, distinct: int | None) -> Self:
+        return replace(self, distinct=distinct)
 
     def draw(self, runs: Indices, points: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        means, count = self.means[runs], 1 if self.is_common else len(runs)
-        uniform = shifted_lattices(count, points, means.shape[2] + 2, rng)
-        steps = self.shares[runs].cumsum(axis=1)[:, None, :-1]
-        centres = means[np.arange(len(runs))[:, None], (uniform[..., 1:2] > steps).sum(axis=2)]
-        noise, length = (
-            ndtri(uniform[..., 2:]),
-            np.sqrt((centres * centres) @ np.ones(means.shape[2])),
-        )
-        along = centres / np.maximum(length, 1e-9)[..., None]
-        z = noise + (length + ndtri(uniform[..., 0]) - (noise * along).sum(-1))[..., None] * along
-        return z, -log_sum(self._log_ratios(z, runs), axis=1)
+        means, dimension = self.means[runs], self.means.shape[2]
+        columns = dimension + (4 if self.moves else 2)
+        uniform = shifted_lattices(self.distinct or len(runs), points, columns, rng)
+        uniform = np.tile(uniform, (len(runs) // len(uniform), 1, 1))
+        lengths = np.linalg.norm(means, axis=2, keepdims=True)
+        along = means / np.maximum(lengths, 1e-9)
+        if means.shape[1] > 1:
+            steps = self.shares[runs].cumsum(axis=1).T[:-1, :, None]
+            chosen = (
+                np.arange(len(runs))[:, None],
+                (uniform[..., dimension + 1] > steps).sum(axis=0),
+            )
+            along, lengths = along[chosen], lengths[chosen]
+        z: Array = ndtri(uniform[..., 1 : dimension + 1])
+        t = lengths[..., 0] + ndtri(uniform[..., 0]) - np.einsum("...k,...k", z, along)
+        z += t[..., None] * along
+        if self.moves:
+            z = self.moves.move(z, runs, uniform[..., -2:])
+        logs = self._log_ratios(z, runs)
+        return z, -(log_sum(logs, axis=1) if logs.shape[1] > 1 else logs[:, 0])
 
     def _log_ratios(self, z: Array, runs: Indices) -> Array:
         """Return the log of each component's part over φ, shape (runs, components, points)."""
-        means = self.means[runs]
+        means, points = self.means[runs], z.transpose(0, 2, 1)
         with np.errstate(divide="ignore"):
             constant = np.log(self.shares[runs]) - (means * means).sum(axis=2) / 2
-        return np.asarray(means @ z.transpose(0, 2, 1) + constant[..., None])
+        logs = means @ points + constant[..., None]
+        if self.moves:
+            stays, densities, _ = self.moves.densities(z, runs)
+            factor = stays[:, None]
+            for gap, density in enumerate(np.moveaxis(densities, 1, 0)):
+                normal = self.moves.bands.normals[self.moves.nodes[runs], gap, None]
+                t = normal @ points - means @ normal.transpose(0, 2, 1)
+                factor = factor + density[:, None] * np.exp(
+                    np.minimum(t * t / 2, 300) + LOG_ROOT_TWO_PI
+                )
+            logs += np.log(factor)
+        return np.asarray(logs)
 
     def split(self, z: Array, weights: Array) -> Array:
         """Divide each point's weight among the components, shape (runs, components, points)."""
@@ -67,21 +99,23 @@ class ShiftedNormals:
         total = parts.sum(axis=2, keepdims=True) + 1e-100
         size = total**2 / ((parts**2).sum(axis=2, keepdims=True) + 1e-100)
         trust = size / (size + 2 + z.shape[2] / 2)
-        return replace(self, means=self.means + trust * (parts @ z / total - self.means))
+        means = self.means + trust * (parts @ z / total - self.means)
+        return replace(self, means=means, moves=self.moves and self.moves.refit(z, weights))
 
 
-def shifted_sampling(problem: Problem, regions: Regions, nodes: Indices) -> Reliability:
+def shifted_sampling(
+    problem: Problem, regions: Regions, nodes: Indices, points: int
+) -> Reliability:
     """Return the result at the given nodes, each of which must have a plane."""
-    size = max(BATCH // (_POINTS * (problem.dimension + regions.used(nodes))), 1)
+    size = max(BATCH // (points * (problem.dimension + regions.used(nodes))), 1)
     parts = (nodes[start : start + size] for start in range(0, len(nodes), size))
-    return Reliability.joined([_estimate(problem, regions, part) for part in parts])
+    return Reliability.joined([_estimate(problem, regions, part, points) for part in parts])
 
 
-def _estimate(problem: Problem, regions: Regions, nodes: Indices) -> Reliability:
-    used, is_common = regions.used(nodes), not problem.effort.is_rough
-    beta, alpha = regions.beta[nodes, :used], regions.alpha[nodes, :used]
-    density = ShiftedNormals.at_planes(beta, alpha, is_common=is_common)
-    rng, log_unit = problem.rng(streams.SHIFTED_NORMALS), log_ndtr(-beta.min(axis=1))
+def _estimate(problem: Problem, regions: Regions, nodes: Indices, points: int) -> Reliability:
+    used, distinct = regions.used(nodes), None if problem.effort.is_rough else 1
+    density = ShiftedNormals.at_planes(regions, nodes).repeating(distinct)
+    rng, log_unit = problem.rng(streams.SHIFTED_NORMALS), log_ndtr(-regions.beta[nodes].min(axis=1))
 
     def evaluate(z: Array, runs: Indices) -> tuple[Array, Array]:
         return -log_unit[runs, None], regions.margin(z, nodes[runs])
@@ -91,15 +125,15 @@ def _estimate(problem: Problem, regions: Regions, nodes: Indices) -> Reliability
         z, logs = weighted_points(integrand, density, points, rng)
         return z, np.exp(np.minimum(logs, 300))
 
-    for points in _PILOTS:
-        density = density.refit(*sample(points))
+    for _ in range(5 if regions.has_band[nodes].any() else 2):
+        density = density.refit(*sample(min(points, 2048)))
     means, heaviest = np.empty((_REPLICATES, len(nodes))), np.zeros(len(nodes))
     for replicate in range(_REPLICATES):
-        z, weights = sample(_POINTS)
+        z, weights = sample(points)
         means[replicate], heaviest = weights.mean(axis=1), np.maximum(heaviest, weights.max(axis=1))
 
     total, masses = means.mean(axis=0), density.split(z, weights).sum(axis=2)
-    error = np.maximum(means.std(axis=0, ddof=1) * _REPLICATES**0.5, heaviest / _POINTS)
+    error = np.maximum(means.std(axis=0, ddof=1) * _REPLICATES**0.5, heaviest / points)
     towards = problem.importance(density.means.reshape(-1, problem.dimension), nodes.repeat(used))
     towards = np.nan_to_num(towards).reshape(len(nodes), used, -1)
     with np.errstate(all="ignore"):

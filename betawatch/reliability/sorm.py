@@ -6,7 +6,7 @@ from scipy.special import log_ndtr
 from betawatch.arrays import Array
 from betawatch.reliability.design_point import DesignPoints
 from betawatch.reliability.form import form
-from betawatch.reliability.problem import Margin, Problem
+from betawatch.reliability.problem import Problem
 from betawatch.reliability.result import Reliability, beta_of
 from betawatch.sampling.differences import derivatives, stencil
 
@@ -15,12 +15,12 @@ def sorm(problem: Problem) -> Reliability:
     return form(problem, _curved_beta)
 
 
-def _curved_beta(problem: Problem, margin: Margin, points: DesignPoints) -> Array:
+def _curved_beta(problem: Problem, points: DesignPoints) -> Array:
     """Return β from Pf = Φ(−β) Π (1 + ψκ)^(−½), with ψ = φ(β)/Φ(−β); NaN where it breaks down."""
     nodes, step = problem.nodes[points.converged], max(10 * problem.step, 1e-2)
     alpha, beta = points.alpha[nodes], points.beta[nodes]
     side = np.where(beta < 0, -1.0, 1.0)  # the formula is for the side away from the origin
-    values = margin(points.u[nodes, None] + step * stencil(problem.dimension), nodes)
+    values = problem(points.u[nodes, None] + step * stencil(problem.dimension), nodes)
     defined = np.isfinite(values).all(axis=1)
     _, hessian = derivatives(np.where(np.isfinite(values), values, 0), problem.dimension)
     tangent = np.eye(problem.dimension) - alpha[:, :, None] * alpha[:, None, :]

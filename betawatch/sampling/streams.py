@@ -36,6 +36,9 @@ SUBSET_SIMULATION = Stream(6)
 PROPOSAL_CHECK = Stream(7)
 CROSS_ENTROPY = Stream(8)
 SHIFTED_NORMALS = Stream(9)
+UNION = Stream(10)
+SIGN_PROBES = Stream(11)
+BAND_SEARCH = Stream(12)
 
 # The posterior of the parameters.
 MODE_SEARCH = Stream()

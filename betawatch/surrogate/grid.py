@@ -14,6 +14,7 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
 from betawatch.model.function import Function
 from betawatch.model.repeats import Extreme
+from betawatch.reliability.auto import has_hidden_regions
 from betawatch.reliability.result import BETA_LIMIT, Reliability
 from betawatch.surrogate.drivers import Drivers
 from betawatch.surrogate.layout import first_patch, next_patch
@@ -26,9 +27,12 @@ _FORMAT = 1  # of the JSON
 #   1  the first, which stored no version
 #   2  nodes share the simulation's subset and importance samplers
 #   3  a solver gets the worst draw of a repeated variable, no longer the largest
-ALGORITHM = 3
+#   4  the formulas are taken apart into cut sets, strata and bands
+ALGORITHM = 4
 # Raise this only for a fault that made β wrong: an old grid may have cost days of a solver.
 OLDEST_TRUSTED_ALGORITHM = 1
+# Older ones missed regions of formulas with many modes, steps or narrow bands.
+_OLDEST_FOR_HIDDEN_REGIONS = 4
 
 _CHUNK = 2**14  # coordinates of the points that are evaluated at once
 
@@ -185,6 +189,7 @@ class Grid:
         """Read what ``dumps`` wrote. The fingerprint stays that of the solver that computed it.
 
         If its algorithm is no longer trusted and this machine ``can_solve``, it wants β again.
+        Any machine can solve formulas.
         """
         grid = cls(model)
         try:
@@ -204,7 +209,8 @@ class Grid:
             computed = (results.status != "pending") & (results.method != "imported")
             # Only a solver can tell whether the largest draw was the worst, so no fingerprint does.
             took_largest = algorithm < 3 and bool(model.repeated) and not model.extremes
-            if can_solve and (algorithm < OLDEST_TRUSTED_ALGORITHM or took_largest):
+            may_lack = algorithm < _OLDEST_FOR_HIDDEN_REGIONS and has_hidden_regions(grid.model)
+            if may_lack or (can_solve and (algorithm < OLDEST_TRUSTED_ALGORITHM or took_largest)):
                 grid._forget(computed)
             elif computed.any():
                 grid.algorithm = algorithm
