@@ -28,15 +28,20 @@ def workers():
 
 
 @pytest.fixture
-def turns():
-    return LayingTurns(1)
+def woken():
+    return []
+
+
+@pytest.fixture
+def turns(woken):
+    return LayingTurns(woken.append, 1)
 
 
 @pytest.fixture
 def start(store, workers, turns, write_site):
     """Make an assessor, as a start of the agent does."""
 
-    def new_assessor(text=BAR + RISK, wake=bool):
+    def new_assessor(text=BAR + RISK):
         site = load_site(write_site(text))
         asset, recorder = site.assets["bar"], Recorder(site.alert_config(), store)
         recorder.start(datetime.now(UTC))
@@ -46,7 +51,7 @@ def start(store, workers, turns, write_site):
             recorder.record(assessment, datetime.now(UTC))
 
         return Assessor(
-            "bar", asset, store, grid, PriorCurve(), workers, turns, record=commit, wake=wake
+            "bar", asset, store, grid, PriorCurve(), workers, turns, record=commit, wake=bool
         )
 
     return new_assessor
@@ -142,30 +147,34 @@ def test_the_alert_the_assessment_and_the_outbox_are_committed_together(start, s
 def test_an_asset_with_points_needs_no_turn(start, store, turns):
     add(store, 35, 100)
     settled(assessor := start())
-    with turns.take(bool):
-        add(store, 43, 100)
-        assessor.run()
-        assert assessor.latest.readings == 200
+    turns.pass_on("bar")
+    assert turns.take("slow")
+    add(store, 43, 100)
+    assessor.run()
+    assert assessor.latest.readings == 200
 
 
 def test_a_simulated_asset_needs_no_turn_to_fire(start, store, turns):
     add(store, 40, 100)
-    with turns.take(bool):
-        settled(start(BAR + RISK + '[assets.bar.analysis]\nupdating = "augmented"'))
+    assert turns.take("slow")
+    settled(start(BAR + RISK + '[assets.bar.analysis]\nupdating = "augmented"'))
     assert current_alerts(store, "bar")["risk"].state == "firing"
 
 
-def test_an_asset_without_points_blocks_no_thread_and_is_woken_for_its_turn(start, store, turns):
+def test_an_asset_without_points_blocks_no_thread_and_is_woken_for_its_turn(
+    start, store, turns, woken
+):
     add(store, 35, 1)
-    woken = []
-    settled(assessor := start(wake=lambda: woken.append(True)))
+    settled(assessor := start())
+    turns.pass_on("bar")
     assessor.drop_cache()
     add(store, 40, 100)
-    with turns.take(bool):
-        assessor.run()
-        woken.clear()
-        assert (assessor.latest.readings, assessor.is_due) == (1, True)
-    assert woken
+    assert turns.take("slow")
+    assessor.run()
+    turns.pass_on("bar")
+    assert (assessor.latest.readings, woken) == (1, [])
+    turns.pass_on("slow")
+    assert woken == ["bar"]
     assert settled(assessor).readings == 101
     assert current_alerts(store, "bar")["risk"].state == "firing"
 

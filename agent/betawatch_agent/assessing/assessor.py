@@ -4,9 +4,8 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from datetime import UTC, datetime
-from functools import partial
 from threading import Lock
 
 from betawatch import Assessment
@@ -27,7 +26,7 @@ from betawatch_state.store import Store
 
 log = logging.getLogger(__name__)
 
-RETRY = 5  # Seconds after a failure.
+RETRY = 5  # Seconds after a failure, or after a turn was refused if none is offered.
 PLOT_EVERY = 10  # Seconds, at the least, since each costs a commit.
 # Assessments that only a job's progress calls for are seconds apart, or ten times their length.
 REPORT_EVERY, REPORT_SPACING = 5, 10
@@ -52,7 +51,7 @@ class Assessor:
         self._name, self._asset, self._store = name, asset, store
         self._shared, self._prior, self._commit = grid, prior, record
         self._lock, self._jobs = Lock(), JobLoop(workers.run, wake)
-        self._turn, self._awaits_turn = partial(turns.take, wake), False
+        self._turns, self._awaits_turn = turns, False
         self._follower = Follower(name, asset.compiled, store, saves=True)
         self._updater: Updater | None = None
         self._grid_revision, self._failure = -1, ""
@@ -101,7 +100,7 @@ class Assessor:
 
     @property
     def _has_expired(self) -> bool:
-        return self._awaits_turn or not self._assessed <= time.time() < self._next_change
+        return not self._assessed <= time.time() < self._next_change
 
     @property
     def _must_lay_points(self) -> bool:
@@ -132,7 +131,7 @@ class Assessor:
         follower, shared, now = self._follower, self._shared, time.time()
         has_results = self._jobs.collect()
         has_news = follower.catch_up() or self._has_expired or self.failed
-        self._awaits_turn = False
+        has_news, self._awaits_turn = has_news or self._awaits_turn, False
         self._jobs.start(follower.jobs())
         if not follower.statistics:
             self._assessed, self._next_change = now, math.inf
@@ -149,9 +148,11 @@ class Assessor:
             is_worth_it = has_results and not updater.jobs()
             assessment = None
             if has_news or is_worth_it:
-                with self._turn() if self._must_lay_points else nullcontext(True) as may_go_on:
-                    assessment = self._update(updater) if may_go_on else None
-                self._awaits_turn = not may_go_on
+                self._awaits_turn = self._must_lay_points and not self._turns.take(self._name)
+                if self._awaits_turn:
+                    self._assessed, self._next_change = now, now + RETRY
+                else:
+                    assessment = self._update(updater)
             elif has_results:
                 self._next_change = min(self._next_change, self._next_report)
             for job in updater.jobs():

@@ -32,7 +32,7 @@ class Assessing:
         self.request = self._coalescer.request
         self._running: dict[str, object] = {}
         self._grids: dict[str, SharedGrid] = {}
-        self._assessors, turns = {}, LayingTurns()
+        self._assessors, self._turns = {}, LayingTurns(self.request)
         shared: dict[int, tuple[SharedGrid, PriorCurve]] = {}  # By model: assets alike have one.
         for name, asset in assets.items():
             if id(model := asset.compiled) not in shared:
@@ -42,7 +42,7 @@ class Assessing:
             grid, prior = shared[id(model)]
             grid.listeners.append(wake := partial(self.request, name))
             self._assessors[name] = Assessor(
-                name, asset, store, grid, prior, workers, turns, record=record, wake=wake
+                name, asset, store, grid, prior, workers, self._turns, record=record, wake=wake
             )
         self._cache = PosteriorCache(lambda name: self._assessors[name].drop_cache())
 
@@ -70,12 +70,11 @@ class Assessing:
         return next(iter(self._running.copy().values()), None)
 
     def _assess(self, name: str) -> None:
-        if not self._admits(name):
-            return
-        assessor = self._assessors[name]
-        self._running[name] = object()
+        assessor, self._running[name] = self._assessors[name], object()
         try:
-            assessor.run()
+            if self._admits(name):
+                assessor.run()
+                self._cache.used(name, assessor.cached_bytes)
         finally:
             del self._running[name]
-        self._cache.used(name, assessor.cached_bytes)
+            self._turns.pass_on(name)  # Only now has the cache made room for more points.
