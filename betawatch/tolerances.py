@@ -52,9 +52,9 @@ SIMULATION_ERROR = 0.012
 # A forecast takes a simulation for each of its ages, so it may be rougher.
 SIMULATED_FORECAST_ERROR = 0.04
 
-# The standard deviation of a summary's error in the log-likelihood, over the posterior, beyond
-# which it is made again. That error moves a mean by about so many of its standard deviations.
-SUMMARY_ERROR = 0.01
+# A summary's largest error in the log-likelihood where the posterior is, beyond which it is made
+# again. It moves a mean by about a third as many of its standard deviations.
+SUMMARY_ERROR = 0.08
 
 # The verdict.
 ACCEPTABLE_ERROR = 0.03  # of an "ok" assessment on a grid: about a tenth of Pf at 1e-3

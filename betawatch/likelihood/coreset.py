@@ -11,7 +11,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from betawatch.arrays import Array, Indices
+from betawatch.arrays import Array, Indices, Mask
 from betawatch.likelihood.pairs import Lag
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.summaries import Summary, appended
@@ -27,7 +27,11 @@ _STEP = 256  # rows that are evaluated as they are, after those that have been s
 _PILOT = 384  # rows from which the trials are found
 _PARTICLES = 96
 _WORST = 8  # rows that fit worst, and are kept as they are so that they do not swamp the rest
-_ATTEMPTS = 3
+_EDGE = 2  # rows that are kept on either side, for each trial whose support may end there
+_DECISIVE = 384  # rows that tell most among the posterior's points, such as those beside a step
+_STRATA = 1, 8, 32  # that are balanced apart, in each attempt
+_MOST_KEPT = 1536  # rows
+_FAR_ERROR = 0.25  # of how far a point's log-likelihood is below the best, as it then cannot win
 _REMEMBERED = 6  # results, since a late reading has the same rows taken again
 
 
@@ -37,7 +41,8 @@ class Density(Protocol):
     lag: Lag
 
     def log_densities(self, at: ParameterBatch, rows: Array, shares: Array | None) -> Array: ...
-    def scores(self, at: ParameterBatch, rows: Array) -> Array: ...
+    def deviations(self, at: ParameterBatch, rows: Array) -> Array: ...
+    def covariates_in(self, rows: Array) -> Array: ...
 
 
 class Coreset(Summary):
@@ -55,45 +60,81 @@ class Coreset(Summary):
     def shortest(self) -> Self:
         if (count := (len(self.weights) - 1) // _STEP * _STEP) < 2 * _STEP:
             return self
-        rows, weights = self._with_first_reduced(self.rows, self.weights, count)
+        rows, weights = self._with_first_reduced(self.rows, self.weights, count, must=False)
+        if len(weights) == len(self.weights):
+            return self
         return self.copy(rows=rows, weights=weights, sample=self.sample or self._as_sample())
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         # At fixed counts, unless very many come at once, so that batching makes no difference.
         while len(weights) > self.limit:
             count = self.limit if len(weights) <= 2 * self.limit else len(weights)
-            rows, weights = self._with_first_reduced(rows, weights, int(count))
+            rows, weights = self._with_first_reduced(rows, weights, int(count), must=True)
         return rows, weights
 
-    def _with_first_reduced(self, rows: Array, weights: Array, count: int) -> tuple[Array, Array]:
-        key = hash((rows[:count].tobytes(), weights[:count].tobytes()))
+    def _with_first_reduced(
+        self, rows: Array, weights: Array, count: int, *, must: bool
+    ) -> tuple[Array, Array]:
+        key = hash((must, rows[:count].tobytes(), weights[:count].tobytes()))
         if not (found := self._known.pop(key, None)):
             with np.errstate(all="ignore"):
-                reduced = self._reduced(rows[:count], weights[:count])
+                reduced = self._reduced(rows[:count], weights[:count], must=must)
             found = rows[:count][reduced > 0], reduced[reduced > 0]
         self._known[key] = found
         for old in list(self._known)[:-_REMEMBERED]:
             self._known.pop(old, None)
         return appended(found[0], rows[count:]), appended(found[1], weights[count:])
 
-    def _reduced(self, rows: Array, weights: Array) -> Array:
-        """Return new weights. If they fail at the posterior that they give, try again there."""
+    def _reduced(self, rows: Array, weights: Array, *, must: bool) -> Array:
+        """Return new weights or, if those would miss and the rows may stay, the same.
+
+        Each further attempt has trials where the last one missed, and keeps more rows.
+        """
         rng = self._stream(int(weights.sum()))
         if not self._unknowns.is_cheap:
-            return _balanced_on_waves(rows, weights, self._trials, rng)
+            return _balanced_on_waves(rows, weights, self._trials, rng) if must else weights
         trials = _spaced(self._search(rows, _thinned(weights, rng), rng), self._trials)
-        reduced = self._balanced(rows, weights, trials, rng)
-        for _ in range(_ATTEMPTS - 1):
-            if np.count_nonzero(reduced) < self._trials / 2:  # more trials would add nothing
+        covariates, is_kept = self._density.covariates_in(rows), np.zeros(len(rows), dtype=bool)
+        best = weights
+        for count in _STRATA:
+            has_edge = self._keep_extremes(rows, trials, is_kept)
+            reduced = np.where(is_kept, weights, 0)
+            for items in _strata(covariates, np.where(is_kept, 0, weights), count):
+                reduced[items] = self._balanced(rows[items], weights[items], trials, rng)
+            if (size := np.count_nonzero(reduced)) > _MOST_KEPT and count > 1:
                 break
+            if size < self._trials / 4 and not has_edge:  # more trials would add nothing
+                return reduced
             path = self._search(rows, reduced, rng)
-            errors = self._sums(rows, reduced - weights, path[-16:])
-            if not np.std(errors[np.isfinite(errors)].tolist() or 0) > SUMMARY_ERROR:
+            if self._miss(rows, weights, reduced, path, rng) < 1:
+                return reduced
+            if not must:
                 break
-            near = _spaced(path[len(path) // 2 :], self._trials // 2)
+            best = reduced
+            near = _spaced(path[len(path) // 2 :], self._trials // 4)
             trials = np.concatenate((_spaced(trials, self._trials - len(near)), near))
-            reduced = self._balanced(rows, weights, trials, rng)
-        return reduced
+            spreads = self._densities(rows, _nudged(path, rng)).var(axis=1)
+            is_kept[np.argsort(np.nan_to_num(spreads))[-_DECISIVE:]] = True
+        return best
+
+    def _miss(
+        self, rows: Array, weights: Array, reduced: Array, path: Array, rng: np.random.Generator
+    ) -> float:
+        """Return the worst error of reduced weights, at points that no trial was, over what will do."""
+        u = np.concatenate((_spaced(path[:-24], 24), path[-24:], _strayed(path[-64:], rng)))
+        exact, found = (self._sums(rows, each, u) for each in (weights, reduced))
+        if not (is_possible := np.isfinite(found)).any():
+            return 0.0
+        exact, found = exact[is_possible], found[is_possible]
+        below = np.maximum(found.max() - np.fmax(exact, found) - len(u[0]) - 5, 0)
+        misses = np.abs(found - exact) / (SUMMARY_ERROR + _FAR_ERROR * below)
+        return float(np.fmin(misses, 1e100).max())
+
+    def _densities(self, rows: Array, u: Array) -> Array:
+        """Return shape (rows, points). Pairs whose share is not known yet count as independent."""
+        shares = np.ones(1) if self._density.lag == "gap" else None
+        found = self._density.log_densities(self._unknowns.at(u), rows, shares)
+        return np.broadcast_to(found, (len(rows), len(u)))
 
     def _search(self, rows: Array, weights: Array, rng: np.random.Generator) -> Array:
         """Return the points that tempering tries, from the prior to the posterior of these rows."""
@@ -110,11 +151,8 @@ class Coreset(Summary):
         return np.concatenate([*path, found])
 
     def _sums(self, rows: Array, weights: Array, u: Array) -> Array:
-        at, total = self._unknowns.at(u), np.zeros(len(u))
-        shares = np.ones(1) if self._density.lag == "gap" else None
-        for part, own in Summary().add(rows, weights).parts(len(u)):
-            total = total + own @ self._density.log_densities(at, part, shares)
-        return total
+        parts = Summary().add(rows[weights != 0], weights[weights != 0]).parts(len(u))
+        return sum((own @ self._densities(part, u) for part, own in parts), np.zeros(len(u)))
 
     def _balanced(self, rows: Array, weights: Array, u: Array, rng: np.random.Generator) -> Array:
         density, at, gaps = self._density, self._unknowns.at(u), rows[:, :1]
@@ -131,24 +169,47 @@ class Coreset(Summary):
             values[:, 1] = rows[items, 0] if density.lag == "share" else 0
             return np.where(np.abs(values) < 1e100, values, 0)
 
-        is_kept = np.zeros(len(rows), dtype=bool)
-        is_kept[self._extremes(rows, u)] = True
-        rest = balanced(functions, len(u) + 2, np.where(is_kept, 0, weights), rng)
-        return np.where(is_kept, weights, rest)
+        return balanced(functions, len(u) + 2, weights, rng)
 
-    def _extremes(self, rows: Array, u: Array) -> Indices:
-        """Return the rows that fit worst, and those nearest to where a trial's support ends."""
-        density, unknowns, shares = self._density, self._unknowns, np.ones(1)
-        fits = density.log_densities(unknowns.at(u[-1:]), rows, shares)
-        found = [np.argsort(np.fmax(np.broadcast_to(fits, (len(rows), 1))[:, 0], -np.inf))[:_WORST]]
-        some = density.log_densities(unknowns.at(u), rows[:: len(rows) // _PILOT + 1], shares)
-        if (np.isfinite(some).any(axis=0) & ~np.isfinite(some).all(axis=0)).any():
-            for trial in _spaced(u[len(u) // 2 :], 24):
-                scores = density.scores(unknowns.at(trial[None]), rows)[:, 0]
-                inside = np.flatnonzero(np.isfinite(scores))
-                order = inside[np.argsort(scores[inside])]
-                found += [order[:2], order[-2:], np.flatnonzero(~np.isfinite(scores))[:4]]
-        return np.concatenate(found)
+    def _keep_extremes(self, rows: Array, u: Array, is_kept: Mask) -> bool:
+        """Mark the rows that fit worst and, if trials rule some out, those nearest to the edge."""
+        density, unknowns = self._density, self._unknowns
+        is_kept[np.argsort(np.fmax(self._densities(rows, u[-1:])[:, 0], -np.inf))[:_WORST]] = True
+        some = self._densities(rows[:: len(rows) // _PILOT + 1], u)
+        if has_edge := (np.isfinite(some).any(axis=0) & ~np.isfinite(some).all(axis=0)).any():
+            for trial in _spaced(u[len(u) // 3 :], 48):
+                away = np.nan_to_num(density.deviations(unknowns.at(trial[None]), rows)[:, 0])
+                order = np.argpartition(away, [_EDGE, -_EDGE])
+                is_kept[order[:_EDGE]] = is_kept[order[-_EDGE:]] = True
+        return bool(has_edge)
+
+
+def _strata(covariates: Array, weights: Array, count: int) -> list[Indices]:
+    """Halve the rows' weight by each covariate in turn or, if there is none, by their order."""
+    strata = [np.flatnonzero(weights)]
+    for level in range(count.bit_length() - 1):
+        if covariates.size:
+            x = covariates[:, level % covariates.shape[1]]
+            strata = [each[np.argsort(x[each], kind="stable")] for each in strata]
+        cuts = [weights[each].cumsum().searchsorted(weights[each].sum() / 2) for each in strata]
+        strata = [
+            half for each, cut in zip(strata, cuts, strict=True) for half in np.split(each, [cut])
+        ]
+    return [each for each in strata if len(each)]
+
+
+def _strayed(points: Array, rng: np.random.Generator) -> Array:
+    """Move each point far along one axis, which is where a false peak of the likelihood may be."""
+    is_moved = np.arange(len(points))[:, None] % max(points.shape[1], 1) == np.arange(
+        points.shape[1]
+    )
+    return np.where(is_moved, 3 * rng.standard_normal(points.shape), points)
+
+
+def _nudged(path: Array, rng: np.random.Generator) -> Array:
+    """Return points around the last, each moved along one axis by up to some tens of its spread."""
+    spread = path[-_PARTICLES:].std(axis=0)
+    return path[-1] + 20 * spread * _strayed(np.zeros((48, len(spread))), rng)
 
 
 def _spaced(points: Array, count: int) -> Array:

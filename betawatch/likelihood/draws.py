@@ -105,6 +105,10 @@ class Draws(Term):
         beyond = (values - marginal.from_standard(np.zeros(()))) * np.inf
         return np.where(marginal.log_density(values) > -np.inf, scores, beyond)
 
+    def _deviation(self, at: ParameterBatch, values: Array) -> Array:
+        low, high = (self._marginal(at).from_standard(np.asarray(z)) for z in (-1.0, 1.0))
+        return (2 * values - low - high) / (high - low)
+
     def _log_slope(self, at: ParameterBatch, values: Array, scores: Array) -> Array:
         return np.asarray(self._log_chance(at, values, None) + scores**2 / 2 + LOG_ROOT_TWO_PI)
 

@@ -136,10 +136,18 @@ class Term(Stored, ABC):
         chance = self._errors.log_chance(mean, std, low, self._score(here, values[1]))
         return np.where(values[0] == values[1], density, chance)
 
-    def scores(self, at: ParameterBatch, rows: Array) -> Array:
+    def deviations(self, at: ParameterBatch, rows: Array) -> Array:
         """Return how far each row's last reading is from its median, shape (rows, points)."""
         here, values = self._later(at, rows)
-        return np.broadcast_to(self._score(here, values[0]), (len(rows), at.count))
+        return np.broadcast_to(self._deviation(here, values[0]), (len(rows), at.count))
+
+    def covariates_in(self, rows: Array) -> Array:
+        first = (rows.shape[1] + 1) // 2 if self.lag else 0
+        return rows[:, first : first + len(self.covariates)]
+
+    def _deviation(self, at: ParameterBatch, values: Array) -> Array:
+        """Like a score, but defined beyond the support too."""
+        return self._score(at, values)
 
     def _evaluate(self, at: ParameterBatch, summary: Summary, known: dict[Summary, Array]) -> Array:
         """Evaluate only the rows that follow those of a summary which the batch has seen."""

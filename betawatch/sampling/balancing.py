@@ -39,8 +39,11 @@ def balanced(
 
 def _factors(sums: Array, rng: np.random.Generator) -> Array:
     """Return a factor for each row, most of them zero, that keeps the totals of the columns."""
-    axes, sizes, _ = np.linalg.svd(sums / (np.abs(sums).max(axis=0) + 1e-300))
-    free = axes[:, (sizes > _RANK * sizes[0]).sum() :].T.copy()
+    scaled = sums / (np.abs(sums).max(axis=0) + 1e-300)
+    axes, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
+    if len(sums) > 3 * (rank := max(int((sizes > _RANK * sizes[0]).sum()), 1)):
+        return balanced(axes[:, :rank].__getitem__, rank, np.ones(len(sums)), rng)  # is quicker
+    free = np.linalg.qr(axes[:, :rank], mode="complete").Q[:, rank:].T.copy()
     factors: Array = np.ones(len(sums))
     done = np.zeros(len(sums), dtype=bool)
     while len(free):
