@@ -1,6 +1,6 @@
 """Formulas from the site file, parsed into a short program of NumPy calls.
 
-The grammar is Python's, but the only operations that exist are those in the tables below. Python's
+The grammar is Python's, but the only operations that exist are those in ``operations``. Python's
 own parser is not used, since it gives up on a sum of three thousand terms.
 
 A scalar has up to ``depth`` axes, over the points at which it is evaluated. A vector has one more,
@@ -10,110 +10,58 @@ in front, so that NumPy combines the two kinds as an engineer would.
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
-from scipy.special import ndtr
 
 from betawatch.arrays import Array
+from betawatch.model import operations
+from betawatch.model.operations import (
+    COMPARISONS,
+    FUNCTIONS,
+    OPERATORS,
+    SIGNS,
+    OnVectors,
+    Operation,
+)
 from betawatch.settings import suggest
 
 MAX_LENGTH = 500_000  # Characters.
 MAX_NESTING = 100  # Of brackets, signs and powers.
 
-Operation = Callable[..., Any]
 # A name, a number, or a call and its arity.
-Step = str | np.float64 | tuple["Operation | _OnVectors", int]
-
-
-def _where(condition: Array, yes: Array, no: Array) -> Array:
-    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
-
-
-def _chain(tests: list[np.ufunc]) -> Operation:
-    def compare(*terms: Array) -> Array:
-        holds: Any = 1.0
-        for test, left, right in zip(tests, terms, terms[1:], strict=False):
-            # An undefined term must not pass for a false comparison.
-            holds = holds * np.where(np.isnan(left) | np.isnan(right), np.nan, test(left, right))
-        return np.asarray(holds)
-
-    return compare
-
-
-@dataclass(frozen=True)
-class _OnVectors:
-    """An operation whose first argument is the depth, by which it tells vectors from scalars."""
-
-    apply: Operation
-
-
-def _over_entries(total: Operation) -> _OnVectors:
-    return _OnVectors(lambda depth, x: total(x, axis=0) if np.ndim(x) > depth else x)
-
-
-def _vector(depth: int, *entries: Array) -> Array:
-    if any(np.ndim(entry) > depth for entry in entries):
-        raise ValueError("the entries of a list are single numbers.")
-    return np.stack(np.broadcast_arrays(np.zeros((1,) * depth), *entries)[1:])
-
-
-def _entry(index: int) -> _OnVectors:
-    def take(depth: int, x: Array) -> Array:
-        if np.ndim(x) <= depth or index >= len(x):
-            raise ValueError(f"there is no entry [{index}]. A vector's entries count from 0.")
-        return np.asarray(x[index])
-
-    return _OnVectors(take)
-
+Step = str | np.float64 | tuple[Operation | OnVectors, int]
 
 _CONSTANTS = {"pi": np.float64(np.pi)}
-_SIGNS = {"-": np.negative, "+": np.positive}
-_OPERATORS: dict[str, tuple[np.ufunc, int]] = {  # with how tightly each binds
-    "+": (np.add, 1),
-    "-": (np.subtract, 1),
-    "*": (np.multiply, 2),
-    "/": (np.divide, 2),
-    "**": (np.power, 3),
-}
-_COMPARISONS: dict[str, np.ufunc] = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
-}
-_FUNCTIONS: dict[str, tuple[Operation | _OnVectors, int | None]] = {
-    "sqrt": (np.sqrt, 1),
-    "exp": (np.exp, 1),
-    "log": (np.log, 1),
-    "log10": (np.log10, 1),
-    "sin": (np.sin, 1),
-    "cos": (np.cos, 1),
-    "tan": (np.tan, 1),
-    "atan": (np.arctan, 1),
-    "tanh": (np.tanh, 1),
-    "abs": (np.abs, 1),
-    "Phi": (ndtr, 1),
-    "where": (_where, 3),
-    "sum": (_over_entries(np.sum), 1),
-    "mean": (_over_entries(np.mean), 1),
-    "min": (lambda *terms: reduce(np.minimum, terms), None),
-    "max": (lambda *terms: reduce(np.maximum, terms), None),
-}
 _DIGITS = "[0-9]++(?:_[0-9]++)*+"
 _NUMBER = re.compile(rf"(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][+-]?{_DIGITS})?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|\*\*|[<>=!]=|[^ -/:-@\[-^`{{-~]++|\S|$")
-_TYPESET = str.maketrans("−–×", "--*")  # as a word processor writes them
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|\*\*|//|[<>=!]=|[^ -/:-@\[-^`{{-~]++|\S|$")
+_TYPESET = str.maketrans(  # as a word processor writes them
+    {"−": "-", "–": "-", "×": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+)
 _ADVICE = {
     "^": 'write "**" for a power, not "^"',
     ",": "a comma stands outside a function. Decimals take a point",
+    "if": 'write "where(test, yes, no)" for a choice',
+    "&": 'write "and"',
+    "|": 'write "or", or "abs(x)" for a magnitude',
+    "!": 'write "not", or "gamma(n + 1)" for a factorial',
+    "~": 'write "not"',
+    "=": 'write only the right side of an equation, and "==" for a test',
+    ".": 'a point stands outside a number. Write "exp(x)", not "np.exp(x)"',
+    "//": 'write "floor(a / b)" for a whole quotient',
+    "%": 'write "mod(a, b)" for a remainder, and 0.05 for 5%',
+    "(": 'write "*" for a product',
+    "not": 'put "not" and its test in brackets',
+    "True": "write 1 for true",
+    "False": "write 0 for false",
     "": "it ends too soon",
 }
+_ADVICE["?"] = _ADVICE["if"]
 
 
 @dataclass(frozen=True)
@@ -132,7 +80,7 @@ class Expression:
             for step in self.steps:
                 if isinstance(step, tuple):
                     operation, arity = step
-                    if isinstance(operation, _OnVectors):
+                    if isinstance(operation, OnVectors):
                         stack[-arity:] = [operation.apply(depth, *stack[-arity:])]
                     else:
                         stack[-arity:] = [operation(*stack[-arity:])]
@@ -153,6 +101,10 @@ def parse(source: str | float) -> Expression:
     return _Parser(text).expression()
 
 
+def _falls(points: Expression) -> bool:
+    return not points.names and bool((np.diff(points({}).ravel()) < 0).any())
+
+
 class _Parser:
     """Writes the steps as it reads. It loops along a sum, and recurses only into what is nested."""
 
@@ -163,44 +115,59 @@ class _Parser:
         self._depth = 0
 
     def expression(self) -> Expression:
-        self._comparison()
+        self._logic()
         self._expect("")
         names = tuple(dict.fromkeys(step for step in self._steps if isinstance(step, str)))
         return Expression(names, self._compares, tuple(self._steps), self._branches)
 
+    def _logic(self) -> None:
+        waiting: list[str] = []  # words whose right side is still being read, the weakest first
+        while True:
+            while self._takes("not"):
+                waiting.append("not")
+            self._comparison()
+            word = self._take() if self._next[0] in ("and", "or") else None
+            while waiting and (word, waiting[-1]) != ("and", "or"):
+                self._write(operations.LOGIC[waiting.pop()], compares=True)
+            if not word:
+                return
+            waiting.append(word)
+
     def _comparison(self) -> None:
         tests = []
         self._arithmetic()
-        while self._next[0] in _COMPARISONS:
-            tests.append(_COMPARISONS[self._take()])
+        while self._next[0] in COMPARISONS:
+            tests.append(COMPARISONS[self._take()])
             self._arithmetic()
         if tests:
-            self._write((_chain(tests), len(tests) + 1), compares=True)
+            self._write((operations.chain(tests), len(tests) + 1), compares=True)
 
     def _arithmetic(self, weakest: int = 1) -> None:
         self._operand()
-        while self._next[0] in _OPERATORS and _OPERATORS[self._next[0]][1] >= weakest:
-            operation, strength = _OPERATORS[self._take()]
+        while self._next[0] in OPERATORS and OPERATORS[self._next[0]][1] >= weakest:
+            operation, strength = OPERATORS[self._take()]
             if operation is np.power:
-                self._nested(self._power)  # Powers alone group from the right.
+                self._power()  # Powers alone group from the right.
             else:
                 self._arithmetic(strength + 1)
             self._write((operation, 2))
 
     def _power(self) -> None:
-        self._arithmetic(_OPERATORS["**"][1])
+        with self._nested():
+            self._arithmetic(OPERATORS["**"][1])
 
     def _operand(self) -> None:
-        if self._next[0] in _SIGNS:
-            sign = _SIGNS[self._take()]
-            self._nested(self._power)
+        if self._next[0] in SIGNS:
+            sign = SIGNS[self._take()]
+            self._power()
             self._write((sign, 1))
             return
         if self._takes("("):
-            self._nested(self._comparison)
+            with self._nested():
+                self._logic()
             self._expect(")")
         elif self._takes("["):
-            self._write((_OnVectors(_vector), len(self._entries("]"))))
+            self._write((operations.VECTOR, len(self._entries("]"))))
         elif _NUMBER.fullmatch(self._next[0]):
             if (number := np.float64(float(self._take()))) > 1e308:
                 raise ValueError("a number in the expression is too large.")
@@ -212,7 +179,7 @@ class _Parser:
         while self._takes("["):
             if not re.fullmatch("[0-9]{1,9}", self._next[0]):
                 self._refuse("an entry is chosen by a whole number, from 0")
-            self._write((_entry(int(self._take())), 1))
+            self._write((operations.entry(int(self._take())), 1))
             self._expect("]")
 
     def _name_or_call(self) -> None:
@@ -220,18 +187,22 @@ class _Parser:
         if not self._takes("("):
             self._write(_CONSTANTS.get(name, name))
             return
-        if name not in _FUNCTIONS:
-            hint = suggest("log" if name.lower() == "ln" else name[:60], _FUNCTIONS)
+        if name not in FUNCTIONS:
+            hint = suggest(operations.MISTAKEN_NAMES.get(name.lower(), name[:60]), FUNCTIONS)
+            hint = hint or f' For a product, write "{name[:60]} * (".'
             raise ValueError(f'"{name[:60]}" is not a function.{hint}')
-        function, arity = _FUNCTIONS[name]
+        function, arity = FUNCTIONS[name]
         arguments = [] if self._takes(")") else self._entries(")")
         if not arguments or arity not in (None, len(arguments)):
-            wanted = {None: "at least 1 argument", 1: "1 argument"}.get(arity, "3 arguments")
-            raise ValueError(f"{name}() takes {wanted}, not {len(arguments)}.")
+            wanted = {None: "at least 1 argument", 1: "1 argument"}.get(arity, f"{arity} arguments")
+            usage = f' Write "{operations.USAGE[name]}".' if name in operations.USAGE else ""
+            raise ValueError(f"{name}() takes {wanted}, not {len(arguments)}.{usage}")
+        if name == "interp" and _falls(parse(arguments[1])):
+            raise ValueError("the points in the first list of interp() must rise.")
         if arity:
             self._write((function, arity))
         elif len(arguments) == 1:
-            self._write((_over_entries(np.min if name == "min" else np.max), 1))
+            self._write((operations.over_entries(np.min if name == "min" else np.max), 1))
         else:
             self._write((function, len(arguments)), branches=(name, *arguments))
 
@@ -240,18 +211,20 @@ class _Parser:
         texts: list[str] = []
         while not texts or (self._takes(",") and self._next[0] != closing):
             start = self._next.start()
-            self._nested(self._comparison)
+            with self._nested():
+                self._logic()
             texts.append(self._text[start : self._next.start()].strip())
         self._expect(closing)
         return texts
 
-    def _nested(self, read: Callable[[], None]) -> None:
+    @contextmanager
+    def _nested(self) -> Iterator[None]:
         if self._depth == MAX_NESTING:
             raise ValueError(
                 f"the expression nests over {MAX_NESTING} deep. Split it into named expressions."
             )
         self._depth += 1
-        read()
+        yield
         self._depth -= 1
 
     def _write(self, step: Step, *, compares: bool = False, branches: tuple[str, ...] = ()) -> None:
@@ -274,6 +247,8 @@ class _Parser:
 
     def _refuse(self, reason: str) -> NoReturn:
         at, token = self._next.start(), self._next[0]
+        if re.search("[²³]", token):
+            reason = 'write "**" for a power'
         reason = _ADVICE.get(token, f"{reason}, not {token[:30]!r}")
         near = self._text[max(at - 15, 0) : at + 15]
         raise ValueError(f'cannot read the expression near "{near}": {reason}.')

@@ -13,7 +13,7 @@ from betawatch.arrays import Array
 from betawatch.durations import YEAR
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
-from betawatch.model.distributions import Distribution, Exponential, Lognormal, Normal
+from betawatch.model.distributions import Distribution, Exponential, Lognormal, Normal, Uniform
 from betawatch.model.expression import parse
 from betawatch.sampling import streams
 from betawatch.sampling.lattice import normal_points
@@ -25,14 +25,16 @@ class Drivers:
     def __init__(self, model: CompiledModel) -> None:
         self._model, self._varying = model, [*model.acting_parameters, AGE]
         self._names: dict[str, str] = {}  # by formula
+        self._switches: set[str] = set()  # the names of those that are 0 or 1
         try:
             changes = self._rewritten()
             theta = model.theta(np.zeros((2, len(model.parameters))))
             is_usable = self(theta, 1.0).shape == (2, len(self._names))  # none is a vector
-        except (SyntaxError, RecursionError, MemoryError, ValueError):  # beyond Python's parser
+        except (SyntaxError, RecursionError, MemoryError, ValueError):  # also from Python's parser
             is_usable = False
-        if not (is_usable and len(self._names) < len(self._varying)):
+        if not (is_usable and len(self._names) - len(self._switches) < len(self._varying)):
             changes, self._names = {}, {name: name for name in self._varying}
+            self._switches.clear()
         self.on_grid = CompiledModel.of(
             model,
             **changes,
@@ -54,6 +56,7 @@ class Drivers:
         u = normal_points(1024, len(model.parameters) + 1, streams.DRIVER_PRIORS())
         values = self(model.theta(u[:, 1:]), age.marginal({}).from_standard(u[:, 0]))
         known = model.parameters | {AGE: age}
+        known |= dict.fromkeys(self._switches, Uniform(lower=0, upper=1))
         columns = zip(self._names.values(), values.T, strict=True)
         return {name: known.get(name) or _spanning(column) for name, column in columns}
 
@@ -85,25 +88,63 @@ class Drivers:
     def _is_random(self, formula: str | float) -> bool:
         return not self._model.names_in([formula]).isdisjoint(self._model.variables)
 
+    def _varies(self, formula: str | float) -> bool:
+        return not self._model.names_in([formula]).isdisjoint(self._varying)
+
     def _rewrite(self, formula: str | float, label: str = "term") -> str | float:
-        if self._model.names_in([formula]).isdisjoint(self._varying):
+        if not self._varies(formula):
             return formula
         tree = ast.parse(" ".join(re.sub(r"#.*", "", str(formula)).split()), mode="eval")
         return ast.unparse(self._replaced(tree.body, label))
 
-    def _replaced(self, node: ast.expr, label: str) -> ast.expr:
-        """Put a name for each largest part that is a number and has no variable in it."""
+    def _replaced(self, node: ast.expr, label: str, guard: str = "{}") -> ast.expr:
+        """Put a name for each largest part that is a number and has no variable in it.
+
+        The ``guard`` keeps a part defined while the branch that it stands in is not taken.
+        """
         text = ast.unparse(node)
-        if self._model.names_in([text]).isdisjoint(self._varying):
+        if not self._varies(text):
             return node
-        if self._is_random(text) or isinstance(node, ast.Compare):
-            for key, value in ast.iter_fields(node):
-                if isinstance(value, ast.expr) and key != "func":
-                    setattr(node, key, self._replaced(value, label))
-                elif key in ("args", "elts", "comparators"):
-                    setattr(node, key, [self._replaced(each, label) for each in value])
-            return node
-        return ast.Name(self._names.setdefault(text, self._new_name(text, label)))
+        if not self._is_random(text):
+            text = guard.format(text)
+            return ast.Name(self._names.setdefault(text, self._new_name(text, label)))
+
+        def number(part: ast.expr, branch: str = "{}") -> ast.expr:
+            return self._replaced(part, label, guard.format(branch))
+
+        def truth(part: ast.expr) -> ast.expr:
+            """No node is at exactly zero, so a truth value is told by the nearer of 0 and 1."""
+            if not self._is_driver(part):
+                return number(part)
+            switch = number(ast.Compare(part, [ast.NotEq()], [ast.Constant(0)]))
+            self._switches.add(ast.unparse(switch))
+            return ast.Compare(switch, [ast.Gt()], [ast.Constant(0.5)])
+
+        match node:
+            case ast.Call(ast.Name("where"), [test, yes, no]) if self._is_driver(test):
+                taken = (
+                    f"where({ast.unparse(test)}, {{}}, 1)",
+                    f"where({ast.unparse(test)}, 1, {{}})",
+                )
+                node.args = [truth(test), *map(number, (yes, no), taken)]
+            case ast.Call(ast.Name("interp"), [x, ast.List(points), ast.List(values)]):
+                node.args = [number(x), *(ast.List([*map(number, k)]) for k in (points, values))]
+            case ast.BoolOp(_, tests):
+                node.values = [*map(truth, tests)]
+            case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]) if any(
+                map(self._is_driver, (left, right))
+            ):
+                raise ValueError("a driver's nodes would miss the one value that matters")
+            case _:
+                for key, value in ast.iter_fields(node):
+                    if isinstance(value, ast.expr) and key != "func":
+                        setattr(node, key, number(value))
+                    elif key in ("args", "elts", "comparators"):
+                        setattr(node, key, [*map(number, value)])
+        return node
+
+    def _is_driver(self, node: ast.expr) -> bool:
+        return self._varies(text := ast.unparse(node)) and not self._is_random(text)
 
     def _new_name(self, text: str, label: str) -> str:
         model = self._model

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from betawatch.model.expression import MAX_LENGTH, MAX_NESTING, parse
+from betawatch.model.scope import Scope
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,15 @@ from betawatch.model.expression import MAX_LENGTH, MAX_NESTING, parse
         ("exp(log(x)) * cos(pi) + abs(sin(0))", -3),
         ("x  # the span\n + 1", 4),
         ("2 × x − 1_0.5e-1 – .5", 4.45),
+        ("erf(1 / x) + 2 * erfc(x)", math.erf(1 / 3) + 2 * math.erfc(3)),
+        ("gamma(x + 1) * gamma(0.5)**2 + lgamma(x)", 6 * math.pi + math.log(2)),
+        ("Phi_inv(0.975) + ln(x) + log2(8)", 1.959964 + math.log(3) + 3),
+        ("floor(-x / 2) + 10 * ceil(x / 2) + 100 * sign(-x)", -82),
+        ("asin(1) + arccos(0) + atan2(x, -x) + arctan(1)", 2 * math.pi),
+        ("asinh(sinh(x)) + arccosh(cosh(x)) + atanh(0.5)", 6 + math.log(3) / 2),
+        ("prod([x, 2, 4]) + mod(-1, x) + hypot(x, 4) + clip(x, 0, 1) + pow(2, x)", 40),
+        ("interp(x, [0, 2, 6], [5, 7, 8]) + interp(x, [0, 1], [0, x])", 10.25),
+        ("2 * (x ≥ 3 and not x > 4) + (x < 1 or 0)", 2),
         ("[1, x,][1] + max([x, 4])", 7),
         ("(" + " + ".join(["1.5 * x"] * 20_000) + ")", 90_000),
         ("max(0, 1 + 1 * " * MAX_NESTING + "x" + ")" * MAX_NESTING, MAX_NESTING + 3),
@@ -29,7 +39,20 @@ def test_an_expression_means_what_it_does_in_mathematics(text, expected):
     assert parse(text)({"x": np.array(3.0)}) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("text", ["sqrt(-x)", "where(log(-x) > 0, 1, 2)", "min(1, sqrt(-x))"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sqrt(-x)",
+        "where(log(-x) > 0, 1, 2)",
+        "min(1, sqrt(-x))",
+        "0 and sqrt(-x)",
+        "1 or log(-x) > 0",
+        "not sqrt(-x)",
+        "Phi_inv(x)",
+        "interp(sqrt(-x), [0, 1], [2, 2])",
+        "interp(1, [x, 0], [1, 2])",
+    ],
+)
 def test_what_is_undefined_stays_undefined(text):
     assert np.isnan(parse(text)({"x": np.array(3.0)}))
 
@@ -62,12 +85,35 @@ def test_nothing_else_is_reachable(text):
         ("9" * 10_000, "too large"),
         ("2 x", "near \"2 x\": one of .* not 'x'"),
         ("x ^ 2", r'write "\*\*"'),
+        ("x² + 1", r'write "\*\*"'),
+        ("1 if x > 0 else 2", r"where\(test, yes, no\)"),
+        ("x > 0 && x < 1", 'write "and"'),
+        ("np.exp(x)", r'Write "exp\(x\)"'),
+        ("2(x + 1)", r'write "\*" for a product'),
+        ("x % 1", r"mod\(a, b\)"),
+        ("norminv(x)", 'Did you mean "Phi_inv"'),
+        ("prod(x, 2)", r"prod\(\[a, b, c\]\)"),
+        ("interp(x, [2, 1], [1, 2])", "must rise"),
     ],
     ids=lambda each: each[:20],
 )
 def test_a_refusal_names_its_cause(text, reason):
     with pytest.raises(ValueError, match=reason):
         parse(text)
+
+
+def test_a_table_may_differ_from_point_to_point():
+    x, a = np.random.default_rng(0).uniform([[-1], [1]], [[5], [3]], (2, 50))
+    got = parse("interp(x, [0, a, 4], table)")(
+        Scope({"table": "[5, 2 * a, 1]"}, 1, {"x": x, "a": a})
+    )
+    assert got == pytest.approx(
+        [np.interp(p, [0, q, 4], [5, 2 * q, 1]) for p, q in zip(x, a, strict=True)]
+    )
+
+
+def test_a_name_may_also_be_that_of_a_function():
+    assert parse("gamma * gamma(gamma) + sign")({"gamma": np.array(4.0), "sign": 1}) == 25
 
 
 def test_the_outermost_operation_is_known():
@@ -77,6 +123,7 @@ def test_the_outermost_operation_is_known():
 
 
 PARTS = [*"xé1.+-*/()[],<=e_ ²\0\ud800", "**", "min(", "where(", "sum(", "1e308", "if"]
+PARTS += [" and ", " or ", "not ", "interp("]
 
 
 @settings(max_examples=500)
@@ -90,8 +137,12 @@ def test_any_text_is_refused_with_a_reason_or_gives_a_number(text):
 formulas = st.recursive(
     st.sampled_from(["x", "y", "z"]),
     lambda inner: (
-        st.tuples(inner, st.sampled_from(["+", "-", "*", "/", "**", "<", ">="]), inner).map("".join)
-        | st.builds(str.format, st.sampled_from(["({})", "-{}", "+{}", "abs({})"]), inner)
+        st.tuples(
+            inner, st.sampled_from(["+", "-", "*", "/", "**", "<", ">=", " and ", " or "]), inner
+        ).map("".join)
+        | st.builds(
+            str.format, st.sampled_from(["({})", "-{}", "+{}", "abs({})", "(not {})"]), inner
+        )
     ),
     max_leaves=10,
 )
@@ -102,7 +153,7 @@ def bracketed(node):
     for key, value in ast.iter_fields(node):
         if isinstance(value, ast.expr) and key != "func":
             setattr(node, key, ast.Name(bracketed(value)))
-        elif key in ("args", "comparators"):
+        elif key in ("args", "comparators", "values"):
             setattr(node, key, [ast.Name(bracketed(each)) for each in value])
     return f"({ast.unparse(node)})"
 
