@@ -14,15 +14,8 @@ from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.summaries import Moments, Summary
 from betawatch.likelihood.term import NORMAL, Term
 from betawatch.model.compiled import CompiledModel
-from betawatch.model.distributions import (
-    Beta,
-    Distribution,
-    Frechet,
-    Gamma,
-    Lognormal,
-    Normal,
-    Weibull,
-)
+from betawatch.model.distributions import Beta, Frechet, Gamma, Lognormal, Normal, Weibull
+from betawatch.model.family import Distribution
 from betawatch.model.joint import Joint
 from betawatch.model.marginals import LOG_ROOT_TWO_PI, Marginal, NormalMarginal
 from betawatch.model.noise import Noise

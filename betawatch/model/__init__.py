@@ -8,8 +8,8 @@ only this form. ``Model`` is the public class: a schema that has been compiled a
 A ``Channel`` is one of five ``kinds``. A reading is a fresh draw of a variable, a measurement of
 this structure, a detection, a data set, or a covariate for other channels' expressions.
 
-``distributions`` turns the numbers that are given into ``marginals``, by ``matching``, and
-``joint`` correlates them. An ``expression`` is a sequence of ``operations``.
+Each ``family`` of the ``distributions`` turns its given numbers into ``marginals`` by ``matching``,
+and ``joint`` correlates them. An ``expression`` is a sequence of ``operations``.
 A variable that ``repeats`` acts by its ``worst_draw``, for which its ``sides`` are probed.
 Grids and checkpoints are stored under a ``fingerprint``, which depends on the order of the fields.
 """

@@ -153,6 +153,9 @@ def _check_channel(model: CompiledModel, name: str) -> None:
         if isinstance(states := model.variables[variable], Discrete):
             if channel.takes_data_sets:
                 raise Invalid(f'data sets cannot estimate "{variable}", which is discrete.', *path)
+            if channel.correlation_time:
+                message = f'readings of "{variable}" cannot be correlated, since it is discrete.'
+                raise Invalid(message, *path, "correlation_time")
             if not channel.noise and model.names_in(states.values) & model.parameters.keys():
                 message = f'the values of "{variable}" are uncertain, so its readings need "noise".'
                 raise Invalid(message, *path)

@@ -1,312 +1,38 @@
-"""Distributions as the engineer gives them: by statistics or by the family's own parameters."""
+"""The families of distributions, each with its own parameters, and their names."""
 
 import re
 import unicodedata
-from abc import abstractmethod
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
-from pydantic import BeforeValidator, Field, PlainValidator, SerializeAsAny, model_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny
 from scipy.special import digamma, gammaln
 
 from betawatch.arrays import Array, Mask
 from betawatch.model import marginals, matching
-from betawatch.model.expression import check_formula, parse
+from betawatch.model.expression import parse
+from betawatch.model.family import (
+    ONE,
+    ZERO,
+    Continuous,
+    Distribution,
+    Formula,
+    LocationScale,
+    number_or,
+)
 from betawatch.model.marginals import Marginal
 from betawatch.model.matching import Numbers, positive
-from betawatch.model.places import Kernel
-from betawatch.model.repeats import Repeats, describe_repeats
-from betawatch.settings import Invalid, Number, Settings, suggest
+from betawatch.settings import Invalid, suggest
 
-Formula = Annotated[str | float, PlainValidator(check_formula)]
-Length = Annotated[Number, Field(gt=0)]
-ZERO, ONE = np.asarray(0.0), np.asarray(1.0)
 _SUM_TOLERANCE = 1e-5  # of probabilities, so that 0.333333 will do for a third
 _legendre_rule = cache(leggauss)
 
 
-class Distribution(Settings):
-    """A family and its numbers, each of which may be an expression of the parameters.
-
-    With ``size`` it is a vector of independent entries. With ``correlation_length`` it is a field
-    over the asset's places, whose normal scores are correlated by the ``kernel``. With ``repeats``
-    the limit state sees the worst of so many draws.
-    """
-
-    distribution: str
-    size: Annotated[int, Field(strict=True, ge=1, le=100_000)] | None = None
-    correlation_length: Length | dict[str, Length] | None = None
-    kernel: Kernel = "exponential"
-    repeats: Repeats = None
-    needs: ClassVar[str] = "std > 0"
-
-    @abstractmethod
-    def _marginal(self, given: Numbers) -> Marginal: ...
-
-    def marginal(self, scope: Mapping[str, Array]) -> Marginal:
-        """Return the distribution at these parameter values, NaN where there is none."""
-        with np.errstate(all="ignore"):
-            return self._marginal({key: parse(f)(scope) for key, f in self.formulas.items()})
-
-    @property
-    def formulas(self) -> dict[str, str | float]:
-        return {k: f for k, f in vars(self).items() if k not in _SHARED_KEYS and f is not None}
-
-    def with_formulas(self, formulas: Mapping[str, str | float]) -> Self:
-        """Return an unchecked copy, given a formula for each key of ``formulas``."""
-        return self.model_copy(update=formulas)
-
-    @property
-    def is_vector(self) -> bool:
-        return bool(self.size or self.correlation_length)
-
-    @property
-    def support(self) -> tuple[float, float]:
-        """The widest range that the quantity can have, whatever the parameters."""
-        return self.ends
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is neither truncated nor shifted, as shortcuts for its family assume."""
-        return True
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        """The support before any truncation."""
-        lower, upper = self.formulas.get("lower"), self.formulas.get("upper")
-        return (
-            lower if isinstance(lower, float) else -np.inf,
-            upper if isinstance(upper, float) else np.inf,
-        )
-
-    def allows(self, x: Array) -> Mask:
-        """Return which values have a density at some value of the parameters."""
-        lower, upper = self.support
-        return (x >= lower) & (x <= upper)
-
-    def exists_at(self, scope: Mapping[str, Array]) -> bool:
-        with np.errstate(all="ignore"):
-            return bool(np.isfinite(self.marginal(scope).from_standard(ZERO)).all())
-
-    def uncorrelated_because(self, scope: Mapping[str, Array]) -> str | None:
-        """Return why it can have no Pearson coefficient, if it cannot."""
-        return None
-
-    def _check_keys(self) -> None:
-        """Raise ``ValueError`` if the family's own keys do not go together."""
-
-    @model_validator(mode="after")
-    def _check_numbers(self) -> Self:
-        self._check_keys()
-        if self.size and self.correlation_length:
-            raise Invalid("a field has an entry for each place. Remove this key.", "size")
-        if "kernel" in self.model_fields_set and not self.correlation_length:
-            raise Invalid('only a field has one. Give "correlation_length" too.', "kernel")
-        if not any(parse(f).names for f in self.formulas.values()) and not self.exists_at({}):
-            raise ValueError(f"this distribution needs {self.needs}.")
-        return self
-
-    def __str__(self) -> str:
-        shown = (f"{k} {_shown(f)}" for k, f in self if k not in _SHARED_KEYS and f is not None)
-        text = f"{self.distribution.replace('_', ' ')} ({', '.join(shown)})"
-        text += describe_repeats(self.repeats)
-        if self.correlation_length:
-            return f"{text}, a field with {self.kernel} correlation over {self.correlation_length}"
-        return f"{text}, {self.size} independent entries" if self.size else text
-
-
-def _shown(given: str | float | tuple[str | float, ...]) -> str:
-    if isinstance(given, tuple):
-        return f"[{', '.join(map(_shown, given))}]"
-    return given if isinstance(given, str) else f"{given:g}"
-
-
-_SHARED_KEYS = frozenset(Distribution.model_fields)
-
-
-class _Continuous(Distribution):
-    """Given by any numbers that suffice. Statistics are those of the quantity after truncation."""
-
-    mean: Formula | None = None
-    std: Formula | None = None
-    cov: Formula | None = None
-    median: Formula | None = None
-    characteristic: Formula | None = None
-    fractile: Formula | None = None
-    truncated_below: Formula | None = None
-    truncated_above: Formula | None = None
-    ways: ClassVar[str]  # to give it, apart from those that all families share
-    synonyms: ClassVar[Mapping[str, str]] = {}  # keys that say what another does
-
-    @abstractmethod
-    def _untruncated(self, given: Numbers) -> Marginal: ...
-
-    @abstractmethod
-    def _suffices(self, keys: set[str]) -> bool: ...
-
-    @property
-    def is_truncated(self) -> bool:
-        return not self._numbers.keys().isdisjoint(_CUTS)
-
-    @property
-    def support(self) -> tuple[float, float]:
-        (lower, upper), given = self.ends, self._numbers
-        below, above = (given.get(key) for key in _CUTS)
-        return max(lower, _number(below, -np.inf)), min(upper, _number(above, np.inf))
-
-    @property
-    def is_plain(self) -> bool:
-        return not self.is_truncated
-
-    @property
-    def _numbers(self) -> dict[str, str | float]:
-        """The family's keys as they are written, but for ``synonyms``."""
-        return {self.synonyms.get(key, key): f for key, f in self._written.items()}
-
-    @property
-    def _written(self) -> dict[str, str | float]:
-        return {key: f for key, f in self.formulas.items() if key not in _SHARED_KEYS}
-
-    def uncorrelated_because(self, scope: Mapping[str, Array]) -> str | None:
-        with np.errstate(all="ignore"):
-            is_finite = np.isfinite(self.marginal(scope).moments()[1]).all()
-        return (
-            None if is_finite else "a Pearson coefficient needs a variance, and its own is infinite"
-        )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, table: Any) -> Any:
-        for key in table if isinstance(table, dict) else ():
-            if key not in cls.model_fields:
-                meant = (k for k, others in _MISTAKEN_KEYS.items() if str(key).lower() in others)
-                guess = next((k for k in meant if k in cls.model_fields), str(key))
-                raise Invalid(f"unknown key.{suggest(guess, cls.model_fields)} {cls._usage()}", key)
-        return table
-
-    @classmethod
-    def _usage(cls) -> str:
-        return (
-            f"Give {cls.ways}. For mean and std, any two of mean, median, characteristic "
-            "(with its fractile), std and cov will do."
-        )
-
-    def _check_keys(self) -> None:
-        if (self.characteristic is None) != (self.fractile is None):
-            absent = "fractile" if self.fractile is None else "characteristic"
-            raise Invalid('"characteristic" and "fractile" go together, so give this too.', absent)
-        if not 0 < _number(self.fractile, 0.5) < 1:
-            message = "should be the probability of a lower value, such as 0.05 or 0.98."
-            raise Invalid(message, "fractile")
-        keys = self._numbers.keys() - {"fractile", *_CUTS}
-        repeated = len(self._numbers) < len(self._written) or {"mean", "std", "cov"} <= keys
-        if repeated or not self._suffices(keys):
-            found = ", ".join(self._written) or "no number"
-            raise ValueError(
-                f"{found}: these are too few, too many, or say one thing twice. {self._usage()}"
-            )
-
-    def _marginal(self, given: Numbers) -> Marginal:
-        given = {self.synonyms.get(k, k): self._converted(k, x) for k, x in given.items()}
-        if "cov" in given and "mean" in given:
-            given["std"] = given.pop("cov") * np.abs(given["mean"])
-        if not self.is_truncated:
-            return self._untruncated(given)
-        lower, upper = given.pop(_CUTS[0], -np.inf * ONE), given.pop(_CUTS[1], np.inf * ONE)
-        return self._truncated(given, lower, upper)
-
-    def _converted(self, key: str, number: Array) -> Array:
-        """Return the number as the key's synonym would have it."""
-        return 1 / number if key == "rate" else np.exp(number) if key == "log_mean" else number
-
-    def _truncated(self, given: Numbers, lower: Array, upper: Array) -> Marginal:
-        whole, keys = self._untruncated(given), matching.statistics_in(given)
-        if not keys:
-            return marginals.TruncatedMarginal.of(whole, lower, upper)
-        unit = matching.half_spread(whole)
-
-        def member(changes: Array) -> Marginal:
-            before = {
-                key: given[key] * np.exp(x) if key in ("std", "cov") else given[key] + unit * x
-                for key, x in zip(keys, changes, strict=True)
-            }
-            parent = self._untruncated({**given, **before})
-            return marginals.TruncatedMarginal.of(parent, lower, upper)
-
-        return matching.match({**given, "from": lower, "to": upper}, member)
-
-
-_CUTS = "truncated_below", "truncated_above"
-_MISTAKEN_KEYS = {
-    "std": {"sd", "stdev", "stddev", "std_dev", "standard_deviation", "variance", "var"},
-    "cov": {"cv", "v", "variation", "coefficient_of_variation"},
-    "fractile": {"p", "quantile", "percentile", "probability"},
-    "log_mean": {"mu", "meanlog", "mu_ln", "mu_log", "lambda"},
-    "log_std": {"sigma", "sdlog", "sigma_ln", "sigma_log", "zeta", "dispersion"},
-    "freedom": {"df", "dof", "nu", "degrees_of_freedom", "shape"},
-    "alpha": {"a", "q", "shape_a", "shape1", "shape"},
-    "beta": {"b", "r", "shape_b", "shape2"},
-    "lower": {"min", "minimum", "low"},
-    "upper": {"max", "maximum", "high"},
-    "mode": {"peak", "most_likely"},
-    "location": {"loc", "mu", "threshold", "shift"},
-    "scale": {"sigma"},
-    "shape": {"xi", "k"},
-    "rate": {"lambda"},
-    "truncated_below": {"lower", "min"},
-    "truncated_above": {"upper", "max"},
-}
-
-
-def _number(formula: str | float | None, otherwise: float) -> float:
-    return formula if isinstance(formula, float) else otherwise
-
-
-class _LocationScale(_Continuous):
-    """A family of the form location + scale · Z, where Z may have a shape."""
-
-    shapes: ClassVar[Array | None] = None  # where to seek one, from the lightest upper tail on
-    starts_at_zero: ClassVar[bool] = False  # unless the numbers suffice to say where else
-    centres: ClassVar[tuple[str, ...]] = ()  # keys that its symmetry makes equal
-
-    @abstractmethod
-    def _member(self, location: Array, scale: Array, shape: Array) -> Marginal: ...
-
-    def _standard(self, shape: Array) -> Marginal:
-        return self._member(ZERO, ONE, shape)
-
-    def _suffices(self, keys: set[str]) -> bool:
-        if len(keys.intersection(self.centres)) > 1:
-            return False
-        if self._is_unshifted(keys):
-            keys = keys | {"location"} if keys - {"cov", "shape"} else keys  # those have no unit
-        has_shape = self.shapes is not None or "shape" in keys
-        return len(keys) == 2 + has_shape and not keys.isdisjoint(matching.POSITIONS)
-
-    def _is_unshifted(self, keys: Collection[str]) -> bool:
-        """A location follows from the other numbers only if the shape is known."""
-        count = len({*keys} - {"fractile", "shape", *_CUTS})
-        is_shaped = self.shapes is None or "shape" in keys
-        return self.starts_at_zero and "location" not in keys and not (is_shaped and count > 1)
-
-    def _untruncated(self, given: Numbers) -> Marginal:
-        if self._is_unshifted(given):
-            given = {**given, "location": ZERO}
-        shape = given.get("shape", ZERO)
-        if "shape" not in given and self.shapes is not None:
-            shape = self._shape(given)
-        return self._member(*matching.location_and_scale(given, self._standard(shape)), shape)
-
-    def _shape(self, given: Numbers) -> Array:
-        assert self.shapes is not None
-        return matching.find_shape(given, self._standard, self.shapes)
-
-
-class _Gaussian(_LocationScale):
+class _Gaussian(LocationScale):
     location: Formula | None = None
     scale: Formula | None = None
 
@@ -341,7 +67,7 @@ class TruncatedNormal(_Gaussian):
     upper: Formula | None = None
     ways = "mean and std after truncation, or location and scale before it"
     synonyms: ClassVar = {"lower": "truncated_below", "upper": "truncated_above"}
-    needs = (
+    conditions = (
         "the mean and std of the quantity after truncation: std > 0, under the distance from "
         "the mean to each bound, and under 0.288 * (upper - lower)"
     )
@@ -352,7 +78,7 @@ class TruncatedNormal(_Gaussian):
         super()._check_keys()
 
 
-class _FromLocation(_LocationScale):
+class _FromLocation(LocationScale):
     """A family whose least value is its location."""
 
     location: Formula | None = None
@@ -365,7 +91,7 @@ class _FromLocation(_LocationScale):
         "log_mean": "scale",
         "log_std": "shape",
     }
-    needs = "std > 0, and a mean and quantiles above its location, which is 0 unless given"
+    conditions = "std > 0 and mean > location, which is 0 unless given"
     reaches_location: ClassVar[bool] = False
 
     @property
@@ -375,7 +101,7 @@ class _FromLocation(_LocationScale):
     @property
     def ends(self) -> tuple[float, float]:
         start = 0.0 if self._is_unshifted(self._numbers) else self._numbers.get("location")
-        return _number(start, -np.inf), np.inf
+        return number_or(start, -np.inf), np.inf
 
     def allows(self, x: Array) -> Mask:
         return super().allows(x) & (self.reaches_location | (x > self.ends[0]))
@@ -386,6 +112,7 @@ class _Skewed(_FromLocation):
 
     shape: Formula | None = None
     ways = "mean and std, or scale and shape; and a location too, if it does not start at 0"
+    conditions = f"shape > 0, {_FromLocation.conditions}"
 
     def _shape(self, given: Numbers) -> Array:
         if "cov" in given and given["location"] is ZERO:
@@ -457,7 +184,7 @@ class Frechet(_Skewed):
 
     distribution: Literal["frechet"] = "frechet"
     shapes = np.geomspace(1e4, 0.2, 96)
-    needs = f"{_Skewed.needs}. It has a mean only if shape > 1, and a std only if shape > 2"
+    conditions = f"{_Skewed.conditions}; and shape > 1 for a mean, or shape > 2 for a std"
 
     def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
         return marginals.ExtremeMarginal(location + scale, scale / shape, 1 / positive(shape))
@@ -468,7 +195,7 @@ class GeneralizedPareto(_Skewed):
 
     distribution: Literal["generalized_pareto"] = "generalized_pareto"
     shapes = np.sinh(np.linspace(-4, 2, 96))
-    needs = f"{_Skewed.needs}. It has a mean only if shape < 1, and a std only if shape < 0.5"
+    conditions = f"{_FromLocation.conditions}; and shape < 1 for a mean, or shape < 0.5 for a std"
     reaches_location = True
 
     def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
@@ -506,7 +233,7 @@ class Rayleigh(_FromLocation):
         return marginals.WeibullMarginal(location, np.sqrt(2) * scale, np.asarray(2.0))
 
 
-class _Unbounded(_LocationScale):
+class _Unbounded(LocationScale):
     location: Formula | None = None
     scale: Formula | None = None
     ways = "mean and std, or location and scale"
@@ -536,7 +263,7 @@ class GEV(_Unbounded):
     distribution: Literal["gev"] = "gev"
     shape: Formula
     ways = "shape, and either mean and std or location and scale"
-    needs = "std > 0 and shape < 0.5, or else location and scale > 0"
+    conditions = "std > 0 and shape < 0.5, unless it is given by location and scale"
 
     def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
         return marginals.ExtremeMarginal(location, scale, shape)
@@ -548,13 +275,13 @@ class StudentT(_Unbounded):
     ways = "freedom, and either mean and std or location and scale"
     synonyms: ClassVar = {"freedom": "shape"}
     centres = "mean", "median", "location"
-    needs = "std > 0 and freedom > 2, or else location, scale > 0 and freedom > 0"
+    conditions = "std > 0 and freedom > 2, or freedom > 0 with location and scale"
 
     def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
         return marginals.StudentMarginal(location, scale, positive(shape))
 
 
-class _Bounded(_LocationScale):
+class _Bounded(LocationScale):
     lower: Formula | None = None
     upper: Formula | None = None
     ways = "lower and upper, or mean and std"
@@ -564,7 +291,7 @@ class _Bounded(_LocationScale):
 class Uniform(_Bounded):
     distribution: Literal["uniform"] = "uniform"
     centres = "mean", "median"
-    needs = "lower < upper, or std > 0"
+    conditions = "lower < upper, or std > 0"
 
     def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
         return marginals.UniformMarginal(location, scale)
@@ -577,7 +304,7 @@ class LogUniform(_Bounded):
     synonyms: ClassVar = {"lower": "scale"}
     shapes = np.geomspace(1e-4, 200, 96)
     starts_at_zero = True
-    needs = "0 < lower < upper, or mean > 0 and std > 0"
+    conditions = "0 < lower < upper, or mean > 0 and std > 0"
 
     def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
         return marginals.LogUniformMarginal(np.log(scale), positive(shape))
@@ -596,11 +323,11 @@ class Triangular(_Bounded):
     mode: Formula | None = None
     ways = "lower, mode and upper, or one of those with mean and std"
     shapes = np.linspace(1, 0, 33)
-    needs = "lower ≤ mode ≤ upper, and lower < upper"
+    conditions = "lower ≤ mode ≤ upper, and lower < upper"
 
     def allows(self, x: Array) -> Mask:
         lower, upper = self.ends
-        is_mode = np.equal(x, _number(self.mode, np.nan))
+        is_mode = np.equal(x, number_or(self.mode, np.nan))
         return np.asarray(super().allows(x) & ((x > lower) & (x < upper) | is_mode))
 
     def _member(self, location: Array, scale: Array, shape: Array) -> Marginal:
@@ -613,7 +340,7 @@ class Triangular(_Bounded):
         return super()._shape(given)
 
 
-class Beta(_Continuous):
+class Beta(Continuous):
     """``alpha`` shapes its density near ``lower``, and ``beta`` near ``upper``."""
 
     distribution: Literal["beta"] = "beta"
@@ -622,7 +349,7 @@ class Beta(_Continuous):
     alpha: Formula | None = None
     beta: Formula | None = None
     ways = "mean and std, or alpha and beta"
-    needs = "lower < mean < upper and 0 < std² < (mean - lower) * (upper - mean), or shapes > 0"
+    conditions = "XX"
 
     def allows(self, x: Array) -> Mask:
         lower, upper = self.ends
@@ -686,7 +413,7 @@ class Discrete(Distribution):
     distribution: Literal["discrete"] = "discrete"
     values: Annotated[tuple[Formula, ...], Field(max_length=200)]
     probabilities: tuple[Formula, ...]
-    needs = "probabilities of 0 or more that sum to 1"
+    conditions = "probabilities of 0 or more that sum to 1"
 
     @property
     def formulas(self) -> dict[str, str | float]:

@@ -9,7 +9,7 @@ import re
 from typing import Any
 
 from betawatch.model.channel import Channel
-from betawatch.model.distributions import Distribution
+from betawatch.model.family import Distribution
 from betawatch.model.function import Function
 from betawatch.settings import Settings
 

@@ -434,6 +434,8 @@ class DiscreteMarginal(Marginal):
 
     def from_standard(self, u: Array) -> Array:
         x = self.values[..., 0] + 0 * np.clip(u, -1, 1)  # an undefined score stays so
+        if not self.axes and len(self.values) > 4:
+            return np.asarray(self.values[np.searchsorted(self.steps, u)] + 0 * x)
         for i in range(self.steps.shape[-1]):
             x = np.where(u > self.steps[..., i], self.values[..., i + 1], x)
         return x

@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, Field, StrictBool, field_validator
 from scipy.special import log_ndtr, stdtr
 
 from betawatch.arrays import Array
-from betawatch.model.distributions import Formula
 from betawatch.model.expression import parse
+from betawatch.model.family import Formula
 from betawatch.model.marginals import log_mass
 from betawatch.settings import Number, Settings
 

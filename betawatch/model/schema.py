@@ -8,8 +8,9 @@ from betawatch.durations import YEAR, Duration
 from betawatch.model.ageing import Built
 from betawatch.model.analysis import Analysis
 from betawatch.model.channel import Channel
-from betawatch.model.distributions import AnyDistribution, Formula
+from betawatch.model.distributions import AnyDistribution
 from betawatch.model.expression import check_expression, check_name, parse
+from betawatch.model.family import Formula
 from betawatch.model.function import Function, function_or
 from betawatch.model.places import Coordinates
 from betawatch.settings import Number, Settings

@@ -13,8 +13,9 @@ from betawatch.arrays import Array
 from betawatch.durations import YEAR
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
-from betawatch.model.distributions import Distribution, Exponential, Lognormal, Normal, Uniform
+from betawatch.model.distributions import Exponential, Lognormal, Normal, Uniform
 from betawatch.model.expression import parse
+from betawatch.model.family import Distribution
 from betawatch.sampling import streams
 from betawatch.sampling.lattice import normal_points
 

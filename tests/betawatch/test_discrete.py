@@ -16,6 +16,12 @@ def test_states_are_sorted_at_each_node_and_are_steps_of_the_score():
     assert np.isnan(got[:, 2]).all()
 
 
+def test_many_states_have_the_quantiles_of_their_twin():
+    twin, u = stats.binom(20, 0.3), np.linspace(-4, 6, 101)
+    count = bw.Discrete(values=[*range(21)], probabilities=twin.pmf(range(21)).tolist())
+    assert count.marginal({}).from_standard(u).tolist() == twin.ppf(stats.norm.cdf(u)).tolist()
+
+
 def cracks(**channel):
     return bw.Model(
         limit_state="R - n",
@@ -58,6 +64,7 @@ def two_states(**keys):
         ({"probabilities": ["q", 0.5]}, {}, 'n.probabilities.0: "q" is not a parameter'),
         ({"values": [0, "p"]}, {}, 'its readings need "noise"'),
         ({}, {"correlation": [["R", "n", 0.3]]}, '"n" cannot be correlated, since it is discrete'),
+        ({}, {"channels": {"n": {"samples": "n", "correlation_time": "1h"}}}, "it is discrete"),
         ({}, {"channels": {"n": {"samples": ["n"]}}}, 'data sets cannot estimate "n"'),
     ],
 )

@@ -9,7 +9,8 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode, JsonSchemaV
 from pydantic_core import core_schema
 
 from betawatch import Assessment
-from betawatch.model.distributions import FAMILIES, Distribution
+from betawatch.model.distributions import FAMILIES
+from betawatch.model.family import Distribution
 from betawatch.model.noise import Noise
 from betawatch_agent.alerts import Alert
 from betawatch_agent.ingest.message_schema import ReadingsMessage
