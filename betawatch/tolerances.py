@@ -33,6 +33,7 @@ FEWEST_EFFECTIVE_FAILURES = 20
 # and a grid may have hundreds of nodes that cannot fail, so it gives up sooner at a node.
 LEAST_PROBABILITY = 1e-36
 LEAST_PROBABILITY_AT_NODE = 1e-24
+LEAST_JOINT_PROBABILITY = 1e-20  # an audit has an event for every mode, and stops at a β of 9
 # Chains that stall in a region likelier than this are no evidence that failure is impossible.
 STALLED_PROBABILITY = 1e-12
 
@@ -55,6 +56,21 @@ SIMULATED_FORECAST_ERROR = 0.04
 # A summary's largest error in the log-likelihood where the posterior is, beyond which it is made
 # again. It moves a mean by about a third as many of its standard deviations.
 SUMMARY_ERROR = 0.08
+
+# An audit's simulation: three standard errors, and the gap that it lets pass, stay within 0.02.
+AUDIT_ERROR = 0.004
+AUDIT_FORECAST_ERROR = 0.015
+AUDIT_NODES = 4  # for a program instead: the nodes that must lie where the posterior does
+# In its own standard deviations, how far the posterior may move before its audit no longer counts.
+# Another starts at half of that, so a slow drift never makes an assessment provisional.
+AUDITED_MOVE = 1.0
+# Audits or simulations in a row that readings may overtake. Each is then final for those it saw.
+MOST_OVERTAKEN = 5
+
+# The direct method: the standard error that it aims at, and a grid's total at which it takes over.
+DIRECT_ERROR = 0.004
+DIRECT_FORECAST_ERROR = 0.015
+DIRECT_INSTEAD = 0.015
 
 # The verdict.
 ACCEPTABLE_ERROR = 0.03  # of an "ok" assessment on a grid: about a tenth of Pf at 1e-3

@@ -12,6 +12,8 @@ from betawatch.assessment.quality import trusted_risk
 from betawatch.assessment.result import Assessment, Threshold
 from betawatch.durations import YEAR, format_duration
 from betawatch.errors import AnalysisError
+from betawatch.inference.audited_engine import AuditedEngine
+from betawatch.inference.direct.engine import DirectEngine
 from betawatch.inference.engine import Basis, Engine
 from betawatch.inference.grid_engine import GridEngine
 from betawatch.inference.jobs import Job, JobLoop
@@ -19,6 +21,7 @@ from betawatch.inference.posterior import Posterior
 from betawatch.inference.simulation.engine import SimulationEngine
 from betawatch.likelihood.first_stage import FirstStage, Stage
 from betawatch.model.ageing import age_at
+from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
 from betawatch.series.notes import reading_notes
 from betawatch.series.statistics import RunningStatistics
@@ -43,15 +46,12 @@ class Updater:
         stages: StageCache | None = None,
         can_solve: bool = True,
         refines: bool = True,
+        audits: bool = True,
     ) -> None:
         self.statistics, self.grid, self.model = statistics, grid, (model := statistics.model)
         self._name, self._thresholds, self._stages = name, thresholds or {}, stages
         self._period = format_duration(model.period) if model.period else None
-        self.engine: Engine = (
-            SimulationEngine(model)
-            if model.simulated_because
-            else GridEngine(model, grid, can_solve=can_solve, refines=refines)
-        )
+        self.engine = _engine(model, grid, can_solve=can_solve, refines=refines, audits=audits)
         self.posterior: Posterior | None = None  # of the last assessment
 
     def assess(
@@ -126,6 +126,15 @@ class Updater:
         elif self._stages:
             self._stages.save(job.key, result.dumps())
         self.statistics.add_stage(job, result)
+
+
+def _engine(
+    model: CompiledModel, grid: Grid, *, can_solve: bool, refines: bool, audits: bool
+) -> Engine:
+    if model.simulated_because:
+        return DirectEngine(model) if model.is_direct else SimulationEngine(model)
+    engine = GridEngine(model, grid, can_solve=can_solve, refines=refines)
+    return AuditedEngine(model, engine) if audits else engine
 
 
 def waiting_stages(statistics: RunningStatistics, cache: StageCache | None) -> list[FirstStage]:

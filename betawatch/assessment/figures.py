@@ -63,5 +63,5 @@ def _errors(errors: Errors) -> dict[str, float]:
             "surface": errors.surface,
             "integration": errors.integration,
         }
-    parts["total"] = errors.total + errors.doubt
+    parts["audit"], parts["total"] = errors.audit, errors.total + errors.doubt
     return {key: error for key, error in parts.items() if error < 1}

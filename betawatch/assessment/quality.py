@@ -28,6 +28,10 @@ _INFINITE = (
     "With probability {:.0%} β is infinite, or too large to find: no search reached the other "
     "side of the limit state. Check that this is what the model means."
 )
+_FIXED_LIMIT = (
+    "The limit state has no variable, so for given parameters Pf is 0 or 1, and so is each "
+    "quantile. The mean is the probability of failure."
+)
 
 
 def worst(notes: Iterable[Note]) -> Quality:
@@ -57,5 +61,7 @@ def caveats(posterior: Posterior, risk: Risk) -> Iterator[Note]:
             "unreliable" if undefined > SERIOUS_SHARE else "ok",
             _UNDEFINED_VARIABLE.format(undefined),
         )
-    if risk.infinite > NOTABLE_SHARE:
+    if not posterior.model.acting_variables:
+        yield "ok", _FIXED_LIMIT
+    elif risk.infinite > NOTABLE_SHARE:
         yield "ok", _INFINITE.format(risk.infinite)

@@ -61,6 +61,7 @@ class NumericalError(_Part):
     integration: Figure = None
     sampling: Figure = None  # of a simulation: one standard error of the mean's β,
     quantiles: Figure = None  # and of the worst quantile's
+    audit: Figure = None  # what independent checks found
 
 
 class Importance(_Part):

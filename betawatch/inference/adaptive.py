@@ -12,21 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from betawatch.arrays import Array, Mask
+from betawatch.arrays import Array
+from betawatch.inference.audit import Claim
 from betawatch.inference.engine import Basis
-from betawatch.inference.integrals import Integrals, PfTable
-from betawatch.inference.points import REPLICATES, Points, Weights
+from betawatch.inference.integrals import Integrals
+from betawatch.inference.points import REPLICATES, Points, Weights, defined_at
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.risk import Errors
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
-from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
 from betawatch.reliability.result import BETA_LIMIT
 from betawatch.sampling import streams
 from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.proposal import Proposal, propose
-from betawatch.sampling.weights import effective_size
+from betawatch.sampling.weights import effective_size, resample
 from betawatch.surrogate.drivers import Drivers
 from betawatch.surrogate.grid import Grid, SurfaceValues
 from betawatch.tolerances import FEWEST_EFFECTIVE_POINTS, INTEGRATION_ERROR
@@ -59,10 +59,16 @@ class AdaptivePoints:
         self._revision: Hashable = None
 
     @property
+    def count(self) -> int:
+        return len(self._laid.u) if self._laid else 0
+
+    @property
     def nbytes(self) -> int:
-        """A point has some twenty numbers, five for each parameter, and a few for each age."""
-        numbers = 20 + 5 * len(self._model.parameters) + 3 * len(self._laid_for[0])
-        return 8 * numbers * len(self._laid.u) if self._laid else 0
+        """A point has some twenty numbers, and five for each parameter."""
+        if not (laid := self._laid):
+            return 0
+        in_forecast = len(laid.u[laid.integrals.in_forecast]) * (len(laid.integrals.tables) - 1)
+        return 8 * ((20 + 5 * len(self._model.parameters)) * len(laid.u) + 5 * in_forecast)
 
     def posterior(self, evidence: Evidence, basis: Basis) -> Posterior | None:
         """Return None if it cannot be found."""
@@ -76,12 +82,26 @@ class AdaptivePoints:
     def refine(self, age: int, tolerance: float, *, urgent: bool) -> None:
         """Ask the grid for a patch where the surface's error counts, at one of the ages."""
         if (laid := self._laid) and self._posterior:
-            weights = self._posterior.weights.values
+            rows = laid.integrals.in_forecast if age else slice(None)
+            weights = laid.integrals.at_age(age, self._posterior.weights.values)
             shares = laid.integrals.tables[age].error_shares(weights, tolerance)
-            u = self._on_grid(laid.u, laid.points.theta, self._laid_for[0][age])[0]
+            u = self._on_grid(laid.u[rows], laid.points.theta[rows], self._laid_for[0][age])[0]
             if self._model.ages:  # with no spread at all, patches would never count as alike
                 u += 0.05 * np.cos(np.arange(u.size)).reshape(u.shape)
             self._grid.refine(u, weights, shares, urgent=urgent)
+
+    def claim(self) -> Claim:
+        """Return a sample of the present points, for an audit."""
+        assert self._laid
+        assert self._posterior
+        weights, theta = self._posterior.weights.values, self._laid.points.theta
+        table = self._laid.integrals.tables[0]
+        bulk, tail = resample(weights, 768), resample(table.pf_shares(weights), 256)
+        return Claim(theta[bulk], table.beta[bulk], table.surface_error[bulk], theta[tail])
+
+    def on_grid(self, theta: Array) -> tuple[Array, Array]:
+        """Return the grid's own scores and values for parameters, at the present age."""
+        return self._on_grid(self._model.scores(theta.T).T, theta, self._laid_for[0][0])
 
     def surface(self, u: Array, theta: Array, age: float) -> SurfaceValues:
         u, theta = self._on_grid(u, theta, age)
@@ -122,17 +142,15 @@ class AdaptivePoints:
         if not laid or laid.weights.effective_size < FEWEST_EFFECTIVE_POINTS:
             return None
         self._laid, weights = laid, laid.weights.values
-        is_small = len(weights) <= _COUNTS[0]
-        laid.integrals.tables += [
-            PfTable(laid.points, weights, self._forecast(laid, age), keeps_pfs=is_small)
-            for age in later
-        ]
+        for age in later:
+            laid.integrals.add_age(weights, self._forecast(laid, age))
         risk = laid.integrals(evidence, weights, None)
         return Posterior(evidence, laid.points, laid.weights, risk, laid.integrals)
 
     def _forecast(self, laid: _Laid, age: float) -> SurfaceValues:
         """Where failure is certain whatever the surface's error, a forecast need not know more."""
-        values = self.surface(laid.u, laid.points.theta, age)
+        rows = laid.integrals.in_forecast
+        values = self.surface(laid.u[rows], laid.points.theta[rows], age)
         error = np.clip(
             values.beta + values.surface_error - _CERTAIN_FAILURE, 0, values.surface_error
         )
@@ -185,9 +203,8 @@ class AdaptivePoints:
         surface = SurfaceValues(*(each[order] for each in vars(surface).values()))
         kept = kept[order]
         u, theta, replicate = u[kept], theta[kept], (kept // len(draws[0][0])).astype(np.uint8)
-        points = Points(
-            ParameterBatch(model, theta), log_prior[kept], replicate, _defined(model, theta, age)
-        )
+        batch = ParameterBatch(model, theta)
+        points = Points(batch, log_prior[kept], replicate, defined_at(batch, age))
         if not (weights := points.weights(log_likelihood[kept])).effective_size:
             return None
         integrals = Integrals(points, weights.values, surface)
@@ -215,11 +232,3 @@ def _propose(evidence: Evidence) -> Proposal | None:
     if not (model := evidence.model).parameters:
         return Proposal(Mixture.around(np.zeros((1, 0))), "single value")
     return propose(log_posterior, len(model.parameters))
-
-
-def _defined(model: CompiledModel, theta: Array, age: float) -> Mask | None:
-    given = {AGE: np.asarray(age)} if model.ages else {}
-    joint = ParameterBatch(model, theta, given=given).joint(tuple(model.acting_variables))
-    medians = joint.from_standard(np.zeros((1, len(joint.marginals))))
-    defined = np.isfinite(sum(medians.values()) + theta.sum(axis=1))
-    return None if defined.all() else defined

@@ -8,9 +8,12 @@ from scipy.special import ndtr
 
 from betawatch.errors import AnalysisError
 from betawatch.inference.adaptive import AdaptivePoints
+from betawatch.inference.audit import Claim
+from betawatch.inference.direct.groups import NOT_FOUND
 from betawatch.inference.engine import Basis, Inference, off_by
 from betawatch.inference.fits import smoothed
 from betawatch.inference.jobs import Job
+from betawatch.inference.node_checks import gap_at_nodes
 from betawatch.inference.node_job import node_job
 from betawatch.inference.on_nodes import TOO_COARSE, on_nodes
 from betawatch.inference.risk import Errors, Risk
@@ -26,11 +29,9 @@ from betawatch.tolerances import (
 )
 
 _FORECAST_PATCHES = 12  # for one set of ages, since the present figures wait for them
+# In evaluations of the limit state times its variables: a few seconds, and to lay a point anew.
+_WORK, _LAYING = 1e8, 800
 
-_NOT_FOUND = (
-    "The posterior was not found: no value of the parameters explains the readings, or those that "
-    "do form too thin a set."
-)
 _NO_SOLVER = (
     "β is needed at {} more node(s), which cannot be computed here. "
     'List them with "betawatch grid export --csv".'
@@ -45,6 +46,29 @@ class GridEngine:
         self._model, self._grid, self._points = model, grid, AdaptivePoints(model, grid)
         self._can_solve, self._refines = can_solve, refines
         self._forecast_patches: tuple[object, int] = None, 0  # the last occasion, and its count
+        self._begun = [grid.patch_count - 1]  # the patches since the surface last served
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether it wants yet more nodes, after as much work as the direct method takes."""
+        if not (self._begun and len(self._grid.wanted())):
+            return False
+        variables = len(self._grid.model.acting_variables) + 2
+        laying = _LAYING * self._points.count
+        return sum(self._grid.cost(k) * variables + laying for k in self._begun) > _WORK
+
+    def claim(self) -> Claim:
+        return self._points.claim()
+
+    def check_at_nodes(self, claim: Claim) -> tuple[int, float] | None:
+        """Return how many nodes lie in the posterior, and the surface's unstated error there.
+
+        Return None while it waits for more, since there were too few.
+        """
+        analysis = self._model.analysis
+        may_add = self._can_solve and analysis.updating == "adaptive" and analysis.level is None
+        u, theta = self._points.on_grid(np.vstack([claim.theta, claim.failures]))
+        return gap_at_nodes(self._grid, u, theta, may_add=may_add)
 
     @property
     def cached_bytes(self) -> int:
@@ -62,7 +86,7 @@ class GridEngine:
         )
 
     def infer(self, evidence: Evidence, basis: Basis) -> Inference:
-        analysis, grid, failure = self._model.analysis, self._grid, _NOT_FOUND
+        analysis, grid, failure = self._model.analysis, self._grid, NOT_FOUND
         posterior, integration = self._points.posterior(evidence, basis), None
         is_adaptive = analysis.updating == "adaptive"
         if posterior and posterior.risk and self._points.proposal and is_adaptive:
@@ -92,11 +116,15 @@ class GridEngine:
             spent = count if last == occasion else 0
             if len(self._grid.wanted()) or (age and spent >= _FORECAST_PATCHES):
                 return
+            patches = self._grid.patch_count
             self._points.refine(
                 age, tolerance, urgent=not age and risk.now.errors.total > ACCEPTABLE_ERROR
             )
+            self._begun += range(patches, self._grid.patch_count)
             if age and len(self._grid.wanted()):
                 self._forecast_patches = occasion, spent + 1
+        if not len(self._grid.wanted()):
+            self._begun = []
 
     def _plug_in(self, risk: Risk, basis: Basis) -> float | None:
         means = np.array(risk.parameters[0])

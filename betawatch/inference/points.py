@@ -8,6 +8,7 @@ import numpy as np
 
 from betawatch.arrays import Array, Indices, Mask
 from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.model.ageing import AGE
 
 REPLICATES = 8
 
@@ -45,3 +46,13 @@ class Points:
         values.flags.writeable = False
         size = 1 / float(values.dot(values)) if inside else 0.0
         return Weights(values, size, top + log(total), 1 - inside / total)
+
+
+def defined_at(batch: ParameterBatch, age: float) -> Mask | None:
+    """Return where every variable has a distribution, or None if that is everywhere."""
+    model, theta = batch.model, batch.theta
+    given = {AGE: np.asarray(age)} if model.ages else {}
+    joint = ParameterBatch(model, theta, given=given).joint(tuple(model.acting_variables))
+    medians = joint.from_standard(np.zeros((1, len(joint.marginals))))
+    defined = np.isfinite(sum(medians.values()) + theta.sum(axis=1))
+    return None if defined.all() else defined

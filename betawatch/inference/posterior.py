@@ -15,6 +15,7 @@ from betawatch.likelihood.columns import read_columns
 from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.values import Value
+from betawatch.sampling.weights import weighted_quantiles
 from betawatch.tolerances import FEWEST_EFFECTIVE_POINTS
 
 Quantity = Callable[[Mapping[str, Array]], ArrayLike]  # of the parameters and expressions by name
@@ -61,10 +62,7 @@ class Posterior:
         return float(weights @ values)
 
     def quantiles(self, quantity: Quantity, levels: ArrayLike) -> Array:
-        values, weights = self._values(quantity)
-        order = np.argsort(values)
-        middles = weights[order].cumsum() - weights[order] / 2
-        return np.asarray(np.interp(np.asarray(levels, dtype=float), middles, values[order]))
+        return weighted_quantiles(*self._values(quantity), np.asarray(levels, dtype=float))
 
     def predict(self, channel: str, reading: Value, **covariates: float) -> float:
         """Return the probability that a channel's next reading is this, or a number's density.

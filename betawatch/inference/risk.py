@@ -1,7 +1,7 @@
 """What a posterior says of failure, before it is judged and worded."""
 
 from collections.abc import Sequence
-from math import hypot, isnan
+from math import hypot, isnan, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +21,12 @@ class Errors(NamedTuple):
     reliability: float
     doubt: float  # from points at which the limit state is undefined
     sampling: tuple[float, float] | None = None  # one standard error of the mean and the quantiles
+    audit: float = 0.0  # what independent checks found, beyond their own noise
 
     @property
     def total(self) -> float:
         reliability = 0 if isnan(self.reliability) else self.reliability
-        return hypot(reliability, self.surface, self.integration)
+        return hypot(reliability, self.surface, self.integration, self.audit)
 
 
 class Estimate(NamedTuple):
@@ -73,6 +74,12 @@ def difference(first: Sequence[float], second: Sequence[float]) -> float:
     if max(map(abs, (*first, *second))) > FULL_ACCURACY_BETA:
         first, second = compressed(np.array([first, second])).tolist()
     return max([abs(a - b) for a, b in zip(first, second, strict=True)])
+
+
+def clear_gap(first: float, second: float, noise: float) -> float:
+    """Return the gap between two β that a standard error of ``noise`` does not explain."""
+    first, second = (min(max(x, -FULL_ACCURACY_BETA), FULL_ACCURACY_BETA) for x in (first, second))
+    return sqrt(max((first - second) ** 2 - (3 * noise) ** 2, 0))
 
 
 def compressed(beta: Array) -> Array:

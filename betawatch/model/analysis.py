@@ -7,7 +7,9 @@ from pydantic import Field, model_validator
 from betawatch.settings import Invalid, Number, Settings
 
 ReliabilityMethod = Literal["auto", "form", "sorm", "importance", "monte_carlo", "subset"]
-UpdatingMethod = Literal["adaptive", "grid", "univariate", "bivariate", "augmented", "nested"]
+UpdatingMethod = Literal[
+    "adaptive", "direct", "grid", "univariate", "bivariate", "augmented", "nested"
+]
 Fit = Literal["auto", "points", "shifted_lognormal", "cubic_normal"]
 
 
@@ -26,6 +28,11 @@ class Analysis(Settings):
     def weights_nodes(self) -> bool:
         """Whether readings weight the grid's own nodes, as in the papers."""
         return self.updating in ("grid", "univariate", "bivariate")
+
+    @property
+    def names_a_grid(self) -> bool:
+        """Whether it asks for a particular grid or curve, which no other method then replaces."""
+        return (self.updating, self.level, self.fit) != ("adaptive", None, "auto")
 
     @model_validator(mode="after")
     def _refuse_what_would_be_ignored(self) -> Self:

@@ -26,9 +26,9 @@ def check(model: CompiledModel) -> None:
     _check_shapes(model)
     for name in model.channels:
         _check_channel(model, name)
-    if not model.acting_variables:
+    if not (model.acting_variables or model.acting_parameters):
         place = "modes" if model.modes else "limit_state"
-        raise Invalid("uses no variable, so nothing about it is random.", place)
+        raise Invalid("uses no variable or parameter, so nothing about it is uncertain.", place)
     _check_methods(model)
     _check_covariates(model)
     _check_repeats(model)
@@ -199,6 +199,12 @@ def _check_methods(model: CompiledModel) -> None:
         if given:
             message = f"this is for a grid, but the asset is simulated, since {reason}."
             raise Invalid(message, "analysis", key)
+    if analysis.updating == "direct" and analysis.reliability != "auto":
+        raise Invalid(
+            'updating = "direct" chooses its own. Remove the key.', "analysis", "reliability"
+        )
+    if analysis.updating == "direct" and not model.is_direct:
+        raise Invalid(f'"direct" cannot serve, since {reason}.', "analysis", "updating")
 
 
 def _check_correlation(model: CompiledModel) -> None:

@@ -140,9 +140,18 @@ class CompiledModel(Schema):
             return f'the parameter "{states[0]}" is discrete'
         if self.margin_entries:
             return "the limit state is a vector"
-        if self.analysis.updating in ("augmented", "nested"):
+        if self.analysis.updating in ("augmented", "nested", "direct"):
             return "the analysis table says so"
-        return None
+        return None if self.acting_variables else "its limit state has no variable"
+
+    @cached_property
+    def is_direct(self) -> bool:
+        """Whether it is simulated by the direct method, which serves where a grid would."""
+        if self.structure_channels or self.margin_entries or any(map(self.entries, self.variables)):
+            return False
+        choices = self.analysis.updating, self.analysis.reliability
+        is_default = choices == ("adaptive", "auto") and bool(self.margins)
+        return choices == ("direct", "auto") or (is_default and bool(self.simulated_because))
 
     def joint(
         self, names: Iterable[str], scope: Mapping[str, Array], *, largest: bool = False

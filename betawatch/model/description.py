@@ -33,7 +33,9 @@ def describe(model: CompiledModel) -> list[str]:
 
 def _methods(model: CompiledModel) -> Iterator[str]:
     reliability, updating = model.analysis.reliability, model.analysis.updating
-    if model.simulated_because:
+    if model.is_direct:
+        yield f"Pf is simulated directly, with no grid, since {model.simulated_because}."
+    elif model.simulated_because:
         yield f"Each update is simulated in a worker, since {model.simulated_because}."
         yield f"Pf comes from {_SIMULATION.get(reliability) or _RELIABILITY[reliability]}."
         if model.parameters:

@@ -48,7 +48,7 @@ class Schema(Settings):
     places: dict[Name, Coordinates] = Field(default_factory=dict)
     expressions: dict[Name, Formula] = Field(default_factory=dict)
     parameters: dict[Name, AnyDistribution] = Field(default_factory=dict)
-    variables: dict[Name, AnyDistribution]
+    variables: dict[Name, AnyDistribution] = Field(default_factory=dict)
     correlation: tuple[tuple[str, str, Annotated[Number, Field(gt=-1, lt=1)]], ...] = ()
     channels: dict[str, Channel] = Field(default_factory=dict)
     analysis: Analysis = Analysis()

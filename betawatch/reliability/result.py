@@ -1,5 +1,6 @@
 """What a reliability method returns for a batch of nodes."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
@@ -90,6 +91,11 @@ class Reliability:
     @property
     def ok(self) -> Mask:
         return np.asarray(self.status == "ok")
+
+    @property
+    def methods(self) -> str:
+        """Those that the nodes needed, commonest first."""
+        return ", ".join(name for name, _ in Counter(self.method[self.ok]).most_common())
 
     def columns(self) -> dict[str, NDArray[Any]]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -6,7 +6,8 @@ Here chains start from overdispersed points. If some end where the sampler's den
 and that part matters, the two parts are each integrated by importance sampling.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -16,11 +17,12 @@ from betawatch.sampling.importance import importance_sample
 from betawatch.sampling.integrand import Integral, Integrand, pick, resized, select
 from betawatch.sampling.subspace import SubspaceDensity
 from betawatch.sampling.weights import log_mean, log_sum, normalise
-from betawatch.tolerances import NEGLIGIBLE_MISSED_REGION
+from betawatch.tolerances import NEGLIGIBLE_MISSED_REGION, NEGLIGIBLE_REGION
 
 _UNCOVERED = 300  # a point is not covered if it would outweigh this many of the usual ones
 _CHAINS, _STEPS = 384, 48  # the chains are those of all runs together
 _CANDIDATES = 12  # for the start of each chain
+_MOST_MISSED = 3  # parts that are added to a density, one after another
 _PRECISE = 0.04  # a relative error that is not worth improving on
 _LEAST_GAIN = 0.03  # relative, beyond three standard errors
 
@@ -47,7 +49,88 @@ def audit(
     return whole if is_sharper or gain > _LEAST_GAIN + 3 * error else None
 
 
-def _part(whole: Integrand, density: SubspaceDensity, limit: Array, *, covered: bool) -> Integrand:
+@dataclass(frozen=True)
+class Blend:
+    """A mixture of densities, each fitted to one part of an event."""
+
+    parts: tuple[SubspaceDensity, ...]
+    shares: Array
+
+    @classmethod
+    def of(cls, density: SubspaceDensity) -> Self:
+        return cls((density,), np.ones(1))
+
+    def draw(self, runs: Indices, points: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        if len(self.parts) == 1:
+            return self.parts[0].draw(runs, points, rng)
+        counts = np.ceil(points * self.shares).astype(int)
+        z = np.hstack([p.draw(runs, n, rng)[0] for p, n in zip(self.parts, counts, strict=True)])
+        return z, replace(self, shares=counts / counts.sum()).log_ratio(z, runs)
+
+    def log_ratio(self, z: Array, runs: Indices) -> Array:
+        logs = np.log(self.shares)[:, None, None] - [each.log_ratio(z, runs) for each in self.parts]
+        return -log_sum(logs, axis=0)
+
+
+def cover(
+    integrand: Integrand, pilot: Integral, candidates: int, least: float, rng: np.random.Generator
+) -> Blend | None:
+    """Return a density for the whole event of replicated runs, or None if no search finds it.
+
+    So many overdispersed ``candidates`` are tried, which a cheap integrand affords: a band a
+    hundredth of a standard deviation wide is hit. A log mass below ``least`` is taken for 0.
+    """
+    points, parts, masses = integrand.kept, [], []
+    if np.isfinite(pilot.log_mean):
+        first = importance_sample(integrand, SubspaceDensity.fit(integrand, pilot), 2 * points, rng)
+        first = first if np.isfinite(first.log_mean) else pilot
+        moved = _walk(integrand, _pooled_points(first, rng), rng, _STEPS // 12)
+        parts.append(SubspaceDensity.fit(integrand, first._replace(z=moved)))
+        masses.append(first.log_mean)
+    z, log_weights, log_shares = _candidates(integrand, candidates, rng)
+    for _ in range(_MOST_MISSED):
+        known = _blend(parts, masses) if parts else Blend.of(SubspaceDensity.standard(integrand))
+        log_mass = float(log_sum(np.array([*masses, least])))
+        limit = np.full(len(integrand.runs), log_mass + np.log(_UNCOVERED))
+        rows = np.flatnonzero(log_weights + known.log_ratio(z[None], integrand.runs[:1]) > limit[0])
+        if not len(rows):
+            break
+        # The likeliest lead to the largest regions, and others at random to the rest.
+        likeliest = rows[np.argsort(-log_shares[rows])[: _CHAINS // 2]]
+        chosen = np.resize(np.concatenate([likeliest, rng.choice(rows, len(likeliest))]), _CHAINS)
+        starts = z[rng.permutation(chosen)].reshape(len(limit), -1, integrand.dimension)
+        rest = _part(integrand, known, limit, covered=False)
+        negligible = max(log_mass + np.log(NEGLIGIBLE_REGION), least)
+        ends = _within(rest, _walk(integrand, starts, rng), rng)
+        if (missed := _integrate(rest, ends, points, negligible, rng)).log_mean <= negligible:
+            break
+        parts.append(SubspaceDensity.fit(rest, missed))
+        masses.append(missed.log_mean)
+    return _blend(parts, masses) if parts else None
+
+
+def _blend(parts: list[SubspaceDensity], log_masses: list[float]) -> Blend:
+    return Blend(tuple(parts), normalise(np.array(log_masses) / 2))
+
+
+def _candidates(
+    integrand: Integrand, count: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return overdispersed points of the event, their log weights, and those over their density."""
+    one, found = integrand.take(slice(1)), []
+    for _ in range(0, count, size := min(one.capacity(), count)):
+        widths = rng.uniform(1, 3.5, (1, size, 1))
+        (z,), (logs,), (margin,) = one(widths * rng.standard_normal((1, size, one.dimension)))
+        squares, width = np.einsum("nk,nk->n", z, z), widths.ravel()
+        shares = logs + squares * (1 / width**2 - 1) / 2 + one.dimension * np.log(width)
+        found.append([each[(margin <= 0) & np.isfinite(logs)] for each in (z, logs, shares)])
+    points, log_weights, log_shares = map(np.concatenate, zip(*found, strict=True))
+    return points, log_weights, log_shares
+
+
+def _part(
+    whole: Integrand, density: SubspaceDensity | Blend, limit: Array, *, covered: bool
+) -> Integrand:
     """Return the part of the event where a log weight is within its run's limit, or the rest."""
 
     def evaluate(z: Array, runs: Indices) -> tuple[Array, Array]:
@@ -103,10 +186,10 @@ def _overdispersed(integrand: Integrand, rng: np.random.Generator) -> Array:
     return np.concatenate(parts)
 
 
-def _walk(integrand: Integrand, z: Array, rng: np.random.Generator) -> Array:
+def _walk(integrand: Integrand, z: Array, rng: np.random.Generator, steps: int = _STEPS) -> Array:
     """Return where chains in the event end. None is resampled, so each keeps to its own region."""
     state = integrand(z)
-    for _ in range(_STEPS):
+    for _ in range(steps):
         # The right stride is unknown, and may differ greatly from one axis to the next.
         stride = 10 ** rng.uniform(-2, 0, (*z.shape[:2], 1)) * (rng.random(z.shape) < 0.5)
         state, _ = move(integrand, state, stride, rng)

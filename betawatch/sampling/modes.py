@@ -11,6 +11,7 @@ from betawatch.sampling.lattice import normal_points
 
 LogDensity = Callable[[Array], Array]  # (points, dimension) -> (points,)
 
+MANY_DIMENSIONS = 24
 _MOST_MODES = 8
 _STEP = 0.05  # of a finite difference, in standard deviations
 _FAINTEST = 30  # in log mass below the heaviest; a faint mode may hold all the risk, or gain later
@@ -26,6 +27,8 @@ def find_modes(log_density: LogDensity, dimension: int) -> tuple[Array, Array, A
     best = scatter[np.argsort(-log_density(scatter))[:6]]
     axes = 3 * np.eye(dimension)
     u = np.concatenate([np.zeros((1, dimension)), best, scatter[::32], axes, -axes])
+    if dimension > MANY_DIMENSIONS:  # each start costs the square of the dimension
+        u = u[:2]
     height = log_density(u)
     u, height = u[np.isfinite(height)], height[np.isfinite(height)]
     factors = np.tile(0.01 * np.eye(dimension), (len(u), 1, 1))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from betawatch.sampling import streams
 from betawatch.sampling.mixture import Mixture
-from betawatch.sampling.modes import LogDensity, find_modes
+from betawatch.sampling.modes import MANY_DIMENSIONS, LogDensity, find_modes
 from betawatch.sampling.tempering import temper
 from betawatch.sampling.weights import effective_size, log_mean, log_sum, normalise
 
@@ -30,7 +30,8 @@ def propose(log_density: LogDensity, dimension: int) -> Proposal | None:
         log_weights = log_density(u) - log_proposal
         # On a thin, curved ridge the points near the peak look healthy, but miss most of the mass.
         gap = log_mean(log_weights) - log_sum(log_masses)
-        if effective_size(normalise(log_weights)) > _PASSABLE * len(u) and -0.25 < gap < 0.5:
+        passes = effective_size(normalise(log_weights)) > _PASSABLE * len(u) and -0.25 < gap < 0.5
+        if passes or dimension > 2 * MANY_DIMENSIONS:  # too many for tempering's points to fit
             return Proposal(mixture, "mode and curvature")
 
     particles = temper(log_density, dimension, moves=10 + dimension)

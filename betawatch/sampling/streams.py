@@ -52,6 +52,12 @@ PARAMETER_SCALING = Stream()
 SIMULATION = Stream()
 QUANTILE_BOOTSTRAP = Stream()
 
+# The audit of a grid, and the direct method.
+GROUP_EVIDENCE = Stream(9)
+GROUP_FIT = Stream(12)
+AUDIT = Stream(10)
+DIRECT = Stream(11)
+
 # Readings in time.
 TREND = Stream()
 

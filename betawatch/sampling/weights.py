@@ -32,6 +32,18 @@ def effective_size(weights: Array) -> float:
     return 1 / squares if squares else 0.0
 
 
+def midpoints(ordered_weights: Array) -> Array:
+    """Return the distribution function at each of some sorted points, with half its own weight."""
+    levels = ordered_weights.cumsum()
+    levels -= 0.5 * ordered_weights
+    return levels
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    order = np.argsort(values)
+    return np.asarray(np.interp(levels, midpoints(weights[order]), values[order]))
+
+
 def resample(weights: Array, count: int, offset: float = 0.5) -> Indices:
     """Return indices in proportion to normalised weights (systematic resampling)."""
     totals = np.cumsum(weights)

@@ -34,6 +34,7 @@ OLDEST_TRUSTED_ALGORITHM = 1
 # Older ones missed regions of formulas with many modes, steps or narrow bands.
 _OLDEST_FOR_HIDDEN_REGIONS = 4
 
+_USUAL_COST = 5000  # of a node
 _CHUNK = 2**14  # coordinates of the points that are evaluated at once
 
 
@@ -75,7 +76,7 @@ class Grid:
         self._patches = [] if model.simulated_because else [first_patch(self._nodes)]
         self._settled_at = -1
         self._wanted, self._methods = self._nodes.theta, ""
-        self._surface_revision = 0
+        self._surface_revision = self._known = 0
 
     def nodes(self) -> tuple[Array, Reliability]:
         return self._nodes.theta, self._nodes.results
@@ -88,6 +89,20 @@ class Grid:
     def record(self, theta: Array, results: Reliability) -> None:
         self._nodes.record(theta, results)
         self.revision += 1
+
+    def add_nodes(self, theta: Array) -> None:
+        """Want β at these too. No patch uses them, but each is compared with them."""
+        self._nodes.add(theta)
+        self.revision += 1
+
+    @property
+    def patch_count(self) -> int:
+        return len(self._patches)
+
+    def cost(self, patch: int) -> float:
+        """Return about how many evaluations of the limit state all of a patch's nodes take."""
+        costs = self._nodes.results.cost[self._patches[patch].rows]
+        return len(costs) * float(costs[costs > 0].mean() if costs.any() else _USUAL_COST)
 
     def retry(self) -> None:
         """Want the nodes again at which the solver broke."""
@@ -121,7 +136,10 @@ class Grid:
                 self._surface_revision += patch.refit()
         results = self._nodes.results
         self._wanted = self._nodes.theta[results.status == "pending"]
-        self._methods = ", ".join(m for m, _ in Counter(results.method[results.ok]).most_common())
+        self._methods = results.methods
+        if not len(self._wanted) and (known := int(results.ok.sum())) != self._known:
+            # A node of no patch leaves the surface as it is, but may show a step beside it.
+            self._surface_revision, self._known = self._surface_revision + 1, known
         self._settled_at = self.revision
 
     @property

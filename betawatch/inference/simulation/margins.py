@@ -3,7 +3,8 @@
 Unscaled, a search would follow whichever leaf happens to have the smallest unit.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -18,12 +19,25 @@ from betawatch.reliability.problem import system_margin
 
 @dataclass(frozen=True)
 class Margins:
-    model: CompiledModel
-    scales: dict[str | Function, Array] | None = None
+    model: CompiledModel = field(compare=False)
+    scales: dict[str | Function, Array] | None = field(default=None, compare=False)
+    cut: tuple[str | Function, ...] = ()  # if given, failure is just that of all these together
+
+    def ways_to_fail(self) -> list[Self]:
+        """Return the cut sets, with each branch of a min as one of its own."""
+        modes, cuts = self.formulas, []
+        waiting = [tuple(modes[i] for i in cut) for cut in self.model.cut_sets]
+        while waiting:
+            cut = waiting.pop(0)
+            if len(cut) == 1 and (branches := self._branches(cut[0]))[:1] == ("min",):
+                waiting[:0] = [(branch,) for branch in branches[1:]]
+            else:
+                cuts.append(cut)
+        return [replace(self, cut=cut) for cut in cuts]
 
     def scaled_at(self, at: ParameterBatch) -> Self:
         scales: dict[str | Function, Array] = {}
-        waiting = list(self._modes)
+        waiting = list(self.formulas)
         while waiting:
             if branches := self._branches(leaf := waiting.pop()):
                 waiting += branches[1:]
@@ -36,7 +50,8 @@ class Margins:
 
     def by_place(self, at: ParameterBatch) -> Array:
         """Return shape (places, points), or (1, points); -inf where it is undefined."""
-        return system_margin(self._by_mode(at), self.model.cut_sets)
+        modes = self._by_mode(at)
+        return modes.max(axis=0) if self.cut else system_margin(modes, self.model.cut_sets)
 
     def __call__(self, at: ParameterBatch) -> Array:
         return np.asarray(self.by_place(at).min(axis=0))
@@ -48,12 +63,12 @@ class Margins:
         return np.asarray((modes == margin).any(axis=1).argmax(axis=0)), np.isneginf(margin)
 
     def _by_mode(self, at: ParameterBatch) -> Array:
-        return np.array(np.broadcast_arrays(*(self._tree(mode, at) for mode in self._modes)))
+        return np.array(np.broadcast_arrays(*(self._tree(mode, at) for mode in self.formulas)))
 
     @property
-    def _modes(self) -> list[str | Function]:
+    def formulas(self) -> Sequence[str | Function]:
         whole = self.model.limit_state
-        return [*self.model.modes.values()] if whole is None else [whole]
+        return self.cut or ([*self.model.modes.values()] if whole is None else [whole])
 
     def _branches(self, margin: str | Function) -> tuple[str, ...]:
         while isinstance(margin, str) and margin.strip() in self.model.expressions:

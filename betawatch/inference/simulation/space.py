@@ -74,7 +74,7 @@ class Space:
 
     @property
     def dimension(self) -> int:
-        return max(int(axes.stop) for axes in self.axes.values())
+        return max((int(axes.stop) for axes in self.axes.values()), default=max(self.free, 1))
 
     @cached_property
     def measurements(self) -> list[Responses]:

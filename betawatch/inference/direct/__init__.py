@@ -1,0 +1,12 @@
+"""Pf without the surface, for a cheap limit state whose readings inform only parameters.
+
+It audits the grid, and replaces it where no polynomial can follow β: at a fixed limit, across a
+narrow band, or where many members each have parameters of their own.
+
+- ``groups`` parts the posterior into independent groups of parameters, and maps standard normal
+  points to each.
+- ``joint`` simulates parameters and variables together, one failure mode at a time. That gives the
+  mean of Pf, however far in the posterior's tail the risk lies.
+- ``pointwise`` computes β afresh at each of many points of the posterior, for the quantiles.
+- ``job`` does both, and ``figures`` weights their points for later readings.
+"""

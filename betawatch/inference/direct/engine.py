@@ -1,0 +1,38 @@
+"""Updating by the direct method: its verdict on each simulation."""
+
+from betawatch.inference.direct.figures import posterior
+from betawatch.inference.direct.job import DirectOutcome, DirectSimulation
+from betawatch.inference.engine import Basis, Inference, off_by
+from betawatch.inference.posterior import Posterior
+from betawatch.inference.simulating_engine import SimulatingEngine
+from betawatch.inference.summary_audit import ROUGH_SUMMARIES
+from betawatch.likelihood.evidence import Evidence
+from betawatch.model.compiled import CompiledModel
+from betawatch.notes import Note
+from betawatch.tolerances import ACCEPTABLE_ERROR
+
+
+class DirectEngine(SimulatingEngine[DirectOutcome]):
+    def __init__(self, model: CompiledModel) -> None:
+        super().__init__(model, "direct")
+
+    def _simulation(self, evidence: Evidence, ages: tuple[float, ...]) -> DirectSimulation:
+        return DirectSimulation(evidence, ages)
+
+    def _inference(self, evidence: Evidence, basis: Basis, result: DirectOutcome) -> Inference:
+        found, notes = posterior(evidence, result), list[Note]()
+        assert found.risk is not None
+        if (errors := found.risk.now.errors).total > ACCEPTABLE_ERROR:
+            causes = {
+                errors.integration: "Sampling is imprecise here.",
+                errors.surface: "There is no β for some likely values of the parameters.",
+                errors.reliability: "Sampling leaves β imprecise for given parameters.",
+                result.disagreement: "Two independent ways of finding the mean Pf disagree.",
+                result.summaries: ROUGH_SUMMARIES,
+            }
+            notes.append(("unreliable", f"{off_by(errors.total)} {causes[max(causes)]}"))
+        method = self._method | {"integration": "simulated", "reliability": result.methods or None}
+        return Inference(found, basis, notes, method, {})
+
+    def _serves(self, reweighted: Posterior) -> bool:
+        return bool(reweighted.risk and reweighted.risk.now.errors.total <= ACCEPTABLE_ERROR)

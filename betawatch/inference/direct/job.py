@@ -1,0 +1,107 @@
+"""One update by the direct method."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from betawatch.arrays import Array
+from betawatch.inference.direct.groups import Groups
+from betawatch.inference.direct.joint import JointSimulation, MeanPf
+from betawatch.inference.direct.pointwise import Lattice, beta_at, enough_points
+from betawatch.inference.integrals import PfTable
+from betawatch.inference.points import Points
+from betawatch.inference.risk import clear_gap
+from betawatch.inference.summary_audit import summary_error
+from betawatch.likelihood.evidence import Evidence
+from betawatch.reliability.result import beta_of
+from betawatch.sampling import streams
+from betawatch.sampling.weights import log_sum, resample
+from betawatch.surrogate.grid import SurfaceValues
+from betawatch.tolerances import DIRECT_ERROR, DIRECT_FORECAST_ERROR
+
+_FORECAST_POINTS = 512
+_CHECKED = 512  # points of failure at which β is computed
+_FORECAST_FAILURES = 256  # those that are kept for each later age
+
+
+class Sampled(NamedTuple):
+    """Points of the posterior, with β at each and the mean of Pf, at one or more ages."""
+
+    points: Points
+    values: list[SurfaceValues]
+    means: list[MeanPf]
+
+
+class DirectOutcome(NamedTuple):
+    now: Sampled
+    future: Sampled | None
+    methods: str
+    is_reusable: bool
+    disagreement: float  # between the two halves of the method
+    summaries: float  # the error that the summaries of readings bring
+
+
+@dataclass(frozen=True, eq=False)
+class DirectSimulation:
+    """The same readings, ages and seed give the same outcome."""
+
+    evidence: Evidence
+    ages: tuple[float, ...]  # now, and then those of the forecast
+
+    def __call__(self) -> DirectOutcome:
+        evidence, model, (age, *later) = self.evidence, self.evidence.model, self.ages
+        rng, groups = streams.DIRECT(model.analysis.seed), Groups.of(evidence)
+        joint = JointSimulation(model, groups, rng)
+        mean = joint.mean_pf(age, DIRECT_ERROR / 2)
+        lattice, solved, turn = enough_points(evidence, groups, age, rng)
+        values, future = lattice.values(solved), None
+        if later:
+            few = Lattice(evidence, groups, _FORECAST_POINTS, age, rng, turn)
+            means = (joint.mean_pf(each, DIRECT_FORECAST_ERROR, thorough=False) for each in later)
+            future = Sampled(
+                few.points,
+                [few.values(beta_at(model, few.points.theta, each)) for each in later],
+                [each._replace(theta=_some(each.theta, _FORECAST_FAILURES)) for each in means],
+            )
+        bulk = resample(lattice.weights.values, 768)
+        theta, beta = lattice.points.theta[bulk], values.beta[bulk]
+        forgets = any(channel.memory for channel in model.channels.values())
+        return DirectOutcome(
+            Sampled(lattice.points, [values], [mean]),
+            future,
+            solved.methods,
+            # Points that the readings have ruled out would be missed once those are forgotten.
+            lattice.is_whole or not forgets,
+            self._disagreement(lattice, values, mean),
+            summary_error(evidence, theta, beta, _some(mean.theta, 256), mean.beta),
+        )
+
+    def _disagreement(self, lattice: Lattice, values: SurfaceValues, joint: MeanPf) -> float:
+        """Compare the joint simulation with the points' own mean, which shares no method with it.
+
+        The points may miss risk that lies in the posterior's far tail. So if they find less, the
+        two are compared again without the twentieth of the posterior that is worst.
+        """
+        weights, side = lattice.weights.values, np.sign(joint.beta) or 1.0
+        own, error = PfTable(lattice.points, weights, values).mean(weights)
+        gap = clear_gap(own, joint.beta, float(np.hypot(error, joint.error)))
+        if not gap or side * own < side * joint.beta:
+            return gap
+        if not self.evidence.model.acting_parameters:
+            return 0.0  # every figure is the joint simulation's
+        beta = side * values.beta
+        edge = np.quantile(beta, 0.05, weights=weights, method="inverted_cdf")
+        found = beta_at(self.evidence.model, theta := _some(joint.theta, _CHECKED), self.ages[0])
+        count = np.count_nonzero(side * found.beta >= edge)
+        if (fewest := count - 3 * np.sqrt(count * (1 - count / len(theta))) - 3) <= 0:
+            return 0.0
+        rows = (beta >= edge) & (weights > 0)
+        by_points = float(beta_of(log_sum(np.log(weights[rows]) + log_ndtr(-beta[rows]))))
+        by_joint = float(beta_of(log_ndtr(-side * joint.beta) + np.log(fewest / len(theta))))
+        return clear_gap(by_points, by_joint, joint.error) if by_joint < by_points else 0.0
+
+
+def _some(theta: Array, count: int) -> Array:
+    return theta[:: max(len(theta) // count, 1)]

@@ -1,0 +1,121 @@
+"""β computed afresh at each of many points of the posterior, which gives the quantiles of Pf."""
+
+import numpy as np
+
+from betawatch.arrays import Array
+from betawatch.errors import AnalysisError
+from betawatch.inference.direct.groups import NOT_FOUND, Groups
+from betawatch.inference.integrals import PfTable
+from betawatch.inference.points import REPLICATES, Points, Weights, defined_at
+from betawatch.inference.risk import compressed
+from betawatch.likelihood.evidence import Evidence
+from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.model.ageing import AGE
+from betawatch.model.analysis import Analysis, ReliabilityMethod
+from betawatch.model.compiled import CompiledModel
+from betawatch.reliability.result import BETA_LIMIT, Reliability
+from betawatch.reliability.solve import solve
+from betawatch.sampling.lattice import normal_points
+from betawatch.sampling.weights import effective_size
+from betawatch.surrogate.grid import SurfaceValues
+from betawatch.tolerances import DIRECT_ERROR, FEWEST_EFFECTIVE_POINTS
+
+_PILOT, _FEWEST, _MOST = 512, 2048, 65536
+_WORK = 2e8  # evaluations of the limit state, times its variables: some seconds
+_FEW = 32
+_LINEAR = 0.6  # the share of β's variance that a plane must explain for the lattice to be turned
+
+
+def beta_at(
+    model: CompiledModel, theta: Array, age: float, method: ReliabilityMethod = "auto"
+) -> Reliability:
+    """Return a rough β at each point, or a precise one if only a few points differ."""
+    ages = {AGE: max(age, 1e-9)} if model.ages else {}
+    analysis = Analysis(reliability=method, seed=model.analysis.seed)
+    changes = {"expressions": model.expressions | ages, "analysis": analysis}
+    now = CompiledModel.of(model, **changes, built=None, channels={})
+    acting = [name in model.acting_parameters for name in model.parameters]
+    _, first, rows = np.unique(theta[:, acting], axis=0, return_index=True, return_inverse=True)
+    if len(first) > _FEW:
+        return solve(now, theta, rough=True)
+    return Reliability(**{k: v[rows] for k, v in solve(now, theta[first]).columns().items()})
+
+
+class Lattice:
+    """Evenly spread points of the posterior. ``turn`` rotates them, which changes no weight."""
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        groups: Groups,
+        count: int,
+        age: float,
+        rng: np.random.Generator,
+        turn: Array | None = None,
+    ) -> None:
+        model, size = evidence.model, groups.dimension
+        z = np.vstack([normal_points(count // REPLICATES, size, rng) for _ in range(REPLICATES)])
+        z, logs = groups.weighted(z if turn is None else z @ turn.T, rng)
+        kept = np.flatnonzero(np.isfinite(logs))
+        self.is_whole, self.z = len(kept) == len(z), z[kept]
+        batch = ParameterBatch(model, groups.theta(self.z))
+        log_likelihood = evidence.log_likelihood(batch)
+        log_prior = logs[kept] - log_likelihood + groups.log_evidence - np.log(len(z))
+        replicate = (kept * REPLICATES // len(z)).astype(np.uint8)
+        self.points = Points(
+            ParameterBatch(model, batch.theta), log_prior, replicate, defined_at(batch, age)
+        )
+        self.weights: Weights = self.points.weights(log_likelihood)
+        if not self.weights.effective_size:
+            raise AnalysisError(NOT_FOUND)
+
+    def values(self, solved: Reliability) -> SurfaceValues:
+        """Take out the spread that the points' own errors add to β."""
+        weights, known = self.weights.values, solved.ok
+        beta = np.where(known, solved.beta, -BETA_LIMIT)  # undefined, which counts as failure
+        noise = np.where(known & (np.abs(beta) < BETA_LIMIT), np.nan_to_num(solved.error), 0)
+        mean, blur = weights @ beta, weights @ np.minimum(noise, 1) ** 2
+        variance = max(float(weights @ (beta - mean) ** 2), 1e-300)
+        shrunk = mean + (beta - mean) * np.sqrt(max(1 - blur / variance, 0))
+        is_undefined = solved.status == "undefined"
+        return SurfaceValues(
+            beta=np.where(np.abs(beta) < BETA_LIMIT, shrunk, beta),
+            surface_error=np.where(known | is_undefined, 0, 2 * BETA_LIMIT),
+            node_error=0.4 * noise * np.minimum(noise / np.sqrt(variance), 1),
+            doubt=np.where(is_undefined, np.inf, solved.doubt),
+            details=np.nan_to_num(np.hstack([solved.importance, solved.shares])),
+        )
+
+    def turn(self, beta: Array) -> Array | None:
+        """Return a rotation that lays the first axis, the most even, up β's slope if it has one."""
+        root, beta = np.sqrt(self.weights.values), compressed(beta)
+        beta = (beta - self.weights.values @ beta) * root
+        columns = np.column_stack([self.z, np.ones(len(root))]) * root[:, None]
+        slope = np.linalg.lstsq(columns, beta)[0]
+        if not ((columns @ slope) ** 2).sum() > _LINEAR * (beta @ beta):
+            return None
+        return np.linalg.qr(slope[:-1, None], mode="complete").Q
+
+
+def enough_points(
+    evidence: Evidence, groups: Groups, age: float, rng: np.random.Generator
+) -> tuple[Lattice, Reliability, Array | None]:
+    """Lay more points until the quantiles are precise, or the work allows no more.
+
+    Return them with their β, and the turn that suits them.
+    """
+    model, count, turn = evidence.model, _PILOT, None
+    while True:
+        lattice = Lattice(evidence, groups, count, age, rng, turn)
+        solved, weights = beta_at(model, lattice.points.theta, age), lattice.weights.values
+        values = lattice.values(solved)
+        table = PfTable(lattice.points, weights, values, has_mean=False)
+        excess = table.errors(weights).integration / (2 * DIRECT_ERROR)
+        work = max(solved.cost.mean(), 1) * (len(model.acting_variables) + 2)
+        most = int(np.clip(_WORK / work, _FEWEST, _MOST))
+        is_enough = excess < 1 and effective_size(weights) > 10 * FEWEST_EFFECTIVE_POINTS
+        if (is_enough and count >= _FEWEST) or 2 * count > most or not model.acting_parameters:
+            return lattice, solved, turn
+        wanted = count * min(max(excess**1.5, 2), 8 if count > _PILOT else 4)
+        count, turn = min(2 ** int(np.ceil(np.log2(wanted))), most), lattice.turn(values.beta)
+        count = max(count, _FEWEST)

@@ -1,0 +1,38 @@
+"""How far the figures would move if the readings had been kept whole instead of summarised."""
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from betawatch.arrays import Array
+from betawatch.inference.risk import compressed
+from betawatch.likelihood.evidence import Evidence
+from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.reliability.result import beta_of
+from betawatch.sampling.weights import effective_size, log_mean, normalise, weighted_quantiles
+from betawatch.tolerances import FEWEST_EFFECTIVE_POINTS
+
+ROUGH_SUMMARIES = "The summary of the readings disagrees with a sample of the readings themselves."
+
+
+def summary_error(
+    evidence: Evidence, theta: Array, beta: Array, failures: Array, mean_beta: float
+) -> float:
+    """``theta`` are equally weighted points of the posterior, with a ``beta`` each.
+
+    ``failures`` are points in proportion to their share of the mean Pf, or of survival if
+    ``mean_beta`` is negative.
+    """
+    model, count = evidence.model, len(theta)
+    gaps = evidence.discrepancy(ParameterBatch(model, np.vstack([theta, failures])))
+    if gaps is None:
+        return 0.0
+    gaps, levels = np.fmax(gaps.mean(axis=0), -1e300), 1 - np.array(model.analysis.quantiles)
+    if effective_size(normalise(gaps[:count])) < FEWEST_EFFECTIVE_POINTS:
+        return float(np.ptp(compressed(beta)))  # the true posterior may lie anywhere among them
+
+    def figures(logs: Array) -> Array:
+        gain = log_mean(logs[count:]) - log_mean(logs[:count]) if len(failures) else 0.0
+        quantiles = weighted_quantiles(beta, normalise(logs[:count]), levels)
+        return compressed(np.append(quantiles, beta_of(log_ndtr(-abs(mean_beta)) + gain)))
+
+    return float(np.abs(figures(gaps) - figures(np.zeros(len(gaps)))).max())
