@@ -53,6 +53,7 @@ class Updater:
         self._period = format_duration(model.period) if model.period else None
         self.engine = _engine(model, grid, can_solve=can_solve, refines=refines, audits=audits)
         self.posterior: Posterior | None = None  # of the last assessment
+        self.is_direct = False  # whether that did without the grid, though the model has one
 
     def assess(
         self,
@@ -78,6 +79,7 @@ class Updater:
         self.posterior = None  # so that points which are being replaced can be freed
         inference = self.engine.infer(state.evidence, Basis(state.revision, ages, count))
         self.posterior, (_, ages, count) = inference.posterior, inference.basis
+        self.is_direct = inference.method["updating"] == "direct"
 
         notes = [*notes, *reading_notes(model, state)]
         if waiting:

@@ -164,7 +164,9 @@ class AuditedEngine:
                 return
         audit = Audit(evidence.copy(), ages, [risk.now, *risk.future], claim)
         take = partial(self._take, here, at_nodes)
-        self._job = [Job(self, "audits", self._model, operator.call, [audit], take)]
+        self._job = [
+            Job(self, "audits", self._model, operator.call, [audit], take, background=True)
+        ]
 
     def _take(
         self, where: _Position, at_nodes: float, _: object, found: AuditFindings | AnalysisError

@@ -106,7 +106,8 @@ class Assessor:
     def _must_lay_points(self) -> bool:
         """A simulation's are laid in a worker. Others are kept until the grid has new nodes."""
         keeps_them = self.cached_bytes and self._shared.grid.revision == self._grid_revision
-        return not (keeps_them or self._asset.compiled.simulated_because)
+        is_direct = self._updater and self._updater.is_direct
+        return not (keeps_them or is_direct or self._asset.compiled.simulated_because)
 
     @property
     def _is_plot_due(self) -> bool:

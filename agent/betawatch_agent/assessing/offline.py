@@ -56,7 +56,7 @@ class Offline:
             self._name, self.asset, self._store, statistics, self.grid, self._updater
         )
         assessment = self._updater.settle(self._jobs, time)
-        if len(self.grid.wanted()) and not self._has_warned:
+        if len(self.grid.wanted()) and not (self._has_warned or self._updater.is_direct):
             # "grid export" can list the prior's nodes, but not those that other readings need.
             lines = shortfall(self.grid, in_full=bool(self.grid.nodes()[1].ok.any()))
             console(stderr=True).print(

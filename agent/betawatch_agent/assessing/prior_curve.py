@@ -25,7 +25,11 @@ class PriorCurve:
         age, revision = ages_at(model, time)[0], grid.surface_revision
         if age != self._age or (not self._beta and revision != self._revision):
             prior = self._prior or Updater(
-                RunningStatistics(model), grid, can_solve=False, refines=False
+                RunningStatistics(model),
+                grid,
+                can_solve=False,
+                refines=False,
+                audits=updater.is_direct,
             )
             prior.assess(time, forecasts=False)
             self._beta = beta_quantiles(prior.posterior)

@@ -23,7 +23,8 @@ def posterior(evidence: Evidence, outcome: DirectOutcome) -> Posterior:
     future = _Weighted(evidence, outcome.future) if outcome.future else None
     modes = evidence.model.modes
     shares = outcome.now.means[0].shares
-    has_shares = evidence.model.system == "series" and len(modes) == np.isfinite(shares).sum()
+    is_series = evidence.model.system == "series"
+    has_shares = is_series and len(modes) == len(shares) and np.isfinite(shares).all()
 
     def integrator(other: Evidence, _: Array, __: Risk | None) -> Risk | None:
         risk, later = now.risk(other), future.risk(other) if future else None

@@ -33,7 +33,14 @@ def updater_of(content: GridFile, store: Store | None = None) -> Updater:
     statistics = RunningStatistics(model := content.evidence.model)
     statistics.plain = content.evidence
     stages = store.stages if store else None
-    return Updater(statistics, content.grid, stages=stages, can_solve=can_solve(model))
+    # Only a program's audit has nodes for the grid.
+    return Updater(
+        statistics,
+        content.grid,
+        stages=stages,
+        can_solve=can_solve(model),
+        audits=not model.margins,
+    )
 
 
 def export_grid(store: Store, name: str, model: CompiledModel) -> GridFile:
