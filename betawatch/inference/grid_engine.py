@@ -44,7 +44,7 @@ class GridEngine:
     ) -> None:
         """Unless it ``refines``, it makes do with the nodes that the grid has."""
         self._model, self._grid, self._points = model, grid, AdaptivePoints(model, grid)
-        self._can_solve, self._refines = can_solve, refines
+        self._can_solve, self.refines = can_solve, refines
         self._forecast_patches: tuple[object, int] = None, 0  # the last occasion, and its count
         self._begun = [grid.patch_count - 1]  # the patches since the surface last served
 
@@ -110,7 +110,7 @@ class GridEngine:
 
     def _refine(self, risk: Risk, evidence: Evidence, basis: Basis) -> None:
         """Ask for a new patch at the first age where the surface is too rough and can be helped."""
-        for age, tolerance in _rough_ages(risk) if self._refines else ():
+        for age, tolerance in _rough_ages(risk) if self.refines else ():
             occasion = basis.ages, int(evidence.size).bit_length()
             last, count = self._forecast_patches
             spent = count if last == occasion else 0

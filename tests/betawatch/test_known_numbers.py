@@ -1,4 +1,4 @@
-"""Models that once got a wrong figure marked ok, or none. Each folder says how its answer was found."""
+"""Models that defeat one approximation each. A folder says how its exact answer was found."""
 
 import json
 

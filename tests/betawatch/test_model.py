@@ -15,7 +15,7 @@ def bar(**changes):
         ({"limit_sate": "R"}, 'limit_sate: unknown key. Did you mean "limit_state"?'),
         ({"limit_state": "R - SS"}, 'limit_state: "SS" is not a variable'),
         ({"limit_state": "R < S"}, "limit_state: write a margin"),
-        ({"limit_state": "mu_S"}, "limit_state: uses no variable"),
+        ({"limit_state": "3"}, "limit_state: uses no variable or parameter"),
         ({"variables": {"R": normal(), "S": normal("mu_s")}}, 'S.mean: "mu_s" is not a parameter'),
         (
             {"variables": {"R": normal(1, -1), "S": normal()}},

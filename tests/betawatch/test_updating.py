@@ -125,7 +125,7 @@ def test_a_curved_ridge_is_found_by_tempering():
         variables={"R": normal(4, 1), "y": normal("a**2 + b**2", 0.5)},
         channels={"y": {"samples": "y"}},
     )
-    got = bw.assess(model, {"y": np.full(400, 2.0)})
+    got = settled(updater(model, {"y": np.full(400, 2.0)}, audits=False))
     mean = integrate.quad(lambda angle: ndtr(2**0.5 * np.cos(angle) - 4), 0, np.pi)[0] / np.pi
     assert (got.quality, got.method.integration) == ("ok", "tempered sampling")
     assert miss(got, {"mean": mean, "q75": ndtr(1 - 4)}) <= 0.015
@@ -183,13 +183,12 @@ def test_an_assessment_is_provisional_until_the_nodes_come_and_a_stored_grid_nee
     settled(first := updater(WALL.model))
     first.statistics.add(readings := WALL.simulate(np.random.default_rng(0), 500, 1.6, 2))
     assert first.assess().quality == "provisional"
-    assert (
-        updater(WALL.model, readings, grid=first.grid, can_solve=False).assess().quality
-        == "unreliable"
-    )
+    without_solver = {"can_solve": False, "audits": False}
+    stuck = updater(WALL.model, readings, grid=first.grid, **without_solver).assess()
+    assert stuck.quality == "unreliable"
     final = settled(first)
     grid = Grid.loads(WALL.model.compiled, first.grid.dumps())
-    again = updater(WALL.model, readings, grid=grid, can_solve=False).assess()
+    again = updater(WALL.model, readings, grid=grid, **without_solver).assess()
     assert (again.quality, again.pf) == ("ok", final.pf)
 
 
