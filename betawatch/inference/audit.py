@@ -22,7 +22,7 @@ from betawatch.tolerances import (
     AUDIT_ERROR,
     AUDIT_FORECAST_ERROR,
     FULL_ACCURACY_BETA,
-    SURFACE_ERROR,
+    POSTERIOR_SURFACE_ERROR,
 )
 
 _SPOTS = 256
@@ -104,7 +104,7 @@ class Audit:
             return 0.0
         theta, beta, error, _ = (each[:: len(self.claim.theta) // _SPOTS] for each in self.claim)
         found = beta_at(model, theta, self.ages[0], self._method)
-        allowed = 2 * error + 5 * np.nan_to_num(found.error) + SURFACE_ERROR
+        allowed = 2 * error + 5 * np.nan_to_num(found.error) + POSTERIOR_SURFACE_ERROR
         return quantile_gap(beta, found.beta, allowed)
 
 
@@ -115,6 +115,6 @@ def quantile_gap(surface: Array, beta: Array, allowed: Array) -> float:
     more than they are wrong.
     """
     surface, beta = (np.clip(x, -FULL_ACCURACY_BETA, FULL_ACCURACY_BETA) for x in (surface, beta))
-    gaps = np.nan_to_num(np.where(np.abs(surface - beta) > allowed, np.abs(surface - beta), 0))
+    gaps = np.sqrt(np.fmax((surface - beta) ** 2 - allowed**2, 0))
     spread = float(np.std(compressed(surface)))
     return float(min(gaps.max(initial=0), np.minimum(gaps, spread + gaps / 10).mean() / _DENSITY))

@@ -1,0 +1,140 @@
+"""When a grid's figures are audited, and what becomes of the findings."""
+
+import operator
+from functools import partial
+from math import inf, log
+from typing import NamedTuple
+
+from betawatch.durations import YEAR
+from betawatch.errors import AnalysisError
+from betawatch.inference.audit import Audit, AuditFindings
+from betawatch.inference.engine import Inference, off_by
+from betawatch.inference.grid_engine import GridEngine
+from betawatch.inference.jobs import Job
+from betawatch.inference.risk import Estimate, Risk, difference
+from betawatch.inference.summary_audit import ROUGH_SUMMARIES
+from betawatch.likelihood.evidence import Evidence
+from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.model.compiled import CompiledModel
+from betawatch.notes import Note
+from betawatch.tolerances import ACCEPTABLE_ERROR, AUDITED_MOVE, MOST_OVERTAKEN
+
+# Each counts as one standard deviation: a change of β, of age in horizons, and a factor on size.
+_BETA_MOVE, _AGE_MOVE, _GROWTH = 0.4, 0.02, 8
+
+_UNAUDITED: Note = "provisional", "The figures are being checked by an independent method."
+_PROGRAM = (
+    "The limit state is a program, so the surface was checked only at {} node(s) where the "
+    "posterior lies. A narrow dip between them, or a failure mode that they all miss, is unchecked."
+)
+_OTHER_GRID = 'An independent simulation disagrees. Remove the choices under "analysis".'
+_OTHER_NODES = 'The surface disagrees with the nodes beside it. Try updating = "direct".'
+_APPROXIMATE = '{} does not suit this limit state. Use reliability = "auto".'
+
+
+class _Position(NamedTuple):
+    """Where the posterior is."""
+
+    parameters: list[tuple[float, float]]  # the mean and std of each that acts on β
+    beta: float
+    age: float  # in horizons
+    size: float  # of the evidence
+
+    def distance(self, other: "_Position | None") -> float:
+        """Return about how many standard deviations lie between the two."""
+        if not other:
+            return inf
+        moves = [
+            difference([self.beta], [other.beta]) / _BETA_MOVE,
+            abs(self.age - other.age) / _AGE_MOVE,
+            abs(log((self.size + 8) / (other.size + 8), _GROWTH)),
+        ]
+        for (mean, std), (then, was) in zip(self.parameters, other.parameters, strict=True):
+            if (mean, std) != (then, was):
+                moves.append(max(abs(mean - then) / was, abs(log(std / was))) if std * was else inf)
+        return max(moves)
+
+
+class Auditor:
+    def __init__(self, model: CompiledModel, grid: GridEngine) -> None:
+        self._model, self._grid = model, grid
+        self._acting = [name in model.acting_parameters for name in model.parameters]
+        self._horizon = model.horizon / YEAR
+        self.jobs: list[Job] = []
+        self.findings, self._failure = AuditFindings(), ""
+        self._audited: _Position | None = None
+        self._is_new, self._overtaken, self._nodes = False, 0, 0
+
+    def checked(self, evidence: Evidence, found: Inference) -> Inference:
+        """Add what the last audit found, and offer another if the posterior has moved since."""
+        risk = found.posterior.risk if found.posterior else None
+        if not risk or risk.now.errors.total > ACCEPTABLE_ERROR:
+            return found  # it is unreliable, whatever an audit would find
+        pairs = zip(*risk.parameters, self._acting, strict=True)
+        parameters = [(mean, std) for mean, std, acts in pairs if acts]
+        age = found.basis.ages[0] / self._horizon
+        here = _Position(parameters, risk.now.figures[0], age, evidence.size)
+        if (moved := here.distance(self._audited)) > AUDITED_MOVE / 2 and not self.jobs:
+            self._start(evidence, found.basis.ages, risk, here)
+            moved = here.distance(self._audited)
+        is_new, self._is_new = self._is_new, False
+        self._overtaken = self._overtaken + is_new if moved > AUDITED_MOVE else 0
+        if moved > AUDITED_MOVE and not (is_new and self._overtaken >= MOST_OVERTAKEN):
+            notes = [_UNAUDITED]
+        else:
+            notes = self._notes(risk)
+        return self.with_findings(found._replace(notes=found.notes + notes) if notes else found)
+
+    def with_findings(self, found: Inference) -> Inference:
+        if not (any(self.findings) and found.posterior and (risk := found.posterior.risk)):
+            return found
+        future = [_with(each, self.findings.forecast) for each in risk.future]
+        risk = risk._replace(now=_with(risk.now, self.findings.total), future=future)
+        return found._replace(posterior=found.posterior.with_risk(risk))
+
+    def _notes(self, risk: Risk) -> list[Note]:
+        model, findings = self._model, self.findings
+        notes: list[Note] = [] if model.margins else [("ok", _PROGRAM.format(self._nodes))]
+        if self._failure:
+            notes.append(("unreliable", f"The figures could not be checked: {self._failure}"))
+        if (
+            any(findings)
+            and (total := _with(risk.now, findings.total).errors.total) > ACCEPTABLE_ERROR
+        ):
+            causes = {
+                findings.surface: _OTHER_GRID if model.margins else _OTHER_NODES,
+                findings.summaries: ROUGH_SUMMARIES,
+                findings.approximation: _APPROXIMATE.format(model.analysis.reliability.upper()),
+            }
+            notes.append(("unreliable", f"{off_by(total)} {causes[max(causes)]}"))
+        return notes
+
+    def _start(
+        self, evidence: Evidence, ages: tuple[float, ...], risk: Risk, here: _Position
+    ) -> None:
+        claim, at_nodes = self._grid.claim(), 0.0
+        if not self._model.margins:
+            if not (checked := self._grid.check_at_nodes(claim)):
+                return
+            self._nodes, at_nodes = checked
+            if evidence.discrepancy(ParameterBatch(self._model, claim.theta[:1])) is None:
+                self._take(here, at_nodes, None, AuditFindings())
+                return
+        audit = Audit(evidence.copy(), ages, [risk.now, *risk.future], claim)
+        take = partial(self._take, here, at_nodes)
+        # However many assets wait for an audit, they delay no nodes and no simulation.
+        self.jobs = [
+            Job(self, "audits", self._model, operator.call, [audit], take, background=True)
+        ]
+
+    def _take(
+        self, where: _Position, at_nodes: float, _: object, found: AuditFindings | AnalysisError
+    ) -> None:
+        self.jobs, self._audited, self._is_new, self._failure = [], where, True, ""
+        if isinstance(found, AnalysisError):
+            self._failure, found = str(found), AuditFindings()
+        self.findings = found._replace(surface=max(found.surface, at_nodes))
+
+
+def _with(estimate: Estimate, found: float) -> Estimate:
+    return estimate._replace(errors=estimate.errors._replace(audit=found))
