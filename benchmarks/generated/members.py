@@ -118,9 +118,10 @@ def _apart(members: list[tuple[Effect, Limit]], fineness: int) -> dict[str, floa
         start, end, mass = exact.refined(
             effect.posterior, exact.conditional(effect, limit, fineness)
         )
-        middle = (start + end) / 2
-        survival += np.log1p(-min(mass @ ndtr(-middle), 1))
-        hazards.append((-log_ndtr(middle), mass))
+        beta = (start[:, None] + np.outer(end - start, [1 / 6, 1 / 2, 5 / 6])).ravel()
+        mass = np.repeat(mass / 3, 3)
+        survival += np.log1p(-min(mass @ ndtr(-beta), 1))
+        hazards.append((-log_ndtr(beta), mass))
     found = {"mean": float(index(-np.expm1(survival)))}
     for name, level in LEVELS.items():
         if effect.passes is None and len(limit.values) == 1:
