@@ -9,6 +9,7 @@ from scipy.linalg import solve_banded
 HOUR, DAY, YEAR = 3600, 86400, 31557600
 MIDNIGHT = datetime(2026, 3, 2, tzinfo=UTC).timestamp()
 MOST_READINGS = 100_000
+STREAM = 0  # the first at which three dozen seeds have every feature between them
 
 
 def rounded(value: float, digits: int = 3) -> float:
@@ -17,7 +18,7 @@ def rounded(value: float, digits: int = 3) -> float:
 
 class Draft:
     def __init__(self, seed: int, fineness: int = 1, earlier: "Draft | None" = None):
-        self.rng = np.random.default_rng([seed, 0xBE7A])
+        self.rng = np.random.default_rng([seed, STREAM])
         self.fineness = fineness  # multiplies the nodes of every quadrature
         self.settled: list = []
         self._earlier = earlier.settled if earlier else None

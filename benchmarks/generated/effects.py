@@ -10,6 +10,8 @@ from benchmarks.generated.draft import Draft, rounded
 from benchmarks.generated.families import LOADS, draw_law
 from benchmarks.generated.posterior import Cells, Sheet
 
+MIRRORED = {"normal": "normal", "gumbel": "gumbel_min"}  # the family of a variable's negative
+
 
 @dataclass(frozen=True)
 class Effect:
@@ -44,23 +46,15 @@ def draw_repeats(draft: Draft, variable: dict, probability: float) -> int:
 def draw_load(draft: Draft, mean: float) -> tuple[str, Callable]:
     """Add a load that is not read. Return its size's expression, and its chance to pass a value."""
     law = draw_law(draft, LOADS, rounded(mean), draft.uniform(0.12, 0.35))
-    variable = draft.table["variables"]["S"] = law.stated(draft)
-    count = draw_repeats(draft, variable, 0.3)
-    if law.family == "normal" and draft.chance(0.3, "negative load"):
-        draft.table["variables"]["S"] = variable | {"mean": -variable["mean"]}
-        variable = draft.table["variables"]["S"]
-        for key in variable.keys() & {
-            "cov",
-            "median",
-            "characteristic",
-            "fractile",
-            "location",
-            "scale",
-        }:
-            del variable[key]
-        variable["std"] = rounded(law.std, 10)
-        return "(-S)", lambda y: worst_of(law("sf", y), count)
-    return "S", lambda y: worst_of(law("sf", y), count)
+    negative = law.family in MIRRORED and draft.chance(0.2, "negative load")
+    mirrored = {
+        "distribution": MIRRORED.get(law.family),
+        "mean": -law.mean,
+        "std": rounded(law.std, 10),
+    }
+    variable = draft.table["variables"]["S"] = mirrored if negative else law.stated(draft)
+    count = draw_repeats(draft, variable, 0.6 if negative else 0.3)
+    return "(-S)" if negative else "S", lambda y: worst_of(law("sf", y), count)
 
 
 def draw_quantity(draft: Draft, level: float, tag: str = "", **options) -> tuple[str, Cells]:
@@ -110,7 +104,11 @@ def amplification(draft: Draft, form: str, x: str, centre: float, width: float):
     """Return a factor that is large in a band, or at a resonance: its expression and function."""
     height = draft.uniform(1.5, 3)
     if form == "band":
-        text = f"where(abs({x} - {centre}) < {width}, {height}, 1)"
+        low, high = rounded(centre - width, 12), rounded(centre + width, 12)
+        inside = draft.choose(
+            [f"abs({x} - {centre}) < {width}", f"({x} > {low}) and ({x} < {high})"]
+        )
+        text = f"where({inside}, {height}, 1)"
         return text, lambda x: np.where(np.abs(x - centre) < width, height, 1.0)
     text = f"(1 + {height} / sqrt(1 + (({x} - {centre}) / {width})**2))"
     return text, lambda x: 1 + height / np.sqrt(1 + ((x - centre) / width) ** 2)

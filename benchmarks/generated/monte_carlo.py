@@ -13,64 +13,80 @@ import numpy as np
 from scipy import special, stats
 
 FUNCTIONS = {name: getattr(np, name) for name in dir(np) if name.islower()}
-FUNCTIONS |= {"Phi": special.ndtr, "max": np.maximum, "min": np.minimum}
+FUNCTIONS |= {"Phi": special.ndtr, "max": np.maximum, "min": np.minimum, "erf": special.erf}
 
 
 def evaluate(text, names: dict, expressions: dict):
     if not isinstance(text, str):
         return text
-    code = compile(text, "<model>", "eval")
+    code = compile(text.replace(" and ", " & "), "<model>", "eval")
     named = {n: evaluate(expressions[n], names, {}) for n in code.co_names if n in expressions}
     return eval(code, FUNCTIONS | names | named)
 
 
-def _solved(family, values: np.ndarray, cov):
-    """Return the shape at which a family has this coefficient of variation."""
-    mean, variance = family.stats(values)
-    covs = np.sqrt(variance) / mean
-    order = np.argsort(covs)
-    return np.interp(np.mean(cov), covs[order], values[order])
+FAMILIES = {
+    "normal": stats.norm,
+    "gumbel": stats.gumbel_r,
+    "gumbel_min": stats.gumbel_l,
+    "exponential": stats.expon,
+    "rayleigh": stats.rayleigh,
+    "gev": stats.genextreme,
+    "generalized_pareto": stats.genpareto,
+    "student_t": stats.t,
+    "lognormal": stats.lognorm,
+    "gamma": stats.gamma,
+    "weibull": stats.weibull_min,
+    "frechet": stats.invweibull,
+}
 
 
 def distribution(table: dict, names: dict):
     """Return scipy's distribution for a table, as the manual defines it."""
-    family = table["distribution"]
-    if family == "discrete":
+    name = table["distribution"]
+    if name == "discrete":
         return _Discrete(table["values"], table["probabilities"])
     keys = {key: evaluate(table[key], names, {}) for key in table.keys() - {"distribution"}}
-    if family == "uniform":
-        return stats.uniform(keys["lower"], keys["upper"] - keys["lower"])
-    mean = keys["mean"]
-    std = keys.get("std", mean)
-    if family == "beta":
-        span = keys["upper"] - keys["lower"]
-        share = (mean - keys["lower"]) / span
-        total = share * (1 - share) / (std / span) ** 2 - 1
-        return stats.beta(share * total, (1 - share) * total, keys["lower"], span)
-    if family == "truncated_normal":
-        loc, scale = mean, std
-        for _ in range(60):
-            law = stats.truncnorm(
-                *((keys[end] - loc) / scale for end in ("lower", "upper")), loc, scale
-            )
-            loc, scale = loc + mean - law.mean(), scale * std / law.std()
-        return law
-    cov = std / mean
-    law, shapes = {
-        "normal": lambda: (stats.norm, ()),
-        "gumbel": lambda: (stats.gumbel_r, ()),
-        "exponential": lambda: (stats.expon, ()),
-        "gev": lambda: (stats.genextreme, (-keys["shape"],)),
-        "lognormal": lambda: (stats.lognorm, (np.sqrt(np.log1p(cov**2)),)),
-        "gamma": lambda: (stats.gamma, (np.mean(cov) ** -2,)),
-        "weibull": lambda: (
-            stats.weibull_min,
-            (_solved(stats.weibull_min, np.geomspace(1, 200, 2000), cov),),
-        ),
-    }[family]()
-    centre, variance = law.stats(*shapes, moments="mv")
-    scale = std / np.sqrt(variance)
-    return law(*shapes, mean - scale * centre, scale)
+    if "upper" in keys:
+        return _bounded(name, **{key: keys[key] for key in keys.keys() - {"repeats"}})
+    family, start = FAMILIES[name], keys.get("location", 0)
+    if "log_mean" in keys:
+        return family(keys["log_std"], start, np.exp(keys["log_mean"]))
+    shapes = [-keys[k] if name == "gev" else keys[k] for k in ("shape", "freedom") if k in keys]
+    if "scale" in keys:
+        return family(*shapes, start, keys["scale"])
+    size = next(keys[key] for key in ("mean", "median", "characteristic") if key in keys) - start
+    cov = keys["cov"] if "cov" in keys else keys.get("std", size) / size
+    if name == "lognormal":
+        shapes = [np.sqrt(np.log1p(cov**2))]
+    elif family.numargs > len(shapes):
+        trials = np.geomspace(1e5, 2.1 if name == "frechet" else 1, 4000)
+        shapes = [np.interp(np.mean(cov), family.std(trials) / family.mean(trials), trials)]
+    # The law for a mean of 1 is scaled to the mean, median or characteristic value.
+    scale = cov / family.std(*shapes)
+    loc = 1 - scale * family.mean(*shapes)
+    if "mean" not in keys:
+        size = size / family.ppf(keys.get("fractile", 0.5), *shapes, loc, scale)
+    return family(*shapes, start + size * loc, size * scale)
+
+
+def _bounded(name: str, lower, upper, mean=None, std=None, mode=None):
+    span = upper - lower
+    match name:
+        case "log_uniform":
+            return stats.loguniform(lower, upper)
+        case "triangular":
+            return stats.triang((mode - lower) / span, lower, span)
+        case "beta":
+            share = (mean - lower) / span
+            total = share * (1 - share) / (std / span) ** 2 - 1
+            return stats.beta(share * total, (1 - share) * total, lower, span)
+        case "truncated_normal":
+            loc, scale = mean, std
+            for _ in range(25):
+                law = stats.truncnorm((lower - loc) / scale, (upper - loc) / scale, loc, scale)
+                loc, scale = loc + mean - law.mean(), scale * std / law.std()
+            return law
+    return stats.uniform(lower, span)
 
 
 class _Discrete:
@@ -163,7 +179,7 @@ def _log_likelihood(case, name: str, names: dict):
 
 def simulate(case, parameters: int, variables: int):
     """Return the weight and the simulated Pf of each of so many draws of the parameters."""
-    model, rng = case.model, np.random.default_rng(0)
+    model, rng = case.model, np.random.default_rng(case.seed)
     names = {
         name: distribution(table, {}).ppf(rng.random((parameters, 1)))
         for name, table in model["parameters"].items()

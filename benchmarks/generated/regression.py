@@ -37,12 +37,21 @@ class Term:
 
 def linear_terms(age: float) -> list[Term]:
     knot, turn = rounded(0.8 * age), 2 * np.pi
+    levels, shares = [0, 0.5, 0.8, 1.2], [0, 0.1, 0.5, 1.5]
     return [
         Term("T", "({v} - 10)", lambda v, b: v - 10, "covariates"),
         Term("T", "tanh({v} / 15)", lambda v, b: np.tanh(v / 15), "covariates"),
         Term("T", "max({v} - 12, 0)", lambda v, b: np.maximum(v - 12, 0), "covariates"),
         Term("T", "exp({v} / 20)", lambda v, b: np.exp(v / 20), "covariates"),
-        Term("T", "(2 * Phi({v} / 14) - 1)", lambda v, b: erf(v / 14 / 2**0.5), "covariates"),
+        Term("T", "erf({v} / 20)", lambda v, b: erf(v / 20), "covariates"),
+        Term("T", "floor({v} / 5)", lambda v, b: np.floor(v / 5), "covariates"),
+        Term("h", "sinh(2 * {v})", lambda v, b: np.sinh(2 * v), "covariates"),
+        Term(
+            "h",
+            f"interp({{v}}, {levels}, {shares})",
+            lambda v, b: np.interp(v, levels, shares),
+            "covariates",
+        ),
         Term("h", "{v}", lambda v, b: v, "covariates"),
         Term("h", "{v}**4", lambda v, b: v**4, "covariates"),
         Term("h", "sqrt({v})", lambda v, b: np.sqrt(v), "covariates"),

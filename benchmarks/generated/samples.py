@@ -6,13 +6,21 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr
 
 from benchmarks.generated.draft import DAY, HOUR, Draft, rounded, whitened
-from benchmarks.generated.effects import Effect, draw_repeats, worst_of
-from benchmarks.generated.families import POSITIVE_PRIORS, PRIORS, Law, draw_law, draw_parameter
+from benchmarks.generated.effects import MIRRORED, Effect, draw_repeats, worst_of
+from benchmarks.generated.families import (
+    FROM_ZERO,
+    POSITIVE_PRIORS,
+    PRIORS,
+    Law,
+    draw_law,
+    draw_parameter,
+)
 from benchmarks.generated.posterior import REACH, Sheet, normalised, one_parameter, support
 
 LOADS = {"normal": 6, "gumbel": 5, "lognormal": 4, "gamma": 1, "weibull": 1, "gev": 0.5}
-STRENGTHS = {"normal": 4, "lognormal": 4, "weibull": 2, "gamma": 0.5}
-FROM_ZERO = ("lognormal", "gamma", "weibull")  # their shape goes with their scatter
+LOADS |= {"frechet": 0.5, "student_t": 0.5}
+STRENGTHS = {"normal": 4, "lognormal": 4, "weibull": 2, "gamma": 0.5, "gumbel_min": 0.7}
+
 SUMMED = ("normal", "lognormal", "gumbel")  # their likelihood is cheap enough for two parameters
 
 
@@ -88,7 +96,7 @@ def draw(draft: Draft, level: float, modes: int) -> Effect:
     cov = draft.uniform(0.1, 0.3) if side > 0 else draft.uniform(0.07, 0.14)
     draws = Draws(draw_law(draft, LOADS if side > 0 else STRENGTHS, level, cov))
     family = draws.law.family
-    negative = side > 0 and family == "normal" and draft.chance(0.25, "negative load")
+    negative = side > 0 and family in MIRRORED and draft.chance(0.2, "negative load")
     two_sided = side > 0 and family == "normal" and draft.chance(0.3, "two-sided")
     near_zero = draft.log_uniform(0.02, 0.5) if two_sided else 1  # so that both sides matter
     priors = POSITIVE_PRIORS if family in FROM_ZERO or side < 0 else PRIORS
@@ -96,12 +104,15 @@ def draw(draft: Draft, level: float, modes: int) -> Effect:
         draft, "m", priors, level * near_zero * (cov if two_sided else 1), draft.uniform(0.05, 0.2)
     )
     variable = draws.law.shape_keys() | {"mean": "-m" if negative else "m"}
+    if negative:
+        variable["distribution"] = MIRRORED[family]
     known = rounded(level * cov)
     if family in SUMMED and draft.chance(0.5, "unknown scatter"):
         scatter, std = draw_parameter(draft, "s", POSITIVE_PRIORS, known, draft.uniform(0.15, 0.4))
         variable["std"] = "s"
     elif family in FROM_ZERO:
-        scatter, std, variable["std"] = None, cov * mean, f"{cov} * m"
+        scatter, std = None, cov * mean
+        variable |= draft.choose([{"std": f"{cov} * m"}, {"cov": cov}])
     else:
         scatter, std, variable["std"] = None, known, known
 
