@@ -9,7 +9,7 @@ from scipy.linalg import solve_banded
 HOUR, DAY, YEAR = 3600, 86400, 31557600
 MIDNIGHT = datetime(2026, 3, 2, tzinfo=UTC).timestamp()
 MOST_READINGS = 100_000
-STREAM = 0  # the first at which three dozen seeds have every feature between them
+STREAM = 40  # the first at which three dozen seeds have every feature between them
 
 
 def rounded(value: float, digits: int = 3) -> float:

@@ -181,6 +181,8 @@ def size_for(target: float, effect: Effect, limit: Limit) -> float:
         return index(weights @ ndtr(-np.interp(-side * np.exp(log_size) * nodes, *curve, 12, -9)))
 
     low, high = np.log([1e-3, 1e7])
+    # A strength that can be negative has a highest β, which only an absurd size comes near.
+    target = min(target, beta(high if side > 0 else low) - 0.5)
     for _ in range(30):
         middle = (low + high) / 2
         low, high = (middle, high) if side * (beta(middle) - target) < 0 else (low, middle)
