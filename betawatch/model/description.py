@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from betawatch.durations import format_duration
 from betawatch.model.compiled import CompiledModel
 
@@ -28,7 +30,7 @@ _SIMULATION = {
 
 def describe(model: CompiledModel) -> list[str]:
     notes = [text if quality == "ok" else f"Warning: {text}" for quality, text in model.notes]
-    return [*_methods(model), *_oversights(model), *notes]
+    return [*_methods(model), *_oversights(model), *_infinite_variances(model), *notes]
 
 
 def _methods(model: CompiledModel) -> Iterator[str]:
@@ -73,3 +75,20 @@ def _oversights(model: CompiledModel) -> Iterator[str]:
         for name in names:
             if name not in used:
                 yield f'{kind} "{name}" is used by neither the limit state nor a channel.'
+
+
+def _infinite_variances(model: CompiledModel) -> Iterator[str]:
+    """Look for them three standard deviations out along each prior."""
+    correlated = {name for a, b, _ in model.correlation for name in (a, b)}
+    if not (correlated and model.parameters):
+        return
+    scope = model.scope(model.theta(np.kron([[-3.0], [3.0]], np.eye(len(model.parameters)))))
+    scope.update(dict.fromkeys(model.outside_names, np.ones(())))
+    for name in filter(correlated.__contains__, model.variables):
+        with np.errstate(all="ignore"):
+            _, std = model.variables[name].marginal(scope).moments()
+        if np.isinf(std).any():
+            yield (
+                f'Variable "{name}" is correlated, but part of the prior makes its variance '
+                "infinite. That part is left out, so bound the prior or drop the correlation."
+            )

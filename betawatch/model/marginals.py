@@ -90,6 +90,13 @@ def _from_tails(below: Array, above: Array) -> Array:
     return np.where(below < above, ndtri(below), -ndtri(above))
 
 
+def _beta_quantile(a: Array, b: Array, level: Array) -> Array:
+    y: Array = special.betaincinv(a, b, level)
+    if np.isnan(y).any():  # SciPy gives up at tiny levels, where the first term of a series will do
+        y = np.where(np.isnan(y), np.exp((np.log(level * a) + special.betaln(a, b)) / a), y)
+    return y
+
+
 def log_mass(a: Array, b: Array, log_below: Callable[[Array], Array] = log_ndtr) -> Array:
     """Return log(F(b) − F(a)) for a symmetric distribution, from the tail where F is small."""
     upper = a > -b
@@ -248,7 +255,7 @@ class BetaMarginal(Marginal):
 
     def from_standard(self, u: Array) -> Array:
         near, far = np.where(u < 0, self.a, self.b), np.where(u < 0, self.b, self.a)
-        inset = self.width * special.betaincinv(near, far, ndtr(-np.abs(u)))
+        inset = self.width * _beta_quantile(near, far, ndtr(-np.abs(u)))
         return np.where(u < 0, self.lower + inset, self.lower + self.width - inset)
 
     def to_standard(self, x: Array) -> Array:
@@ -347,7 +354,7 @@ class StudentMarginal(Marginal):
         # t² / (ν + t²) has a beta distribution. SciPy's own inverse fails in the far tails.
         far, half, size = np.abs(u) > 0.3, self.freedom / 2, np.abs(u) / np.sqrt(2)
         level = np.where(far, special.erfc(size), special.erf(size))
-        y = special.betaincinv(np.where(far, half, 0.5), np.where(far, 0.5, half), level)
+        y = _beta_quantile(np.where(far, half, 0.5), np.where(far, 0.5, half), level)
         t = np.sqrt(self.freedom * np.where(far, 1 - y, y) / np.where(far, y, 1 - y))
         return self.location + self.scale * np.copysign(t, u)
 

@@ -224,6 +224,31 @@ def test_numbers_that_give_no_distribution_are_refused_with_advice(table, messag
         bw.Model(limit_state="X - Y", variables=variables, correlation=[["X", "Y", 0.2]])
 
 
+def test_a_prior_that_makes_a_correlated_variance_infinite_is_pointed_out():
+    def warns(std):
+        model = bw.Model(
+            limit_state="Y - X",
+            parameters={"xi": bw.Normal(mean=0.2, std=std)},
+            variables={"X": bw.GEV(location=0, scale=1, shape="xi"), "Y": bw.Normal(mean=9, std=1)},
+            correlation=[["X", "Y", 0.2]],
+        )
+        return any("variance infinite" in line for line in model.describe())
+
+    assert [warns(0.05), warns(0.15)] == [False, True]
+
+
+@pytest.mark.parametrize("freedom", [1, 2.5, 4, 10, 300])
+def test_students_t_is_right_at_twenty_five_standard_deviations(freedom):
+    ours = bw.StudentT(location=0, scale=1, freedom=freedom).marginal({})
+    low = ours.from_standard(np.array(-25.0))
+    assert stats.t.logcdf(low, freedom) == pytest.approx(log_ndtr(-25))
+
+
+def test_beta_is_right_at_thirty_standard_deviations():
+    low = bw.Beta(alpha=2, beta=5).marginal({}).from_standard(np.array(-30.0))
+    assert np.log(15 * low**2) == pytest.approx(log_ndtr(-30))
+
+
 def test_released_spellings_keep_their_fingerprint():
     released = [
         bw.GEV(shape=0.1, std=1, mean="m", repeats=3),
