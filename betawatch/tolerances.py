@@ -15,6 +15,8 @@ LINE_SAMPLING_ERROR_OF_SOLVER = 0.003
 IMPORTANCE_SAMPLING_ERROR = 0.0015
 IMPORTANCE_SAMPLING_ERROR_OF_SOLVER = 0.005
 
+# Each point of a system of many modes costs an evaluation of them all.
+UNION_ERROR = 0.0018
 # A rough β serves one of thousands of points, whose noise averages out.
 ROUGH_ERROR = 0.008
 # What a rough β is taken to be out by if there are more regions of failure than were looked for.

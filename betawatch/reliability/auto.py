@@ -70,7 +70,7 @@ def _solve_parts(
 def _by_parts(problem: Problem, nodes: Indices, strata: list[Strata]) -> Reliability:
     work = effort.OF_PARTS
     if problem.effort.is_rough:
-        is_few = sum(each.count for each in strata) <= _FEW_PARTS
+        is_few = sum(each.count for each in strata) <= _FEW_PARTS and len(strata) <= FEW_CUT_SETS
         work = effort.ROUGH if is_few else effort.ROUGH_PLANES
     result = (solved := _solve_parts(problem, nodes, strata, work)).result()
     if len(strata) == 1 or not work.lines:

@@ -44,7 +44,7 @@ def from_regions(problem: Problem, regions: Regions) -> Reliability:
     result = _along_lines(problem, regions, result, nodes, goal)
 
     is_remote = np.abs(result.beta) - 3 * result.error > tolerances.FULL_ACCURACY_BETA
-    is_open = ~(excess_error(result, goal) < 2) & ~is_remote
+    is_open = ~(excess_error(result, goal) < (4 if effort.is_rough else 2)) & ~is_remote
     is_major = is_open & (influence > _MINOR) & (effort.goal < tolerances.ROUGH_ERROR)
     singly = is_major & ~regions.has_band
     for wanted, points in ((is_open & ~is_major & has_plane, 256), (is_major & ~singly, 16384)):

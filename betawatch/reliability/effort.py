@@ -11,7 +11,7 @@ class Effort:
     lines: tuple[int, ...]  # in each round of line sampling
     checked_lines: int  # of them, on which a single crossing is tested
     scatter: int  # points in each round of the search for regions
-    union_goal: float = tolerances.IMPORTANCE_SAMPLING_ERROR
+    union_goal: float = tolerances.UNION_ERROR
     union_points: tuple[int, ...] = (1024, 1024, 2048, 4096, 4096, 4096)  # in each batch
     is_rough: bool = False  # each node has its own random numbers
     is_batched: bool = False  # no search goes from node to node

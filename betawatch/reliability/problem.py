@@ -106,12 +106,20 @@ class Problem:
     def from_scores(self, scores: Mapping[int, Array], nodes: Indices) -> dict[str, Array]:
         """Return the values of some variables, given their correlated scores by position."""
         named = {self.marginals[column][0]: z for column, z in scores.items()}
-        values = {k: self.joint.marginals[k].at(nodes).from_standard(z) for k, z in named.items()}
+        values = {}
+        for name, z in named.items():
+            marginal = self.joint.marginals[name]
+            values[name] = (marginal if name in self._fixed else marginal.at(nodes)).from_standard(z)
         for second, first in self.model.opposites.items():
             if first in named and isinstance(extreme := self.joint.marginals[first], ExtremeDraw):
                 pair = extreme.at(nodes).with_opposite(named[first], named[second])
                 values[first], values[second] = pair
         return values
+
+    @cached_property
+    def _fixed(self) -> set[str]:
+        """The variables whose distribution is the same at every node."""
+        return {name for name, marginal in self.marginals if not marginal.axes}
 
     def margins_at(self, scope: Scope) -> Sequence[Array]:
         if isinstance(function := self.model.limit_state, Function):

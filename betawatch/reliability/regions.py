@@ -67,7 +67,7 @@ class Regions:
 
 def find_regions(problem: Problem) -> Regions:
     effort, iterations = problem.effort, 20 if problem.is_black_box else 60
-    first = find_design_points(problem, problem, iterations, 0.01 if effort.is_rough else 1e-4)
+    first = find_design_points(problem, problem, iterations, 0.01 if effort.is_batched else 1e-4)
     regions = Regions(problem, np.where(first.at_origin > 0, 1.0, -1.0))
     found = problem.nodes[first.converged]
     towards = regions.side[found, None] * first.alpha[found]
@@ -79,6 +79,12 @@ def find_regions(problem: Problem) -> Regions:
     _explain_failures(problem, regions, stalled, beyond)
 
     searching = problem.nodes
+    if effort.is_batched and effort.lines:
+        # In many dimensions the origin can lie on the rarer side, and planes then tell nothing.
+        plain = normal_points(13, problem.dimension, problem.rng(streams.RARE_SIDE))
+        values = regions.margin(np.broadcast_to(plain, (len(searching), *plain.shape)), searching)
+        regions.complete = ((values <= 0).mean(axis=1) < 0.8) | (regions.beta[:, 0] < 1)
+        searching = searching[regions.complete | np.isinf(regions.beta[:, 0])]
     kinds = problem.kinds
     if not effort.lines:
         # Where some of a kind have shown no region but FORM's, the others are spared the search.
@@ -174,8 +180,9 @@ def _walk_in(
     Return the last ray's length to the surface, its direction, and the margin's slope there.
     """
     u, value, slope, rows = u.copy(), value.copy(), np.ones(len(u)), np.arange(len(u))
-    halvings = 7 if problem.is_black_box else 12
-    for _ in range(4 if problem.is_black_box else 12):
+    is_hasty = problem.is_black_box or problem.effort.is_rough
+    halvings = 7 if is_hasty else 12
+    for _ in range(4 if is_hasty else 12):
         at = nodes[rows]
         u[rows], value[rows] = bisect(margin, 0 * u[rows], u[rows], value[rows], at, halvings)
         length = np.linalg.norm(u[rows], axis=1, keepdims=True)
