@@ -22,6 +22,9 @@ ROUGH_ERROR = 0.008
 # What a rough β is taken to be out by if there are more regions of failure than were looked for.
 INCOMPLETE_SEARCH_ERROR = 0.1
 
+# A system's β may pass its bounds by this many standard errors, which chance seldom gives.
+AUDITED_ERRORS = 4
+
 # The share of Pf that a failure region may have and be left out. It is added to the node's error.
 NEGLIGIBLE_REGION = 1e-3
 # The same for a region that a simulation has missed: under half of the simulation's own error.

@@ -3,11 +3,19 @@
 A ``Problem`` is the limit state in standard normal space, and each method turns one into a
 ``Reliability``: β, its error, its cost and a status for every node.
 
-- ``form`` and ``sorm`` approximate the limit state at its ``design_point``.
-- ``auto``, the default, finds all ``regions`` of failure and corrects their planes by sampling
-  along ``lines``. Nodes where that stays imprecise get importance sampling.
+- ``form`` and ``sorm`` approximate each mode at its ``design_point``.
 - ``sampled`` has Monte Carlo, importance sampling and subset simulation. The samplers themselves
   are in ``betawatch.sampling``, and see one node as a ``rare_event``.
+- ``auto``, the default, works as hard as its ``effort`` says, in one of two ways.
 
-Every node gets the same random numbers, so that β is smooth enough to interpolate.
+``direct`` finds the ``regions`` of failure, and any narrow ``bands``, and corrects their planes by
+sampling along ``lines``. Where that stays imprecise it samples from ``shifted`` normals, or through
+``subsets``, at all nodes at once; or with a fitted density, at one node after another.
+
+``by_parts`` first reads the formulas' ``terms`` for ``cut_sets`` and ``strata``. Each of these
+``parts`` is solved directly in its own variables. Strata are summed, and cut sets are joined by
+sampling their ``union`` with a ``comb``. Either way, a system is held to its ``bounds``.
+
+Every node gets the same random numbers, so that β is smooth enough to interpolate, unless it is
+to be rough.
 """

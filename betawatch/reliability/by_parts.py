@@ -8,16 +8,12 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from betawatch import tolerances
 from betawatch.arrays import Array, Indices
+from betawatch.reliability.bounds import Bounds
 from betawatch.reliability.direct import from_regions
 from betawatch.reliability.effort import ROUGH
 from betawatch.reliability.parts import Parts
 from betawatch.reliability.regions import find_regions
-from betawatch.reliability.result import (
-    BETA_LIMIT,
-    Reliability,
-    beta_of,
-    tolerance_scale,
-)
+from betawatch.reliability.result import BETA_LIMIT, Reliability, beta_of, tolerance_scale
 from betawatch.reliability.union import Estimate, UnionSampler
 from betawatch.sampling.weights import log_sum
 
@@ -53,15 +49,15 @@ class SolvedParts:
         starts = self._parts.slot_cuts.searchsorted(np.arange(len(self._parts.cuts)))
         return np.logaddexp.reduceat(self._parts.log_probabilities(beta), starts, axis=1)
 
-    def cut_betas(self, errors: float = 0.0) -> Array:
+    def _cut_betas(self, errors: float = 0.0) -> Array:
         """Return each cut set's own β, moved by so many errors, shape (nodes, cut sets)."""
         beta = np.clip(self._own.beta + errors * self._own.error, -BETA_LIMIT, BETA_LIMIT)
         failure, survival = self._log_totals(beta), self._log_totals(-beta)
         return np.where(failure < survival, beta_of(failure), -beta_of(survival))
 
-    def series_bounds(self, errors: float) -> tuple[Array, Array]:
-        """Return the simple bounds on the β of any cut set's failing, widened by so many errors."""
-        return union_bounds(self.cut_betas(-errors), self.cut_betas(errors))
+    def bounds(self, errors: float) -> Bounds:
+        """Return those of each cut set's own β, so many errors to either side."""
+        return Bounds(self._cut_betas(-errors), self._cut_betas(errors))
 
     def _mean(self, values: Array) -> Array:
         """Return what small changes in the parts' β add up to at each node."""
@@ -81,9 +77,9 @@ class SolvedParts:
 
     def result(self) -> Reliability:
         if len(self._parts.cuts) == 1 and self._parts.effort.lines:
-            return self._described(self.cut_betas()[:, 0], self._error, "strata", 1.0)
+            return self._described(self._cut_betas()[:, 0], self._error, "strata", 1.0)
         beta, error = self._between_bounds()
-        goal = self._parts.whole.effort.union_goal
+        goal = self._parts.effort.union_goal
         overlaps: Array | float = 1.0
         is_open = (error > 0.7 * goal * tolerance_scale(beta)) & (np.abs(beta) < _REMOTE)
         if is_open.any():
@@ -102,8 +98,8 @@ class SolvedParts:
 
     def _between_bounds(self) -> Estimate:
         """Return the middle between independent cut sets and fully dependent ones."""
-        low, high = self.series_bounds(0)
-        independent = np.maximum(-beta_of(log_ndtr(self.cut_betas()).sum(axis=1)), low)
+        low, high = self.bounds(0).of_series()
+        independent = np.maximum(-beta_of(log_ndtr(self._cut_betas()).sum(axis=1)), low)
         independent = np.where(low > 6, low, independent)  # which rounding spares
         error = self._error + (high - independent) / 2 + np.minimum(independent - low, 1)
         return Estimate((independent + high) / 2, np.where(np.abs(high) < BETA_LIMIT, error, 0))
@@ -128,11 +124,9 @@ class SolvedParts:
 
         def gathered(values: Array, columns: Indices, count: int) -> Array:
             totals = np.zeros((len(logs), count + 1))
-            np.add.at(
-                totals, (parts.owner[:, None], columns[parts.kinds]), weights[:, None] * values
-            )
-            with np.errstate(invalid="ignore"):
-                return np.asarray(totals[:, :-1] / totals[:, :-1].sum(axis=1, keepdims=True))
+            where = parts.owner[:, None], columns[parts.kinds]
+            np.add.at(totals, where, weights[:, None] * values)
+            return np.asarray(totals[:, :-1] / totals[:, :-1].sum(axis=1, keepdims=True))
 
         shares = np.nan_to_num(own.shares, nan=1 / parts.mode_count)
         return whole.unconverged("", len(logs)).solved(
@@ -144,8 +138,3 @@ class SolvedParts:
             importance=whole.of_all_variables(gathered(squares, parts.columns, whole.dimension)),
             shares=gathered(shares, modes, whole.mode_count),
         )
-
-
-def union_bounds(least: Array, greatest: Array) -> tuple[Array, Array]:
-    """Return bounds on the β of a union from those of its events, which lie along the last axis."""
-    return beta_of(log_sum(log_ndtr(-least))), greatest.min(axis=-1)

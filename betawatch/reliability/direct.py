@@ -1,7 +1,8 @@
 """A limit state as it stands, by the cheapest method that proves precise at each node.
 
 FORM and a search for further regions give planes, and line sampling corrects them. Nodes where a
-few lines are not enough get more. Those where lines do not suit get importance sampling.
+few lines are not enough get more. Those where lines do not suit get importance sampling, and
+those with more regions than are looked for get subset simulation.
 """
 
 from dataclasses import replace
@@ -27,11 +28,8 @@ def direct(problem: Problem) -> Reliability:
 
 
 def from_regions(problem: Problem, regions: Regions) -> Reliability:
-    effort, result = (
-        problem.effort,
-        problem.unconverged("no search met failure", len(problem.nodes)),
-    )
-    certain = problem.nodes[regions.is_empty]
+    effort, certain = problem.effort, problem.nodes[regions.is_empty]
+    result = problem.unconverged("no search met failure", len(problem.nodes))
     beta = regions.side[certain] * BETA_LIMIT
     result = result.solved(certain, "line sampling", beta=beta, error=0.0)
 
@@ -43,19 +41,16 @@ def from_regions(problem: Problem, regions: Regions) -> Reliability:
     nodes = problem.nodes[has_plane & regions.complete & ~regions.has_band]
     result = _along_lines(problem, regions, result, nodes, goal)
 
+    # To drop a rough estimate for the heavy line that raised its error would bias it.
+    is_imprecise = ~(_excess(result, goal) < (4 if effort.is_rough else 2))
     is_remote = np.abs(result.beta) - 3 * result.error > tolerances.FULL_ACCURACY_BETA
-    is_open = ~(excess_error(result, goal) < (4 if effort.is_rough else 2)) & ~is_remote
+    is_open = is_imprecise & ~is_remote
     is_major = is_open & (influence > _MINOR) & (effort.goal < tolerances.ROUGH_ERROR)
     singly = is_major & ~regions.has_band
     for wanted, points in ((is_open & ~is_major & has_plane, 256), (is_major & ~singly, 16384)):
-        if not len(rest := problem.nodes[wanted]):
-            continue
-        sampled = shifted_sampling(problem, regions, rest, points)
-        floor = np.where(regions.complete[rest], 0, tolerances.INCOMPLETE_SEARCH_ERROR)
-        sampled = replace(sampled, doubt=result.doubt[rest], error=np.hypot(sampled.error, floor))
-        better = sampled.ok & ~(2 * result.error[rest] < sampled.error)
-        result = result.changed(rest[better], **sampled.take(better).columns())
-    is_poor = ~(excess_error(result, tolerances.INCOMPLETE_SEARCH_ERROR) < 1) & ~regions.has_band
+        if len(rest := problem.nodes[wanted]):
+            result = _from_shifted(problem, regions, result, rest, points)
+    is_poor = ~(_excess(result, tolerances.INCOMPLETE_SEARCH_ERROR) < 1) & ~regions.has_band
     if len(rest := problem.nodes[is_poor & is_open & ~singly & has_plane]):
         beta, error = simulated_beta(problem, rest)
         better = np.isfinite(error) & ~(regions.complete[rest] & (result.error[rest] < error))
@@ -66,7 +61,17 @@ def from_regions(problem: Problem, regions: Regions) -> Reliability:
     return result
 
 
-def excess_error(result: Reliability, goal: Array | float) -> Array:
+def _from_shifted(
+    problem: Problem, regions: Regions, result: Reliability, nodes: Indices, points: int
+) -> Reliability:
+    sampled = shifted_sampling(problem, regions, nodes, points)
+    floor = np.where(regions.complete[nodes], 0, tolerances.INCOMPLETE_SEARCH_ERROR)
+    sampled = replace(sampled, doubt=result.doubt[nodes], error=np.hypot(sampled.error, floor))
+    better = sampled.ok & ~(2 * result.error[nodes] < sampled.error)
+    return result.changed(nodes[better], **sampled.take(better).columns())
+
+
+def _excess(result: Reliability, goal: Array | float) -> Array:
     return np.asarray(result.error / (goal * tolerance_scale(result.beta)))
 
 
@@ -82,7 +87,7 @@ def _along_lines(
         if now.any():
             found = line_sampling(problem, regions, nodes[now], lines)
             result = result.changed(nodes[now], **found.columns())
-            excess = excess_error(found, goal[nodes[now]])
+            excess = _excess(found, goal[nodes[now]])
             enough = (0.25 if lines == rounds[0] else np.inf) if is_rough else 1
             wanted[now] = np.where(excess > enough, lines * excess**2, np.nan)
         going = wanted < 9 * rounds[-1]

@@ -11,6 +11,7 @@ class Effort:
     lines: tuple[int, ...]  # in each round of line sampling
     checked_lines: int  # of them, on which a single crossing is tested
     scatter: int  # points in each round of the search for regions
+    strata: int = 1024  # the most that are summed, in all cut sets together
     union_goal: float = tolerances.UNION_ERROR
     union_points: tuple[int, ...] = (1024, 1024, 2048, 4096, 4096, 4096)  # in each batch
     is_rough: bool = False  # each node has its own random numbers
@@ -19,13 +20,14 @@ class Effort:
 
 FULL = Effort(tolerances.LINE_SAMPLING_ERROR, (1024, 4096, 16384), 256, 512)
 OF_SOLVER = Effort(tolerances.LINE_SAMPLING_ERROR_OF_SOLVER, (112, 496, 2048), 32, 100)
-OF_PARTS = replace(FULL, lines=(112, *FULL.lines), checked_lines=32, scatter=256, is_batched=True)
-OF_AUDIT = replace(OF_PARTS, goal=tolerances.ROUGH_ERROR, lines=(112, 1024))
+OF_PARTS = replace(FULL, lines=(304, *FULL.lines), checked_lines=32, scatter=256, is_batched=True)
+OF_AUDIT = replace(OF_PARTS, goal=tolerances.ROUGH_ERROR, lines=(304, 1024), union_points=(384,))
 ROUGH = Effort(
     tolerances.ROUGH_ERROR,
     (24, 56, 152, 488),
     16,
     128,
+    strata=128,
     union_goal=tolerances.ROUGH_ERROR,
     union_points=(96,),
     is_rough=True,

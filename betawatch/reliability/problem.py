@@ -109,7 +109,9 @@ class Problem:
         values = {}
         for name, z in named.items():
             marginal = self.joint.marginals[name]
-            values[name] = (marginal if name in self._fixed else marginal.at(nodes)).from_standard(z)
+            values[name] = (marginal if name in self._fixed else marginal.at(nodes)).from_standard(
+                z
+            )
         for second, first in self.model.opposites.items():
             if first in named and isinstance(extreme := self.joint.marginals[first], ExtremeDraw):
                 pair = extreme.at(nodes).with_opposite(named[first], named[second])

@@ -32,7 +32,7 @@ _BATCH = 2**19  # bounds the memory of methods that sample all their nodes at on
 
 
 def solve(model: CompiledModel, theta: Array, *, rough: bool = False) -> Reliability:
-    """Return a row for each row of ``theta``. No row depends on what else is in the batch.
+    """Return a row for each row of ``theta``. A row is the same in any batch, within its error.
 
     A ``rough`` β is for thousands of points. It has about ten times the error, and its noise is
     independent from row to row, though the same in every call with the same ``theta``.

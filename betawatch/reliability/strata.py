@@ -3,7 +3,8 @@
 A discrete variable is divided between its states. A continuous one is divided where a comparison
 of it changes, and on both sides of a narrow dip such as a resonance. A search by points can step
 over these, however narrow they are; the formulas show where they lie. A step is at a root of the
-difference between compared terms, and a dip at a root of what is squared or stands in an ``abs``.
+difference between compared terms, and a dip at a root of what is squared or stands in an ``abs``,
+or where a term turns.
 """
 
 from collections.abc import Callable, Iterable
@@ -23,6 +24,7 @@ _BESIDE = 1e-9  # from a root
 _OFFSETS = 0.5 ** np.arange(1, 18)  # at which a dip is measured
 _MOST_ROOTS, _MOST_GAPS = 16, 8
 _OF_ARGUMENT = (np.abs, np.power, np.sign)
+_ARITHMETIC = (np.add, np.subtract, np.multiply, np.divide)
 _KINKS = [operation_of(each) for each in ("min(a, b)", "max(a, b)", "where(a, b, c)", "[a]")]
 
 Curve = Callable[[Array, Indices], Array]  # from scores (rows, points) and each row's node
@@ -34,6 +36,15 @@ def is_irregular(term: Term) -> bool:
         return term.operation is not np.power or bool(term.arguments[0].arguments)
     is_plain = isinstance(term.operation, np.ufunc) or term.operation in _KINKS
     return len(term.arguments) > 1 and not is_plain
+
+
+def _may_turn(term: Term) -> bool:
+    """Whether it joins two functions of a variable, as a square that is multiplied out does."""
+    return term.operation in _ARITHMETIC and all(each.variables for each in term.arguments)
+
+
+def _has_roots(term: Term) -> bool:
+    return term.variables.bit_count() == 1 and (is_irregular(term) or _may_turn(term))
 
 
 def find_gaps(margins: list[Term], stratified: Iterable[int]) -> list[Term]:
@@ -64,9 +75,8 @@ class Stratifier:
                 found[column] = np.broadcast_to(marginal.steps, (count, marginal.steps.shape[-1]))
         parts: dict[int, list[Array]] = {}
         for margin in margins:
-            for term in filter(is_irregular, random_terms([margin])):
-                column = term.variables.bit_length() - 1
-                if term.variables.bit_count() == 1 and column not in found:
+            for term in filter(_has_roots, random_terms([margin])):
+                if (column := term.variables.bit_length() - 1) not in found:
                     roots, steps = self._roots_of(term, column)
                     parts.setdefault(column, []).extend([steps, self._dips(margin, column, roots)])
         found |= {column: _ordered(np.hstack(each)) for column, each in parts.items()}
@@ -85,6 +95,10 @@ class Stratifier:
 
     def _gaps(self, term: Term, column: int, z: Array, nodes: Indices) -> Array:
         """Return the functions whose roots matter, along a new first axis."""
+        if _may_turn(term):
+            before, after = (self._along(term, column, z + h, nodes) for h in (-1e-6, 1e-6))
+            rise = np.where(np.abs(after - before) > 1e-13 * np.abs(after), after - before, 0)
+            return rise.reshape(-1, *z.shape)
         scope = self._scope([column], column, z, nodes)
         values = [each(scope) for each in term.arguments]
         is_single = term.operation in _OF_ARGUMENT
@@ -94,7 +108,7 @@ class Stratifier:
     def _roots_of(self, term: Term, column: int) -> tuple[Array, Array]:
         if term not in self._roots:
             nodes = self._problem.nodes
-            inner = filter(is_irregular, random_terms(term.arguments))
+            inner = filter(_has_roots, random_terms(term.arguments))
             known = [np.minimum(self._roots[each][0], _SCORES[-1]) for each in inner]
             scan = np.sort(np.hstack([np.tile(_SCORES, (len(nodes), 1)), *known]))
             roots = steps = _find_roots(partial(self._gaps, term, column), scan)

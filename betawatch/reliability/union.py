@@ -100,14 +100,14 @@ class UnionSampler:
         """Estimate from the means of what is sampled, with more batches where the error asks."""
         whole, rows, count, sums = self._whole, np.arange(len(nodes)), 0, np.zeros(())
         beta, error = np.zeros((2, len(nodes)))
-        for batch, points in enumerate(whole.effort.union_points):
+        for batch, points in enumerate(self._parts.effort.union_points):
             size, found = max(_CHUNK // (points * (whole.dimension + 60)), 1), []
             for start in range(0, len(rows), size):
                 rng = whole.rng(streams.UNION).spawn(batch + 1)[batch]
                 found.append(np.sum(sample(nodes[rows[start : start + size]], points, rng), axis=2))
             count, sums = count + points, sums + np.hstack(found)
             beta[rows], error[rows] = estimate(nodes[rows], count, sums / count)
-            going = (error > whole.effort.union_goal * tolerance_scale(beta))[rows]
+            going = (error > self._parts.effort.union_goal * tolerance_scale(beta))[rows]
             if not going.any():
                 break
             rows, sums = rows[going], sums[:, going]
