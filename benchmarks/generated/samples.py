@@ -84,7 +84,9 @@ class Draws:
             )
 
         def any_family(m, s):
-            return (self.law("logpdf", self.standard(values, m, s)) - np.log(s)).sum(1)[:, None]
+            rows = np.hstack(np.broadcast_arrays(m, s))
+            sums = [self.law("logpdf", self.standard(values, *row)).sum() for row in rows]
+            return np.array(sums)[:, None] - count * np.log(s)
 
         return gumbel if family == "gumbel" else any_family
 

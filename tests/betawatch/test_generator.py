@@ -43,7 +43,7 @@ def test_finer_quadrature_gives_the_same_figures():
         case, finer = draw(seed), draw(seed, fineness=2)
         assert finer.model == case.model
         for name, figure in case.exact.items():
-            assert finer.exact[name].miss(ndtr(-figure.beta)) < 0.002, (seed, name)
+            assert abs(finer.exact[name].beta - figure.beta) < 0.002, (seed, name)
 
 
 def test_monte_carlo_on_the_table_gives_the_same_mean():
