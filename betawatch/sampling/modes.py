@@ -58,7 +58,7 @@ def find_modes(log_density: LogDensity, dimension: int) -> tuple[Array, Array, A
         gain = found.max(axis=1) - height[rows]
         moved = rows[gain > 0]
         u[moved] = trials[gain > 0, found.argmax(axis=1)[gain > 0]]
-        height[moved] += gain[gain > 0]
+        height[moved] = found.max(axis=1)[gain > 0]  # adding the gain could lose every digit
         resolved = (np.abs(np.log(np.maximum(np.abs(bends), 1e-9))) < 3).all(axis=1)
         stopped = (gain < 1e-3 + 1e-13 * np.abs(height[rows])) & (resolved | (gain <= 0))
         on_top[rows[stopped & (bends > 0).all(axis=1)]] = True
