@@ -63,7 +63,7 @@ class StratifiedSample(Summary):
     Each reading's weight is right on average, so the sum of any function is too.
     """
 
-    limit = 1024
+    limit = 768
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         x, index = np.unique(rows[weights > 0, 0], return_inverse=True)

@@ -28,7 +28,8 @@ _PILOT = 384  # rows from which the trials are found
 _PARTICLES = 96
 _WORST = 8  # rows that fit worst, and are kept as they are so that they do not swamp the rest
 _EDGE = 2  # rows that are kept on either side, for each trial whose support may end there
-_DECISIVE = 384  # rows that tell most among the posterior's points, such as those beside a step
+_ROUGHEST = 384  # rows that a further attempt keeps as they are, such as those beside a step
+_MOST_AXES = 32  # along which those are looked for
 _STRATA = 1, 8, 32  # that are balanced apart, in each attempt
 _MOST_KEPT = 1536  # rows
 _FAR_ERROR = 0.25  # of how far a point's log-likelihood is below the best, as it then cannot win
@@ -95,7 +96,7 @@ class Coreset(Summary):
             return _balanced_on_waves(rows, weights, self._trials, rng) if must else weights
         trials = _spaced(self._search(rows, _thinned(weights, rng), rng), self._trials)
         covariates, is_kept = self._density.covariates_in(rows), np.zeros(len(rows), dtype=bool)
-        best = weights
+        best, first, peaks = weights, trials, trials[-16:]
         for count in _STRATA:
             has_edge = self._keep_extremes(rows, trials, is_kept)
             reduced = np.where(is_kept, weights, 0)
@@ -111,11 +112,23 @@ class Coreset(Summary):
             if not must:
                 break
             best = reduced
-            near = _spaced(path[len(path) // 2 :], self._trials // 4)
-            trials = np.concatenate((_spaced(trials, self._trials - len(near)), near))
-            spreads = self._densities(rows, _nudged(path, rng)).var(axis=1)
-            is_kept[np.argsort(np.nan_to_num(spreads))[-_DECISIVE:]] = True
+            # The peak of these weights may be false, so look for the true one among all found.
+            peaks = np.concatenate((peaks, path[-16:]))
+            peak = peaks[np.fmax(self._sums(rows, weights, peaks), -np.inf).argmax()]
+            spread = path[-_PARTICLES:].std(axis=0)
+            lengths = np.geomspace(1, 300, self._trials * 3 // 4)[:, None] * spread
+            near = peak + np.minimum(lengths, 0.5) * _strayed(np.zeros(lengths.shape), rng)
+            trials = np.concatenate((_spaced(first, self._trials // 2), near))
+            is_kept[self._roughest(rows, peak, np.minimum(40 * spread, 0.3))] = True
         return best
+
+    def _roughest(self, rows: Array, peak: Array, steps: Array) -> Indices:
+        """Return the rows whose log density is least like a parabola, by its third differences."""
+        roughness = np.zeros(len(rows))
+        for step in np.diag(steps)[:_MOST_AXES]:
+            u = peak + np.array([[-1.5], [-0.5], [0.5], [1.5]]) * step
+            roughness = np.fmax(roughness, np.abs(self._densities(rows, u) @ [1, -3, 3, -1]))
+        return np.argsort(roughness)[-_ROUGHEST:]
 
     def _miss(
         self, rows: Array, weights: Array, reduced: Array, path: Array, rng: np.random.Generator
@@ -127,7 +140,10 @@ class Coreset(Summary):
             return 0.0
         exact, found = exact[is_possible], found[is_possible]
         below = np.maximum(found.max() - np.fmax(exact, found) - len(u[0]) - 5, 0)
-        misses = np.abs(found - exact) / (SUMMARY_ERROR + _FAR_ERROR * below)
+        # Chance cannot make up for a misfit of every reading, or an impossible one for much.
+        could_win = below < np.where(np.isfinite(exact), weights.sum(), 30)
+        errors = np.where(could_win, np.abs(found - exact), 0)
+        misses = errors / (SUMMARY_ERROR + _FAR_ERROR * below)
         return float(np.fmin(misses, 1e100).max())
 
     def _densities(self, rows: Array, u: Array) -> Array:
@@ -204,12 +220,6 @@ def _strayed(points: Array, rng: np.random.Generator) -> Array:
         points.shape[1]
     )
     return np.where(is_moved, 3 * rng.standard_normal(points.shape), points)
-
-
-def _nudged(path: Array, rng: np.random.Generator) -> Array:
-    """Return points around the last, each moved along one axis by up to some tens of its spread."""
-    spread = path[-_PARTICLES:].std(axis=0)
-    return path[-1] + 20 * spread * _strayed(np.zeros((48, len(spread))), rng)
 
 
 def _spaced(points: Array, count: int) -> Array:

@@ -150,15 +150,16 @@ class Evidence(Stored):
         """
         is_number = readings[:, 0] == readings[:, 1]
         are_numbers = is_number[:-1] & is_number[1:]
-        kinds: dict[Relation, tuple[Mask, int]] = {
-            "equal": (are_numbers, 1),
-            "between": (~are_numbers, 2),
-        }
-        for relation, (chosen, ends) in kinds.items():
-            if chosen.any():
-                columns = np.concatenate((readings[:, 2:], readings[:, :ends]), axis=1)
-                rows = np.concatenate((lags[:, None], columns[:-1], columns[1:]), axis=1)
-                self._append(self._grouping.term(relation, (name,), lag), rows[chosen])
+
+        def add(relation: Relation, chosen: Mask, ends: int) -> None:
+            columns = np.concatenate((readings[:, 2:], readings[:, :ends]), axis=1)
+            rows = np.concatenate((lags[:, None], columns[:-1], columns[1:]), axis=1)
+            self._append(self._grouping.term(relation, (name,), lag), rows[chosen])
+
+        if count := np.count_nonzero(are_numbers):
+            add("equal", are_numbers, 1)
+        if count < len(lags):
+            add("between", ~are_numbers, 2)
 
     def is_possible(self, name: str, low: Array, high: Array) -> Mask:
         """Return which of a channel's numbers and bounds the model does not rule out."""

@@ -62,7 +62,7 @@ class LinearForm:
         scope = Scope(self._model.expressions, 1, zip(names, readings.T, strict=False))
         rows, (*features, spread) = np.zeros((len(readings), len(self) + 2)), self._features
         for column, feature in enumerate(features, start=1):
-            rows[:, column] = feature(scope)
+            rows[:, column] = 1 if feature.steps is _ONE else feature(scope)
         rows[:, -1] = np.log(readings[:, -1]) if self._in_logs else readings[:, -1]
         if self._in_logs:
             rows[:, 0] = -rows[:, -1]

@@ -18,7 +18,8 @@ Lag = Literal["", "share", "gap"]  # none, for readings that are independent
 
 def correlation(shares: Array) -> tuple[Array, Array]:
     """Return ρ and 1 − ρ²."""
-    return (1 - shares) / (1 + shares), 4 * shares / (1 + shares) ** 2
+    factor = 2 / (1 + shares)
+    return factor - 1, shares * factor * factor
 
 
 def moments_within(low: Array, high: Array) -> tuple[Array, Array]:

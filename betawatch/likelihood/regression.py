@@ -1,5 +1,6 @@
 """Sufficient statistics for normal errors about a linear form, independent or correlated."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Self
 
@@ -31,9 +32,10 @@ class Regression(Summary):
 
     def take(self, readings: Array, weights: Array) -> Self:
         if not self._lag:
-            return self.add(np.column_stack((np.ones(len(weights)), self.form(readings))), weights)
+            rows = np.concatenate((np.ones((len(weights), 1)), self.form(readings)), axis=1)
+            return self.add(rows, weights)
         both = self.form(readings[:, 1:].reshape(2 * len(weights), -1))
-        rows = np.column_stack((readings[:, 0], both[1::2, 0], both[::2, 1:], both[1::2, 1:]))
+        rows = np.concatenate((readings[:, :1], both[1::2, :1], both[::2, 1:], both[1::2, 1:]), 1)
         return self.add(rows if self._lag == "gap" else _whitened(rows, rows[:, LAG]), weights)
 
     def with_shares(self, other: Summary, shares: Callable[[Array], Array]) -> Self:
@@ -43,9 +45,9 @@ class Regression(Summary):
     def _is_long(self) -> bool:
         if not (is_long := super()._is_long()) or self._lag != "gap":
             return is_long
-        counts = np.unique(_classes(self.rows), return_counts=True)[1]
-        needed = np.minimum(counts, self.rows.shape[1] - FEATURES).sum()
-        return bool(len(self.weights) > needed + SPARE_ROWS)
+        counts = Counter(_classes(self.rows).tolist()).values()
+        needed = sum(min(count, self.rows.shape[1] - FEATURES) for count in counts)
+        return len(self.weights) > needed + SPARE_ROWS
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         if self._lag != "gap":
@@ -58,7 +60,7 @@ class Regression(Summary):
 def _classes(rows: Array) -> Array:
     # The offset keeps a cut away from one second, which would part a steady stream in two.
     classes = np.floor(8 * np.log2(rows[:, LAG] + 1e-30) + 0.37)
-    while len(np.unique(classes)) > _MOST_CLASSES:
+    while len(set(classes.tolist())) > _MOST_CLASSES:
         classes = np.floor(classes / 2)
     return np.asarray(classes)
 
@@ -73,7 +75,7 @@ def _factor(rows: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _whitened(rows: Array, shares: Array) -> Array:
-    (rho, variance), middle = correlation(shares), (FEATURES + rows.shape[1]) // 2
-    change = rows[:, middle:] - rho[:, None] * rows[:, FEATURES:middle]
-    log_jacobian = rows[:, LOG_JACOBIAN] - np.log(variance) / 2
-    return np.column_stack((shares, log_jacobian, change / np.sqrt(variance)[:, None]))
+    (rho, variance), middle = correlation(shares[:, None]), (FEATURES + rows.shape[1]) // 2
+    change = (rows[:, middle:] - rho * rows[:, FEATURES:middle]) / (std := np.sqrt(variance))
+    log_jacobian = rows[:, LOG_JACOBIAN:FEATURES] - np.log(std)
+    return np.concatenate((shares[:, None], log_jacobian, change), axis=1)

@@ -1,7 +1,7 @@
 """One channel's evidence: each reading given the one before, and forgotten after its memory."""
 
 from datetime import timedelta
-from math import floor
+from math import floor, isnan
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -84,7 +84,7 @@ class WeightedEvidence(Stored):
         if len(chain) == len(previous):
             return previous
         own, head = self._slices[number], chain[len(previous)]
-        if not np.isnan(own.ends[0, TIME]):
+        if not isnan(own.ends[0, TIME]):
             head = own.ends[0]
         elif len(previous):
             if earlier := self._slices.get(key := float(self._number(previous[0, TIME]))):
@@ -139,8 +139,9 @@ class WeightedEvidence(Stored):
         """Return the first (0) or the last (-1) paired row that is remembered, or no row."""
         slices = self._slices.values() if self._is_paired else ()
         for each in reversed(slices) if end else slices:
-            if len(rows := each.ends[each.ends[:, TIME] > self._latest - self._memory]):
-                return rows[[end]]
+            for row in (1,) if end else (0, 1):
+                if each.ends[row, TIME] > self._latest - self._memory:
+                    return each.ends[row : row + 1]
         return self._no_ends[:0]
 
     def _number(self, times: Array | float) -> Array:
