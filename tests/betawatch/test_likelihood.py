@@ -100,6 +100,15 @@ def test_ten_million_readings_far_from_zero_lose_no_digits(channel):
         ("sqrt(a) * (1 - b * (T - 10))", lambda t: np.sqrt(A) * (1 - B * (t - 10))),
         ("-(a - T) * (T - b) / (a * T)", lambda t: -(A - t) * (t - B) / (A * t)),
         ("wave - b * max(T, 20) + 2", lambda t: A * np.cos(t) - B * np.maximum(t, 20) + 2),
+        ("a * sin(2 * pi * (T - b) / 7)", lambda t: A * np.sin(2 * np.pi * (t - B) / 7)),
+        ("cos(b - T) + exp(a - T / 99)", lambda t: np.cos(B - t) + np.exp(A - t / 99)),
+        (
+            "where(T > 99, a * log(T - 99), b)",
+            lambda t: np.where(t > 99, A * np.log(abs(t - 99)), B),
+        ),
+        ("where(a > 5, b * T, -a)", lambda t: np.where(A > 5, B * t, -A)),
+        ("(a - T / 99)**2 + abs(b * cos(T))", lambda t: (A - t / 99) ** 2 + abs(B * np.cos(t))),
+        ("sqrt(a * abs(T)) - log(b * sqrt(T))", lambda t: np.sqrt(A * t) - np.log(B * t**0.5)),
     ],
 )
 def test_a_response_that_is_linear_in_its_unknowns_is_summarised_exactly(source, response):
@@ -111,6 +120,52 @@ def test_a_response_that_is_linear_in_its_unknowns_is_summarised_exactly(source,
     evidence = pickle.loads(pickle.dumps(statistics.state(0).evidence))  # as to a worker
     exact = stats.norm(response(temperature), SIGMA).logpdf(values).sum(axis=1)
     assert evidence.log_likelihood(points(model)) == pytest.approx(exact, rel=1e-11)
+    assert evidence.discrepancy(points(model)) is None
+
+
+@pytest.mark.parametrize(
+    ("channel", "variable", "exact"),
+    [
+        (
+            {"measures": "a + b * T", "noise": "sigma * T"},
+            None,
+            lambda t: stats.norm(A + B * t, SIGMA * t),
+        ),
+        (
+            {"measures": "-a * T", "noise": {"std": "b", "relative": True}},
+            None,
+            lambda t: stats.norm(-A * t, A * B * t),
+        ),
+        (
+            {"samples": "X", "noise": "b"},
+            normal("a * T", "sigma"),
+            lambda t: stats.norm(A * t, np.hypot(B, SIGMA)),
+        ),
+        (
+            {"samples": "X"},
+            bw.Normal(mean="a * T", cov="b"),
+            lambda t: stats.norm(A * t, A * B * t),
+        ),
+        (
+            {"samples": "X"},
+            bw.Lognormal(log_mean="log(a) + b * T", log_std="sigma"),
+            lambda t: stats.lognorm(SIGMA, scale=A * np.exp(B * t)),
+        ),
+        (
+            {"samples": "X"},
+            bw.Lognormal(mean="a * sqrt(T)", cov="b"),
+            lambda t: stats.lognorm(np.log1p(B**2) ** 0.5, scale=A * np.sqrt(t / (1 + B**2))),
+        ),
+    ],
+)
+def test_so_are_draws_and_noise_that_scale_with_a_covariate(channel, variable, exact):
+    model = model_with({"x": channel, "T": {"covariate": True}}, {"X": variable or normal()})
+    rng, evidence = np.random.default_rng(0), Evidence(model)
+    temperature, values = rng.uniform(1, 2, 3000), rng.uniform(3, 8, 3000)
+    evidence.add(read_columns(model, {"x": values}), {"T": temperature})
+    expected = exact(temperature).logpdf(values).sum(axis=1)
+    assert evidence.log_likelihood(points(model)) == pytest.approx(expected, rel=1e-11)
+    assert evidence.discrepancy(points(model)) is None
 
 
 @pytest.mark.parametrize(
@@ -118,7 +173,7 @@ def test_a_response_that_is_linear_in_its_unknowns_is_summarised_exactly(source,
     [
         ("a * exp(b * T)", 1, lambda t: stats.norm(A * np.exp(B * t), 1)),
         ("a / (b + T)", 1, lambda t: stats.norm(A / (B + t), 1)),
-        ("a + b * T", "sigma * T", lambda t: stats.norm(A + B * t, SIGMA * t)),
+        ("a + b * T", "sigma + T", lambda t: stats.norm(A + B * t, SIGMA + t)),
     ],
 )
 def test_any_other_response_is_summarised_closely(source, noise, exact):
@@ -128,7 +183,7 @@ def test_any_other_response_is_summarised_closely(source, noise, exact):
     for end in range(20, 601, 20):
         statistics.add({"x": values[end - 20 : end], "T": temperature[end - 20 : end]})
         expected = exact(temperature[:end]).logpdf(values[:end]).sum(axis=1)
-        assert statistics.state(0).evidence.log_likelihood(at) == pytest.approx(expected, rel=1e-4)
+        assert statistics.state(0).evidence.log_likelihood(at) == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize("keys", [{}, {"memory": "1h"}, {"correlation_time": "5s"}])

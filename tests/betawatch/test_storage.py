@@ -160,6 +160,18 @@ def test_the_first_version_of_evidence_opens_with_its_cells_and_its_like_channel
     exact = [stats.norm(a + b * temperature).logpdf([x, y]).sum() for a, b in THETA]
     assert (evidence.fingerprint, evidence.size) == (fingerprint, pytest.approx(600))
     assert evidence.log_likelihood(ParameterBatch(model, THETA)) == pytest.approx(exact, rel=1e-12)
+    assert not evidence.is_outdated
+
+
+@pytest.mark.parametrize("keys", [{"measures": "a + b * sin(9 * T)"}, {"correlation_time": "1h"}])
+def test_evidence_that_the_first_version_got_wrong_opens_and_says_so(keys):
+    channel = {"measures": "a + b * T", "noise": 1} | keys
+    statistics = RunningStatistics(model := model_with(x=channel, y=channel))
+    (contents,) = json.loads((STORED / "evidence-1.json").read_text()).values()
+    statistics.plain = Evidence.loads(model, Evidence.loads(model, json.dumps(contents)).dumps())
+    ((quality, text),) = reading_notes(model, statistics.state(0))
+    assert (quality, statistics.plain.size) == ("unreliable", pytest.approx(600))
+    assert "Export the grid again" in text
 
 
 if __name__ == "__main__":
