@@ -61,6 +61,8 @@ SIMULATED_FORECAST_ERROR = 0.04
 # A summary's largest error in the log-likelihood where the posterior is, beyond which it is made
 # again. It moves a mean by about a third as many of its standard deviations.
 SUMMARY_ERROR = 0.08
+# Effective readings. With fewer, a learnt correlation time can be a third out, and gets a note.
+FEWEST_TO_LEARN_CORRELATION = 30
 
 # An audit's simulation: three standard errors, and the gap that it lets pass, stay within 0.02.
 AUDIT_ERROR = 0.004

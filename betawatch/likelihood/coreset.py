@@ -133,7 +133,7 @@ class Coreset(Summary):
     def _miss(
         self, rows: Array, weights: Array, reduced: Array, path: Array, rng: np.random.Generator
     ) -> float:
-        """Return the worst error of reduced weights, at points that no trial was, over what will do."""
+        """Return the worst error of reduced weights at fresh points, over what will do."""
         u = np.concatenate((_spaced(path[:-24], 24), path[-24:], _strayed(path[-64:], rng)))
         exact, found = (self._sums(rows, each, u) for each in (weights, reduced))
         if not (is_possible := np.isfinite(found)).any():

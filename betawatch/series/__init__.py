@@ -5,7 +5,7 @@ they go straight into the evidence. Each channel's readings also pass through a 
 buffer, which sorts late ones in, and then through its ``ChannelSeries``:
 
     readings → freezing → blocks → change test (on the residuals of a trend)
-                                 → weighting (for correlation and memory) → evidence
+                                 → weighting (in pairs if correlated, and for memory) → evidence
 
 Every stage works on arrays, and gives the same result however the readings are batched. A pass
 costs about as much for one reading as for a hundred, so readings stay in the buffer for as long as

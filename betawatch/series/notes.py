@@ -7,6 +7,7 @@ from betawatch.notes import Note
 from betawatch.series.rows import moment
 from betawatch.series.series import STUCK, ChannelSeries
 from betawatch.series.statistics import Snapshot
+from betawatch.tolerances import FEWEST_TO_LEARN_CORRELATION
 
 _IMPOSSIBLE = (
     '{} reading(s) on "{}" are impossible for the distribution of "{}", and were left out. If the '
@@ -70,6 +71,12 @@ def _notes(model: CompiledModel, name: str, series: ChannelSeries) -> Iterator[s
     if channel.block and series.blocks and (count := series.blocks.partial):
         use = "are left out" if channel.block.take == "mean" else "count only as bounds"
         yield f'{count} block(s) of "{name}" have too little coverage, and {use}.'
+    found = series.evidence() if channel.correlation_time == "auto" else None
+    if found and 1 < found[1] < FEWEST_TO_LEARN_CORRELATION:
+        yield (
+            f'The readings on "{name}" are too few to learn their correlation well, and the '
+            'figures take it as known. Give "correlation_time" a duration if you know one.'
+        )
     if count := series.simultaneous:
         yield (
             f'{count} reading(s) on "{name}" have the time of the one before, and are left out: '

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from betawatch.arrays import Array
+from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
+from betawatch.model.fingerprint import fingerprint
 from betawatch.series.statistics import RunningStatistics
 
 VERSION = 3  # Raise it when what is stored, or its meaning, changes. Old checkpoints are then void.
@@ -22,6 +24,13 @@ VERSION = 3  # Raise it when what is stored, or its meaning, changes. Old checkp
 _MAGIC = b"betawatch statistics"
 _HEADER = struct.Struct(f"<{len(_MAGIC)}sIII")  # then the version, the JSON's length, and a CRC
 _ARRAY = "[]"  # a key that no channel has for a name
+
+
+def model_key(model: CompiledModel) -> str:
+    """Return what a checkpoint holds for. Correlated readings may be fitted to the priors too."""
+    is_correlated = any(each.correlation_time for each in model.channels.values())
+    rest = (model.parameters, model.expressions) if is_correlated else ()
+    return fingerprint(Evidence(model).fingerprint, *rest)
 
 
 def dumps(statistics: RunningStatistics) -> bytes:
@@ -34,7 +43,7 @@ def dumps(statistics: RunningStatistics) -> bytes:
             doubles.extend(content)
         return {_ARRAY: [places[content], *array.shape]}
 
-    contents = [statistics.plain.fingerprint, statistics.dump()]
+    contents = [model_key(statistics.model), statistics.dump()]
     text = json.dumps(contents, separators=(",", ":"), default=refer).encode()
     packed = zlib.compress(text, 1)
     body = packed + doubles
@@ -59,8 +68,8 @@ def loads(model: CompiledModel, content: bytes) -> RunningStatistics:
 
     empty = RunningStatistics(model)
     try:
-        fingerprint, contents = json.loads(zlib.decompress(body[:length]), object_hook=resolve)
-        if fingerprint != empty.plain.fingerprint:
+        key, contents = json.loads(zlib.decompress(body[:length]), object_hook=resolve)
+        if key != model_key(model):
             raise ValueError("the checkpoint is of another model")
         return empty.load(contents)
     except (zlib.error, LookupError, TypeError, AttributeError) as error:

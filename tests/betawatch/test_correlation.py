@@ -154,6 +154,13 @@ def test_a_reading_after_a_bound_is_close_and_does_not_pass_for_exact():
     assert np.ptp(state.evidence.discrepancy(ParameterBatch(model, THETA))) > 0
 
 
+def test_a_correlation_that_is_learnt_from_few_readings_gets_a_note():
+    model = model_with({"samples": "X", "correlation_time": "auto"})
+    few, many = (after(model, VALUES[:count], TIMES[:count]) for count in (20, COUNT))
+    assert ["too few" in text for _, text in reading_notes(model, few)] == [True]
+    assert not list(reading_notes(model, many))
+
+
 def test_student_noise_has_student_innovations():
     state = after(model_with({"measures": "a", "noise": {"std": "s", "freedom": 4}}))
     rho, (a, _, s) = np.exp(-np.diff(TIMES, prepend=-np.inf) / 5 / HOUR), THETA.T[..., None]

@@ -143,8 +143,8 @@ def test_a_response_that_is_linear_in_its_unknowns_is_summarised_exactly(source,
         ),
         (
             {"samples": "X"},
-            bw.Normal(mean="a * T", cov="b"),
-            lambda t: stats.norm(A * t, A * B * t),
+            bw.Normal(mean="a * T", cov="sigma"),
+            lambda t: stats.norm(A * t, A * SIGMA * t),
         ),
         (
             {"samples": "X"},
@@ -153,8 +153,10 @@ def test_a_response_that_is_linear_in_its_unknowns_is_summarised_exactly(source,
         ),
         (
             {"samples": "X"},
-            bw.Lognormal(mean="a * sqrt(T)", cov="b"),
-            lambda t: stats.lognorm(np.log1p(B**2) ** 0.5, scale=A * np.sqrt(t / (1 + B**2))),
+            bw.Lognormal(mean="a * sqrt(T)", cov="sigma"),
+            lambda t: stats.lognorm(
+                np.log1p(SIGMA**2) ** 0.5, scale=A * np.sqrt(t / (1 + SIGMA**2))
+            ),
         ),
     ],
 )

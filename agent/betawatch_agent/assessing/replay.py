@@ -9,7 +9,6 @@ from pathlib import Path
 from time import monotonic
 from typing import NamedTuple
 
-from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
 from betawatch.series import storage
 from betawatch.series.statistics import RunningStatistics, TooLate
@@ -150,4 +149,4 @@ def add_batch(statistics: RunningStatistics, batch: Batch) -> int:
 
 
 def fingerprint(model: CompiledModel) -> str:
-    return f"{Evidence(model).fingerprint}-{storage.VERSION}"
+    return f"{storage.model_key(model)}-{storage.VERSION}"
