@@ -10,6 +10,7 @@ from betawatch.arrays import Array
 from betawatch.assessment.figures import figure
 from betawatch.assessment.result import Forecast, Remaining, Threshold, pf_keys
 from betawatch.durations import YEAR
+from betawatch.inference.engine import SIMULATED_AGES
 from betawatch.inference.risk import Estimate
 from betawatch.model.ageing import age_at
 from betawatch.model.compiled import CompiledModel
@@ -25,7 +26,7 @@ def ages_at(model: CompiledModel, time: datetime) -> tuple[float, ...]:
     """Return the age now and those of the forecast, which are closer together at first."""
     if not (model.ages and model.built):
         return (0.0,)
-    horizon, steps = model.horizon / YEAR, 8 if model.simulated_because else 16
+    horizon, steps = model.horizon / YEAR, SIMULATED_AGES * (1 if model.simulated_because else 2)
     now = max(round(age_at(model.built, time.timestamp()) / age_step(model)), 0) * age_step(model)
     return tuple((now + horizon * (np.arange(steps + 1) / steps) ** 1.5).tolist())
 

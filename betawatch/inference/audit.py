@@ -104,7 +104,8 @@ class Audit:
             return 0.0
         theta, beta, error, _ = (each[:: len(self.claim.theta) // _SPOTS] for each in self.claim)
         found = beta_at(model, theta, self.ages[0], self._method)
-        allowed = 2 * error + 5 * np.nan_to_num(found.error) + POSTERIOR_SURFACE_ERROR
+        noise = np.nan_to_num(found.error)  # from so few lines that one point's may be far too low
+        allowed = 2 * error + 5 * np.maximum(noise, np.median(noise)) + POSTERIOR_SURFACE_ERROR
         return quantile_gap(beta, found.beta, allowed)
 
 

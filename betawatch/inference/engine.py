@@ -8,6 +8,8 @@ from betawatch.inference.posterior import Posterior
 from betawatch.likelihood.evidence import Evidence
 from betawatch.notes import Note
 
+SIMULATED_AGES = 8  # the steps of a simulated forecast; a grid has twice as many
+
 
 class Basis(NamedTuple):
     """What a posterior is of."""

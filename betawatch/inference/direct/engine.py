@@ -2,7 +2,7 @@
 
 from betawatch.inference.direct.figures import posterior
 from betawatch.inference.direct.job import DirectOutcome, DirectSimulation
-from betawatch.inference.engine import Basis, Inference, off_by
+from betawatch.inference.engine import SIMULATED_AGES, Basis, Inference, off_by
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.simulating_engine import SimulatingEngine
 from betawatch.inference.summary_audit import ROUGH_SUMMARIES
@@ -15,6 +15,11 @@ from betawatch.tolerances import ACCEPTABLE_ERROR
 class DirectEngine(SimulatingEngine[DirectOutcome]):
     def __init__(self, model: CompiledModel) -> None:
         super().__init__(model, "direct")
+
+    def infer(self, evidence: Evidence, basis: Basis) -> Inference:
+        """A forecast has as few ages as any simulation's, also where a grid was tried first."""
+        stride = max((len(basis.ages) - 1) // SIMULATED_AGES, 1)
+        return super().infer(evidence, basis._replace(ages=basis.ages[::stride]))
 
     def _simulation(self, evidence: Evidence, ages: tuple[float, ...]) -> DirectSimulation:
         return DirectSimulation(evidence, ages)

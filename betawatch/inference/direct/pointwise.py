@@ -21,7 +21,7 @@ from betawatch.surrogate.grid import SurfaceValues
 from betawatch.tolerances import DIRECT_ERROR, FEWEST_EFFECTIVE_POINTS
 
 _PILOT, _FEWEST, _MOST = 512, 2048, 65536
-_WORK = 2e8  # evaluations of the limit state, times its variables: some seconds
+_WORK = 1e8  # evaluations of the limit state, times its variables: a few seconds
 _FEW = 32
 _LINEAR = 0.6  # the share of β's variance that a plane must explain for the lattice to be turned
 
@@ -111,11 +111,12 @@ def enough_points(
         values = lattice.values(solved)
         table = PfTable(lattice.points, weights, values, has_mean=False)
         excess = table.errors(weights).integration / (2 * DIRECT_ERROR)
-        work = max(solved.cost.mean(), 1) * (len(model.acting_variables) + 2)
-        most = int(np.clip(_WORK / work, _FEWEST, _MOST))
-        is_enough = excess < 1 and effective_size(weights) > 10 * FEWEST_EFFECTIVE_POINTS
-        if (is_enough and count >= _FEWEST) or 2 * count > most or not model.acting_parameters:
+        excess = max(excess, np.sqrt(10 * FEWEST_EFFECTIVE_POINTS / effective_size(weights)))
+        affordable = _WORK / max(solved.cost.mean(), 1) / (len(model.acting_variables) + 2)
+        # Beyond what it can afford, it goes on only for an error that is half as large again.
+        wanted = max(min(count * excess**2, affordable), count * (excess / 1.5) ** 2)
+        wanted = int(min(wanted, 8 * count, max(4 * affordable, 4 * _FEWEST), _MOST))
+        if (count >= _FEWEST and wanted < 1.5 * count) or not model.acting_parameters:
             return lattice, solved, turn
-        wanted = count * min(max(excess**1.5, 2), 8 if count > _PILOT else 4)
-        count, turn = min(2 ** int(np.ceil(np.log2(wanted))), most), lattice.turn(values.beta)
-        count = max(count, _FEWEST)
+        count = _FEWEST if count < _FEWEST else max(wanted, 2 * count)
+        turn = lattice.turn(values.beta)

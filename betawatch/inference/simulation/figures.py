@@ -116,7 +116,7 @@ def _over_parameters(
     weights = normalise(outcome.augmented.posterior.log_weights.ravel())
     theta = outcome.augmented.posterior.theta
     centre = weights @ theta
-    units = np.sqrt(weights @ (theta - centre) ** 2) + 1e-300
+    units = np.sqrt(weights @ (theta - centre) ** 2) + 1e-12 * np.abs(centre) + 1e-100
     correlation = np.atleast_2d(np.cov(((theta - centre) / units).T, aweights=weights, ddof=0))
     factor = np.linalg.cholesky(correlation + 1e-10 * np.eye(len(centre)))
     whiten = np.linalg.inv(factor).T / units[:, None]
