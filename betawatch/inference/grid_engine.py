@@ -30,7 +30,7 @@ from betawatch.tolerances import (
 
 _FORECAST_PATCHES = 12  # for one set of ages, since the present figures wait for them
 # In evaluations of the limit state times its variables: a few seconds, and to lay a point anew.
-_WORK, _LAYING = 1e8, 800
+_WORK, _LAYING = 6e7, 500
 
 _NO_SOLVER = (
     "β is needed at {} more node(s), which cannot be computed here. "

@@ -7,7 +7,7 @@ and that part matters, the two parts are each integrated by importance sampling.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from betawatch.sampling.importance import importance_sample
 from betawatch.sampling.integrand import Integral, Integrand, pick, resized, select
 from betawatch.sampling.subspace import SubspaceDensity
 from betawatch.sampling.weights import log_mean, log_sum, normalise
-from betawatch.tolerances import NEGLIGIBLE_MISSED_REGION, NEGLIGIBLE_REGION
+from betawatch.tolerances import NEGLIGIBLE_MISSED_REGION
 
 _UNCOVERED = 300  # a point is not covered if it would outweigh this many of the usual ones
 _CHAINS, _STEPS = 384, 48  # the chains are those of all runs together
@@ -72,14 +72,21 @@ class Blend:
         return -log_sum(logs, axis=0)
 
 
-def cover(
-    integrand: Integrand, pilot: Integral, candidates: int, least: float, rng: np.random.Generator
-) -> Blend | None:
-    """Return a density for the whole event of replicated runs, or None if no search finds it.
+class Search(NamedTuple):
+    """How hard ``cover`` looks. With 10⁵ candidates, it hits a band 0.005 wide in standard space."""
 
-    So many overdispersed ``candidates`` are tried, which a cheap integrand affords: a band a
-    hundredth of a standard deviation wide is hit. A log mass below ``least`` is taken for 0.
-    """
+    candidates: int
+    negligible: float  # a share of the event
+    least: float  # a probability that is taken for 0
+
+
+def cover(
+    integrand: Integrand,
+    pilot: Integral,
+    search: Search,
+    rng: np.random.Generator,
+) -> Blend | None:
+    """Return a density for the whole event of replicated runs, or None if no search finds it."""
     points, parts, masses = integrand.kept, [], []
     if np.isfinite(pilot.log_mean):
         first = importance_sample(integrand, SubspaceDensity.fit(integrand, pilot), 2 * points, rng)
@@ -87,10 +94,10 @@ def cover(
         moved = _walk(integrand, _pooled_points(first, rng), rng, _STEPS // 12)
         parts.append(SubspaceDensity.fit(integrand, first._replace(z=moved)))
         masses.append(first.log_mean)
-    z, log_weights, log_shares = _candidates(integrand, candidates, rng)
+    z, log_weights, log_shares = _candidates(integrand, search.candidates, rng)
     for _ in range(_MOST_MISSED):
         known = _blend(parts, masses) if parts else Blend.of(SubspaceDensity.standard(integrand))
-        log_mass = float(log_sum(np.array([*masses, least])))
+        log_mass = float(log_sum(np.array([*masses, np.log(search.least)])))
         limit = np.full(len(integrand.runs), log_mass + np.log(_UNCOVERED))
         rows = np.flatnonzero(log_weights + known.log_ratio(z[None], integrand.runs[:1]) > limit[0])
         if not len(rows):
@@ -100,9 +107,10 @@ def cover(
         chosen = np.resize(np.concatenate([likeliest, rng.choice(rows, len(likeliest))]), _CHAINS)
         starts = z[rng.permutation(chosen)].reshape(len(limit), -1, integrand.dimension)
         rest = _part(integrand, known, limit, covered=False)
-        negligible = max(log_mass + np.log(NEGLIGIBLE_REGION), least)
-        ends = _within(rest, _walk(integrand, starts, rng), rng)
-        if (missed := _integrate(rest, ends, points, negligible, rng)).log_mean <= negligible:
+        negligible = max(log_mass + np.log(search.negligible), np.log(search.least))
+        ends = _within(rest, _walk(integrand, starts, rng, _STEPS // 2), rng)
+        missed = _integrate(rest, ends, points, negligible, rng, _STEPS // 4)
+        if missed.log_mean <= negligible:
             break
         parts.append(SubspaceDensity.fit(rest, missed))
         masses.append(missed.log_mean)
@@ -143,7 +151,12 @@ def _part(
 
 
 def _integrate(
-    part: Integrand, found: Integral, points: int, negligible: float, rng: np.random.Generator
+    part: Integrand,
+    found: Integral,
+    points: int,
+    negligible: float,
+    rng: np.random.Generator,
+    steps: int = _STEPS,
 ) -> Integral:
     """Fit a density to the points found and sample from it, a few times over."""
     if not np.isfinite(found.log_mass).any():
@@ -151,7 +164,7 @@ def _integrate(
     for count in (points, points, 4 * points):
         if part.is_replicated:
             found = found._replace(log_mass=np.zeros(len(found.z)), z=_pooled_points(found, rng))
-        pilot = found._replace(z=_walk(part, found.z[:, : _chains(part)], rng))
+        pilot = found._replace(z=_walk(part, found.z[:, : _chains(part)], rng, steps))
         found = importance_sample(part, SubspaceDensity.fit(part, pilot), count, rng)
         if found.log_mean <= negligible:
             break

@@ -18,18 +18,24 @@ from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.worst_draw import ready_to_solve
 from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
-from betawatch.sampling.audit import Blend, cover
+from betawatch.sampling.audit import Blend, Search, cover
 from betawatch.sampling.importance import importance_sample
 from betawatch.sampling.integrand import Integral, Integrand, complement
 from betawatch.sampling.subset import reach_event
 from betawatch.sampling.subspace import SubspaceDensity
 from betawatch.sampling.weights import log_sum, normalise, resample
-from betawatch.tolerances import LEAST_JOINT_PROBABILITY, NEGLIGIBLE_REGION
+from betawatch.tolerances import (
+    LEAST_JOINT_PROBABILITY,
+    NEGLIGIBLE_MISSED_REGION,
+    NEGLIGIBLE_REGION,
+)
 
 _RUNS = 2
 _PILOT = 384  # points a run
 _POOL = 4096  # points of the posterior, which complete those of an event
-_CANDIDATES = 2**17  # in the search for a missed region, for all events together
+# For a missed region. The candidates are those of all events together.
+_THOROUGH = Search(2**17, NEGLIGIBLE_MISSED_REGION / 2, LEAST_JOINT_PROBABILITY)
+_QUICK = Search(2**13, 0.1, LEAST_JOINT_PROBABILITY)
 _MOST_POINTS = 2**19  # of all events together
 _FAILURES = 2048  # the points that are returned
 _FEW_EVENTS = 8  # more than these are not searched anew at each age of a forecast
@@ -56,14 +62,15 @@ class JointSimulation:
         side = -1.0 if (whole(at) <= 0)[defined].sum() > defined.sum() / 2 else 1.0
         ways = whole.ways_to_fail() if side > 0 else [whole]
         events = [_Event(self._groups, way, age, side) for way in ways]
-        candidates = max((_CANDIDATES if thorough else _CANDIDATES // 8) // len(events), 2048)
-        least = LEAST_JOINT_PROBABILITY
+        candidates, negligible, least = _THOROUGH if thorough else _QUICK
+        candidates = max(candidates // len(events), 2048)
         for event in sorted(events, key=lambda each: float(np.median(each.margins(at)))):
             earlier = None if thorough else self._events.get(event.margins)
+            search = Search(candidates, negligible, least)
             if not (earlier and event.resume(earlier, rng)):
-                event.explore(event.pilot(least, rng), candidates, least, rng)
+                event.explore(event.pilot(least, rng), search, rng)
             elif len(events) <= _FEW_EVENTS:
-                event.explore(event.found, candidates, least, rng)
+                event.explore(event.found, search, rng)
             least = max(least, np.exp(event.found.log_mean) * NEGLIGIBLE_REGION / len(events))
         self._events = {each.margins: each for each in events}
         logs = np.array([each.found.log_mean for each in events])
@@ -150,11 +157,9 @@ class _Event:
 
         return reach_event(self._integrand(everywhere=True), _PILOT, rng, start=start, least=least)
 
-    def explore(
-        self, pilot: Integral, candidates: int, least: float, rng: np.random.Generator
-    ) -> None:
+    def explore(self, pilot: Integral, search: Search, rng: np.random.Generator) -> None:
         """Sample the event that the pilot has found, and any part of it that it has missed."""
-        self._density = cover(self._integrand(), pilot, candidates, np.log(least), rng)
+        self._density = cover(self._integrand(), pilot, search, rng)
         self._sample(2 * _PILOT, rng)
 
     def resume(self, earlier: "_Event", rng: np.random.Generator) -> bool:
