@@ -52,16 +52,24 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def support(log_density, *spans):
-    """Narrow a span of each argument down to where the density is not negligible."""
-    while True:
-        axes = [np.linspace(*span, 25) for span in spans]
-        values = log_density(*axes)
-        found = np.nonzero(values > values.max() - DEPTH)
-        ends = [(max(index.min() - 1, 0), min(index.max() + 1, 24)) for index in found]
-        spans = tuple((axis[low], axis[high]) for axis, (low, high) in zip(axes, ends, strict=True))
-        if all(high - low > 14 for low, high in ends):
+def support(log_density, *limits):
+    """Return the span of each argument, within its limits, where the density is not negligible.
+
+    A coarse mesh can miss a narrow ridge, so a span grows again while the density reaches its end.
+    """
+    spans = limits
+    for _ in range(100):
+        values = log_density(*(np.linspace(*span, 25) for span in spans))
+        found, moved = np.nonzero(values > values.max() - DEPTH), []
+        for (start, end), limit, places in zip(spans, limits, found, strict=True):
+            low = places.min() - 1 if places.min() > 0 else -12
+            high = places.max() + 1 if places.max() < 24 else 36
+            moved.append(np.clip(start + (end - start) * np.array([low, high]) / 24, *limit))
+        before, spans = np.array(spans), np.array(moved)
+        inwards = (spans - before) / np.diff(before) * [1, -1]
+        if inwards.min() > -1e-9 and inwards.sum(1).max() < 0.4:
             return spans
+    raise ArithmeticError("The posterior was not found.")
 
 
 def resolved(function, span, fineness: int):

@@ -229,7 +229,12 @@ def _mixture(solve, outer: bool, noise: bool, fineness: int) -> Cells:
         return np.broadcast_to(logs, (len(z), len(v)))
 
     span, of_noise = support(log_density, (-REACH, REACH), (-REACH, REACH))
-    v = np.linspace(*of_noise, 36 * fineness) if noise else np.zeros(1)
+    # A bounded prior leaves a wide span of scores, even where the posterior is narrow.
+    v = (
+        np.linspace(*of_noise, max(36, int(5 * np.ptp(of_noise))) * fineness)
+        if noise
+        else np.zeros(1)
+    )
     if outer:
         nodes, rows = resolved(lambda z: solve(z, v), span, fineness)
         # The rows must be so close that their normals overlap, or else be widened a trifle.
