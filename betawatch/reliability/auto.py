@@ -18,7 +18,7 @@ from betawatch.tolerances import AUDITED_ERRORS
 
 FEW_CUT_SETS, _FEW_VARIABLES = 6, 3  # with either, the regions of the whole are few too
 _FEW_PARTS = 16  # for a rough β, each of which is worth its own lines
-_LEAST_STRATA = 16  # that a cut set may have, however many others there are
+_MOST_STRATA, _LEAST_STRATA = 1024, 16  # of all cut sets together, and what each may have anyway
 _BATCH = 2**17  # the parts in memory at once, times their variables
 
 
@@ -51,7 +51,7 @@ class _System:
 
     def _stratified(self, cuts: list[CutSet]) -> list[Strata]:
         problem, edges = self._problem, self._stratifier.edges
-        most = max(problem.effort.strata // len(cuts), _LEAST_STRATA)
+        most = max(_MOST_STRATA // len(cuts), _LEAST_STRATA)
         return [Strata.within(most, cut, edges(cut.margins), problem) for cut in cuts]
 
     def batches(self) -> list[Indices]:

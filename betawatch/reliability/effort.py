@@ -11,7 +11,6 @@ class Effort:
     lines: tuple[int, ...]  # in each round of line sampling
     checked_lines: int  # of them, on which a single crossing is tested
     scatter: int  # points in each round of the search for regions
-    strata: int = 1024  # the most that are summed, in all cut sets together
     union_goal: float = tolerances.UNION_ERROR
     union_points: tuple[int, ...] = (1024, 1024, 2048, 4096, 4096, 4096)  # in each batch
     is_rough: bool = False  # each node has its own random numbers
@@ -27,7 +26,6 @@ ROUGH = Effort(
     (24, 56, 152, 488),
     16,
     128,
-    strata=128,
     union_goal=tolerances.ROUGH_ERROR,
     union_points=(96,),
     is_rough=True,

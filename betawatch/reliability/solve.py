@@ -41,7 +41,9 @@ def solve(model: CompiledModel, theta: Array, *, rough: bool = False) -> Reliabi
     if rough and method not in ("form", "sorm"):
         method = "auto"
     points = 1 if method == "form" else 32 if rough else 512
-    size = max(_BATCH // (len(model.variables) + 12) // points, 400 if rough else 1)
+    size = max(
+        _BATCH // (len(model.variables) + 12) // points, 400 if rough else 40
+    )  # the least spreads the overhead
     parts = [Reliability.blank(model, 0)]
     for start in range(0, len(theta), size):
         batch = theta[start : start + size]

@@ -27,7 +27,7 @@ from betawatch.sampling.weights import log_sum
 from betawatch.tolerances import INCOMPLETE_SEARCH_ERROR
 
 _CANDIDATES = 13  # in a part's own variables, from which each point is picked
-_CHUNK = 2**19  # coordinates of the points in memory at once
+_CHUNK = 2**20  # coordinates of the points in memory at once
 
 
 class Estimate(NamedTuple):
@@ -100,8 +100,10 @@ class UnionSampler:
         """Estimate from the means of what is sampled, with more batches where the error asks."""
         whole, rows, count, sums = self._whole, np.arange(len(nodes)), 0, np.zeros(())
         beta, error = np.zeros((2, len(nodes)))
+        # Correlated variables all move with a comb, and so may those that survival depends on.
+        combed = 3 * whole.dimension * (bool(whole.joint.correlated) or sample == self._survivals)
         for batch, points in enumerate(self._parts.effort.union_points):
-            size, found = max(_CHUNK // (points * (whole.dimension + 60)), 1), []
+            size, found = max(_CHUNK // (points * (whole.dimension + 60 + combed)), 1), []
             for start in range(0, len(rows), size):
                 rng = whole.rng(streams.UNION).spawn(batch + 1)[batch]
                 found.append(np.sum(sample(nodes[rows[start : start + size]], points, rng), axis=2))
@@ -121,16 +123,7 @@ class UnionSampler:
         chosen = self._numbers[nodes].ravel()[slots.ravel()]
         own, w = self._in_parts(chosen, distinct * points, rng)
 
-        # The other variables come from plain draws, moved as their correlation with these asks.
-        plain = self._plain(nodes, points, rng)
-        where = np.arange(len(chosen))[:, None], parts.columns[parts.kinds[chosen]]
-        flat = np.zeros((len(chosen), self._whole.dimension + 1))
-        shifts = flat[:, :-1].reshape(plain.shape)
-        shifts[:] = plain
-        gaps = self._loadings(own - flat[where], chosen)
-        flat[:] = 0
-        flat[where] = gaps
-        z = plain + self._correlate(shifts, nodes)
+        z = self._completed(own, chosen, nodes, rng)
 
         # Only variables that many parts share are worth a comb.
         mean = self._mean[nodes]
@@ -159,6 +152,23 @@ class UnionSampler:
         picked = u[np.arange(len(u)), (totals < luck[:, None] * totals[:, -1:]).sum(axis=1)]
         return self._parts.scores(picked[:, None], chosen)[:, 0], totals[:, -1] / _CANDIDATES
 
+    def _completed(
+        self, own: Array, parts: Indices, nodes: Indices, rng: np.random.Generator
+    ) -> Array:
+        """Add plain draws of the other variables, moved as their correlation with these asks."""
+        plain = self._plain(nodes, len(parts) // len(nodes), rng)
+        where = self._parts.columns[self._parts.kinds[parts]], np.arange(len(parts))[:, None]
+        by_variable = np.zeros((plain.shape[2] + 1, len(parts)))  # the last is the idle one
+        z = by_variable[:-1].reshape(-1, *plain.shape[:2]).transpose(1, 2, 0)  # a view of it
+        z[:] = plain
+        if not self._whole.joint.correlated:
+            by_variable[where] = own
+            return z
+        gaps = self._loadings(own - by_variable[where], parts)
+        by_variable[:] = 0
+        by_variable[where] = gaps
+        return plain + self._correlate(z, nodes)
+
     def _survivals(self, nodes: Indices, points: int, rng: np.random.Generator) -> list[Array]:
         parts, z = self._parts, self._plain(nodes, points, rng)
         comb = Comb(self._whole, parts.cuts, parts.whole_nodes[nodes], self._mean[nodes])
@@ -173,7 +183,8 @@ class UnionSampler:
 
     def _plain(self, nodes: Indices, points: int, rng: np.random.Generator) -> Array:
         """Return draws of the correlated scores, shape (nodes, points, variables)."""
-        z = rng.standard_normal((self._distinct(nodes), points, self._whole.dimension))
+        z = rng.standard_normal((self._whole.dimension, self._distinct(nodes), points))
+        z = z.transpose(1, 2, 0)
         if self._whole.joint.correlated:
             matrix = self._whole.correlation_at(self._parts.whole_nodes[nodes])
             z = z @ np.linalg.cholesky(matrix).transpose(0, 2, 1)
