@@ -31,7 +31,7 @@ class SolvedParts:
     def __init__(self, parts: Parts) -> None:
         self._parts, self._regions = parts, find_regions(parts)
         regions, result = self._regions, parts.unconverged("", len(parts.nodes))
-        if regions.bands and not parts.effort.lines:  # a band's plane is no guide
+        if regions.is_rugged.any() and not parts.effort.lines:
             parts.effort = ROUGH
         if parts.effort.lines:
             result = from_regions(parts, regions)

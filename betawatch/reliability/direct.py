@@ -35,10 +35,10 @@ def from_regions(problem: Problem, regions: Regions) -> Reliability:
 
     # A part that moves the whole's β little may be less precise.
     influence = np.maximum(problem.influence(regions.nearest_beta()), 1e-12)
-    influence[regions.has_band] = 1
+    influence[regions.is_rugged] = 1
     goal = effort.goal / influence ** (0.5 if effort.is_rough else 0.25)
     has_plane = np.isfinite(regions.beta).any(axis=1) & ~regions.is_empty
-    nodes = problem.nodes[has_plane & regions.complete & ~regions.has_band]
+    nodes = problem.nodes[has_plane & regions.complete & ~regions.is_rugged]
     result = _along_lines(problem, regions, result, nodes, goal)
 
     # To drop a rough estimate for the heavy line that raised its error would bias it.
@@ -46,11 +46,11 @@ def from_regions(problem: Problem, regions: Regions) -> Reliability:
     is_remote = np.abs(result.beta) - 3 * result.error > tolerances.FULL_ACCURACY_BETA
     is_open = is_imprecise & ~is_remote
     is_major = is_open & (influence > _MINOR) & (effort.goal < tolerances.ROUGH_ERROR)
-    singly = is_major & ~regions.has_band
+    singly = is_major & ~(regions.is_rugged & has_plane)
     for wanted, points in ((is_open & ~is_major & has_plane, 256), (is_major & ~singly, 16384)):
         if len(rest := problem.nodes[wanted]):
             result = _from_shifted(problem, regions, result, rest, points)
-    is_poor = ~(_excess(result, tolerances.INCOMPLETE_SEARCH_ERROR) < 1) & ~regions.has_band
+    is_poor = ~(_excess(result, tolerances.INCOMPLETE_SEARCH_ERROR) < 1) & ~regions.is_rugged
     if len(rest := problem.nodes[is_poor & is_open & ~singly & has_plane]):
         beta, error = simulated_beta(problem, rest)
         better = np.isfinite(error) & ~(regions.complete[rest] & (result.error[rest] < error))
@@ -65,7 +65,8 @@ def _from_shifted(
     problem: Problem, regions: Regions, result: Reliability, nodes: Indices, points: int
 ) -> Reliability:
     sampled = shifted_sampling(problem, regions, nodes, points)
-    floor = np.where(regions.complete[nodes], 0, tolerances.INCOMPLETE_SEARCH_ERROR)
+    is_covered = (regions.complete | regions.has_states)[nodes]
+    floor = np.where(is_covered, 0, tolerances.INCOMPLETE_SEARCH_ERROR)
     sampled = replace(sampled, doubt=result.doubt[nodes], error=np.hypot(sampled.error, floor))
     better = sampled.ok & ~(2 * result.error[nodes] < sampled.error)
     return result.changed(nodes[better], **sampled.take(better).columns())

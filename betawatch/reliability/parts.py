@@ -136,6 +136,13 @@ class Parts(Problem):
     def _is_discrete(self) -> Mask:
         return np.array([isinstance(m, DiscreteMarginal) for _, m in self.marginals] + [False])
 
+    def steps(self, nodes: Indices) -> Array:
+        kinds, steps = self.kinds[nodes], self.whole.steps(self.whole_nodes)
+        steps = np.pad(steps, ((0, 0), (0, 1), (0, 0)), constant_values=np.inf)
+        steps = steps[self.owner[nodes, None], self.columns[kinds]]
+        steps[np.arange(self.dimension) < np.array(self._stratified)[kinds, None]] = np.inf
+        return np.asarray(steps)
+
     def modes(self, u: Array, nodes: Indices) -> Array:
         self.cost += u.shape[1] * np.bincount(nodes, minlength=len(self.cost))
         margins = np.empty((self.mode_count, *u.shape[:2]))

@@ -14,6 +14,7 @@ from betawatch.arrays import Array, Indices
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.expression import parse
 from betawatch.model.function import Function
+from betawatch.model.marginals import DiscreteMarginal
 from betawatch.model.repeats import ExtremeDraw
 from betawatch.model.scope import Scope
 from betawatch.reliability.effort import FULL, OF_SOLVER, ROUGH
@@ -68,6 +69,17 @@ class Problem:
         matrix = np.tile(np.eye(self.dimension), (len(block) if block.ndim > 2 else 1, 1, 1))
         matrix[:, paired[:, None], paired] = block
         return matrix
+
+    def steps(self, nodes: Indices) -> Array:
+        """Return the scores between the variables' states: (nodes, variables, steps), or inf."""
+        found = {
+            i: m.steps for i, (_, m) in enumerate(self.marginals) if isinstance(m, DiscreteMarginal)
+        }
+        most = max((each.shape[-1] for each in found.values()), default=0)
+        steps = np.full((len(nodes), self.dimension, most), np.inf)
+        for column, each in found.items():
+            steps[:, column, : each.shape[-1]] = each[nodes] if each.ndim > 1 else each
+        return steps
 
     def correlation_at(self, nodes: Indices) -> Array:
         return self.correlation[nodes] if len(self.correlation) > 1 else self.correlation

@@ -42,6 +42,14 @@ class Regions:
         self.is_empty = np.zeros(len(side), dtype=bool)  # true with none nearer than BETA_LIMIT
         self.has_band = np.zeros(len(side), dtype=bool)
         self.bands: Bands | None = None  # if any node has one
+        self.steps = problem.steps
+        has_states = np.isfinite(problem.steps(problem.nodes)).any(axis=(1, 2))
+        self.has_states = has_states & (not problem.is_black_box)  # beyond those of its stratum
+
+    @property
+    def is_rugged(self) -> Mask:
+        """Where planes do not describe the event, and only start a sampler."""
+        return np.asarray(self.has_band | self.has_states)
 
     def used(self, nodes: Indices) -> int:
         """Return how many of the leading slots hold all the planes of these nodes; at least 1."""

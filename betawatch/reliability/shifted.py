@@ -15,6 +15,7 @@ from betawatch.reliability.bands import BandMoves
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.regions import Regions
 from betawatch.reliability.result import BETA_LIMIT, Reliability, beta_error, beta_of
+from betawatch.reliability.states import StateChances
 from betawatch.sampling import streams
 from betawatch.sampling.importance import weighted_points
 from betawatch.sampling.integrand import BATCH, Integrand
@@ -22,6 +23,7 @@ from betawatch.sampling.lattice import shifted_lattices
 from betawatch.sampling.weights import log_sum
 
 _REPLICATES = 6
+_POWERS = np.array([1, 0.7, 0.45, 0.2])  # of the states' probabilities, in a component each
 
 
 @dataclass(frozen=True)
@@ -32,18 +34,34 @@ class ShiftedNormals:
     shares: Array  # (runs, components)
     distinct: int | None = None  # the number of runs after which their random numbers repeat
     moves: BandMoves | None = None
+    states: StateChances | None = None
 
     @classmethod
     def at_planes(cls, regions: Regions, nodes: Indices, is_central: Mask | bool = False) -> Self:
         """A node that has no plane, or ``is_central``, gets the standard normal itself."""
         used = regions.used(nodes)
         beta, alpha = regions.beta[nodes, :used], regions.alpha[nodes, :used]
-        beta = np.where((is_central | np.isinf(beta).all(axis=1))[:, None], 0, beta)
+        beta = np.where(np.asarray(is_central | np.isinf(beta).all(axis=1))[:, None], 0, beta)
         # A band's plane does not tell its probability.
         logs = np.where(regions.has_band[nodes, None] & np.isfinite(beta), 0, log_ndtr(-beta) / 2)
         means = np.where(np.isfinite(beta), beta, 0)[..., None] * alpha
         moves = BandMoves.even(regions.bands, nodes) if regions.bands else None
-        return cls(means, np.exp(logs - log_sum(logs)[:, None]), moves=moves)
+        density = cls(means, np.exp(logs - log_sum(logs)[:, None]), moves=moves)
+        has_states = regions.has_states[nodes, None]
+        return (
+            density._with_states(regions.steps(nodes), has_states) if has_states.any() else density
+        )
+
+    def _with_states(self, steps: Array, has_states: Mask) -> Self:
+        """Give these runs components that range from likely states to likely continuous values."""
+        states = StateChances.tempered(steps, np.append(np.ones(self.shares.shape[1]), _POWERS))
+        means = self.means * ~states.is_discrete[:, None]
+        longest = means[np.arange(len(means)), np.linalg.norm(means, axis=2).argmax(axis=1)]
+        means = np.hstack([means, _POWERS[:, None] * longest[:, None]])
+        shares = np.hstack(
+            [self.shares * ~has_states, has_states * np.ones(len(_POWERS)) / len(_POWERS)]
+        )
+        return replace(self, means=means, shares=shares, states=states)
 
     def repeating(self, distinct: int | None) -> Self:
         return replace(self, distinct=distinct)
@@ -55,16 +73,17 @@ class ShiftedNormals:
         uniform = np.tile(uniform, (len(runs) // len(uniform), 1, 1))
         lengths = np.linalg.norm(means, axis=2, keepdims=True)
         along = means / np.maximum(lengths, 1e-9)
+        components = np.zeros((len(runs), 1), dtype=int)
         if means.shape[1] > 1:
             steps = self.shares[runs].cumsum(axis=1).T[:-1, :, None]
-            chosen = (
-                np.arange(len(runs))[:, None],
-                (uniform[..., dimension + 1] > steps).sum(axis=0),
-            )
+            components = (uniform[..., dimension + 1] > steps).sum(axis=0)
+            chosen = np.arange(len(runs))[:, None], components
             along, lengths = along[chosen], lengths[chosen]
         z: Array = ndtri(uniform[..., 1 : dimension + 1])
         t = lengths[..., 0] + ndtri(uniform[..., 0]) - np.einsum("...k,...k", z, along)
         z += t[..., None] * along
+        if self.states:
+            z = self.states.draw(z, runs, components)
         if self.moves:
             z = self.moves.move(z, runs, uniform[..., -2:])
         logs = self._log_ratios(z, runs)
@@ -76,6 +95,8 @@ class ShiftedNormals:
         with np.errstate(divide="ignore"):
             constant = np.log(self.shares[runs]) - (means * means).sum(axis=2) / 2
         logs = means @ points + constant[..., None]
+        if self.states:
+            logs += self.states.log_ratios(z, runs)
         if self.moves:
             stays, densities, _ = self.moves.densities(z, runs)
             factor = stays[:, None]
@@ -100,7 +121,11 @@ class ShiftedNormals:
         size = total**2 / ((parts**2).sum(axis=2, keepdims=True) + 1e-100)
         trust = size / (size + 2 + z.shape[2] / 2)
         means = self.means + trust * (parts @ z / total - self.means)
-        return replace(self, means=means, moves=self.moves and self.moves.refit(z, weights))
+        if states := self.states:
+            means *= ~states.is_discrete[:, None]
+            states = states.refit(z, parts / total, trust)
+        moves = self.moves and self.moves.refit(z, weights)
+        return replace(self, means=means, moves=moves, states=states)
 
 
 def shifted_sampling(
@@ -113,7 +138,7 @@ def shifted_sampling(
 
 
 def _estimate(problem: Problem, regions: Regions, nodes: Indices, points: int) -> Reliability:
-    used, distinct = regions.used(nodes), None if problem.effort.is_rough else 1
+    distinct = None if problem.effort.is_rough else 1
     density = ShiftedNormals.at_planes(regions, nodes).repeating(distinct)
     rng, log_unit = problem.rng(streams.SHIFTED_NORMALS), log_ndtr(-regions.beta[nodes].min(axis=1))
 
@@ -125,7 +150,7 @@ def _estimate(problem: Problem, regions: Regions, nodes: Indices, points: int) -
         z, logs = weighted_points(integrand, density, points, rng)
         return z, np.exp(np.minimum(logs, 300))
 
-    for _ in range(5 if regions.has_band[nodes].any() else 2):
+    for _ in range(5 if regions.is_rugged[nodes].any() else 2):
         density = density.refit(*sample(min(points, 2048)))
     means, heaviest = np.empty((_REPLICATES, len(nodes))), np.zeros(len(nodes))
     for replicate in range(_REPLICATES):
@@ -134,7 +159,11 @@ def _estimate(problem: Problem, regions: Regions, nodes: Indices, points: int) -
 
     total, masses = means.mean(axis=0), density.split(z, weights).sum(axis=2)
     error = np.maximum(means.std(axis=0, ddof=1) * _REPLICATES**0.5, heaviest / points)
-    towards = problem.importance(density.means.reshape(-1, problem.dimension), nodes.repeat(used))
+    shifts, used = (
+        density.means + (density.states.distances() if density.states else 0),
+        masses.shape[1],
+    )
+    towards = problem.importance(shifts.reshape(-1, problem.dimension), nodes.repeat(used))
     towards = np.nan_to_num(towards).reshape(len(nodes), used, -1)
     with np.errstate(all="ignore"):
         log_probability = np.log(total) + log_unit

@@ -47,7 +47,9 @@ class UnionSampler:
         self._log_unit = logs[parts.owner, parts.slot] - parts.log_weight
         self._density = ShiftedNormals.at_planes(regions, parts.nodes, is_central=regions.side < 0)
         self._least_beta = parts.table(beta, np.inf).min(axis=1)
-        self._incomplete = (chances * parts.table(~regions.complete)).sum(axis=1)
+        self._incomplete = (chances * parts.table(~regions.complete & ~regions.has_states)).sum(
+            axis=1
+        )
         self._by_part = np.zeros((2, len(beta)))  # the weight drawn, and that times 1/n
 
         typical = (np.maximum(beta, 0.7)[:, None] + 0.3) * regions.towards_failure()

@@ -192,11 +192,12 @@ def test_twenty_members_in_series_each_sound_or_damaged():
     assert_right(any_of([0.99 * sound[0] + 0.01 * members([3])[1][0]] * 20), **keys)
 
 
-def test_more_combinations_of_states_than_can_be_summed():
-    wires, whole = {f"k{i}": discrete([1, 0], [0.98, 0.02]) for i in range(20)}, np.arange(21)
-    pf = stats.binom(20, 0.98).pmf(whole) @ loaded_pf(whole / 20, 1.5)
-    margin = f"({' + '.join(wires)}) / 20 * R - 1.5 * S"
-    assert_right(pf, error=0.01, limit_state=margin, variables=wires | LOADED)
+@pytest.mark.parametrize("broken", [0.002, 0.15])
+def test_more_combinations_of_states_than_can_be_summed(broken):
+    wires = {f"k{i}": discrete([1, 0], [1 - broken, broken]) for i in range(20)}
+    pf = stats.binom(20, 1 - broken).pmf(whole := np.arange(21)) @ loaded_pf(whole / 20)
+    margin = f"({' + '.join(wires)}) / 20 * R - S"
+    assert_right(pf, limit_state=margin, variables=wires | LOADED)
 
 
 @pytest.mark.parametrize(
