@@ -43,7 +43,7 @@ class Regions:
         self.has_band = np.zeros(len(side), dtype=bool)
         self.bands: Bands | None = None  # if any node has one
         self.steps = problem.steps
-        has_states = np.isfinite(problem.steps(problem.nodes)).any(axis=(1, 2))
+        has_states = np.asarray(np.isfinite(problem.steps(problem.nodes)).any(axis=(1, 2)))
         self.has_states = has_states & (not problem.is_black_box)  # beyond those of its stratum
 
     @property
@@ -148,6 +148,7 @@ def _scatter(problem: Problem, regions: Regions, searching: Indices) -> Mask:
             values = regions.margin(points, nodes)
             varies[nodes] |= values.min(axis=1) < values.max(axis=1)
             grew[part] = _explain_failures(problem, regions, nodes, points, values)
+        grew &= ~regions.has_states[searching]  # which one plane is enough to start from
         searching = searching[grew | (blind & (attempt + 1 < len(_BLIND_REACHES)))]
         if not len(searching):
             break

@@ -41,16 +41,16 @@ class ShiftedNormals:
         """A node that has no plane, or ``is_central``, gets the standard normal itself."""
         used = regions.used(nodes)
         beta, alpha = regions.beta[nodes, :used], regions.alpha[nodes, :used]
-        beta = np.where(np.asarray(is_central | np.isinf(beta).all(axis=1))[:, None], 0, beta)
+        beta = np.where(np.reshape(is_central | np.isinf(beta).all(axis=1), (-1, 1)), 0, beta)
         # A band's plane does not tell its probability.
         logs = np.where(regions.has_band[nodes, None] & np.isfinite(beta), 0, log_ndtr(-beta) / 2)
         means = np.where(np.isfinite(beta), beta, 0)[..., None] * alpha
         moves = BandMoves.even(regions.bands, nodes) if regions.bands else None
         density = cls(means, np.exp(logs - log_sum(logs)[:, None]), moves=moves)
         has_states = regions.has_states[nodes, None]
-        return (
-            density._with_states(regions.steps(nodes), has_states) if has_states.any() else density
-        )
+        if has_states.any():
+            return density._with_states(regions.steps(nodes), has_states)
+        return density
 
     def _with_states(self, steps: Array, has_states: Mask) -> Self:
         """Give these runs components that range from likely states to likely continuous values."""
