@@ -1,49 +1,17 @@
-"""The summary for any likelihood that has no sufficient statistics: a few of the raw readings.
+"""The summary for any likelihood that has no sufficient statistics: a few of the raw readings."""
 
-They are weighted so that their log-likelihood is exactly that of all the readings at some two
-hundred trial values of the unknowns, and so also for every mixture of those log densities. The
-trials lie on the way from the prior to where these readings point. A smooth response, of however
-many covariates, is then matched to many digits everywhere; a kink or an unknown period is matched
-where the posterior is.
-"""
-
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
-from betawatch.arrays import Array, Indices, Mask
-from betawatch.likelihood.pairs import Lag
-from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.arrays import Array
+from betawatch.likelihood.reduction import Density, Reduction
 from betawatch.likelihood.summaries import Summary, appended
 from betawatch.likelihood.unknowns import Unknowns
 from betawatch.sampling import streams
-from betawatch.sampling.balancing import balanced
-from betawatch.sampling.mixture import log_standard_normal
-from betawatch.sampling.tempering import temper
-from betawatch.sampling.weights import resample
-from betawatch.tolerances import SUMMARY_ERROR
 
-_STEP = 256  # rows that are evaluated as they are, after those that have been shortened
-_PILOT = 384  # rows from which the trials are found
-_PARTICLES = 96
-_WORST = 8  # rows that fit worst, and are kept as they are so that they do not swamp the rest
-_EDGE = 2  # rows that are kept on either side, for each trial whose support may end there
-_ROUGHEST = 384  # rows that a further attempt keeps as they are, such as those beside a step
-_MOST_AXES = 32  # along which those are looked for
-_STRATA = 1, 8, 32  # that are balanced apart, in each attempt
-_MOST_KEPT = 1536  # rows
-_FAR_ERROR = 0.25  # of how far a point's log-likelihood is below the best, as it then cannot win
+_STEP = 128  # rows that are evaluated as they are, after those that have been shortened
 _REMEMBERED = 6  # results, since a late reading has the same rows taken again
-
-
-class Density(Protocol):
-    """What a coreset needs of its term."""
-
-    lag: Lag
-
-    def log_densities(self, at: ParameterBatch, rows: Array, shares: Array | None) -> Array: ...
-    def deviations(self, at: ParameterBatch, rows: Array) -> Array: ...
-    def covariates_in(self, rows: Array) -> Array: ...
 
 
 class Coreset(Summary):
@@ -52,14 +20,13 @@ class Coreset(Summary):
     limit = 2048
 
     def __init__(self, density: Density, unknowns: Unknowns, *, audited: bool = True) -> None:
-        self._density, self._unknowns = density, unknowns
-        self._stream = streams.CORESET if audited else streams.AUDIT_SAMPLE
-        self._trials = 160 + min(unknowns.dimension**2, 224)  # enough for a quadratic form
+        stream = streams.CORESET if audited else streams.AUDIT_SAMPLE
+        self._reduced = Reduction(density, unknowns, stream)
         self._known: dict[int, tuple[Array, Array]] = {}  # a cache that copies share
         self.empty_sample = Coreset(density, unknowns, audited=False) if audited else None
 
     def shortest(self) -> Self:
-        if (count := (len(self.weights) - 1) // _STEP * _STEP) < 2 * _STEP:
+        if (count := (len(self.weights) - 1) // _STEP * _STEP) < 3 * _STEP:
             return self
         rows, weights = self._with_first_reduced(self.rows, self.weights, count, must=False)
         if len(weights) == len(self.weights):
@@ -85,162 +52,3 @@ class Coreset(Summary):
         for old in list(self._known)[:-_REMEMBERED]:
             self._known.pop(old, None)
         return appended(found[0], rows[count:]), appended(found[1], weights[count:])
-
-    def _reduced(self, rows: Array, weights: Array, *, must: bool) -> Array:
-        """Return new weights or, if those would miss and the rows may stay, the same.
-
-        Each further attempt has trials where the last one missed, and keeps more rows.
-        """
-        rng = self._stream(int(weights.sum()))
-        if not self._unknowns.is_cheap:
-            return _balanced_on_waves(rows, weights, self._trials, rng) if must else weights
-        trials = _spaced(self._search(rows, _thinned(weights, rng), rng), self._trials)
-        covariates, is_kept = self._density.covariates_in(rows), np.zeros(len(rows), dtype=bool)
-        best, first, peaks = weights, trials, trials[-16:]
-        for count in _STRATA:
-            has_edge = self._keep_extremes(rows, trials, is_kept)
-            reduced = np.where(is_kept, weights, 0)
-            for items in _strata(covariates, np.where(is_kept, 0, weights), count):
-                reduced[items] = self._balanced(rows[items], weights[items], trials, rng)
-            if (size := np.count_nonzero(reduced)) > _MOST_KEPT and count > 1:
-                break
-            if size < self._trials / 4 and not has_edge:  # more trials would add nothing
-                return reduced
-            path = self._search(rows, reduced, rng)
-            if self._miss(rows, weights, reduced, path, rng) < 1:
-                return reduced
-            if not must:
-                break
-            best = reduced
-            # The peak of these weights may be false, so look for the true one among all found.
-            peaks = np.concatenate((peaks, path[-16:]))
-            peak = peaks[np.fmax(self._sums(rows, weights, peaks), -np.inf).argmax()]
-            spread = path[-_PARTICLES:].std(axis=0)
-            lengths = np.geomspace(1, 300, self._trials * 3 // 4)[:, None] * spread
-            near = peak + np.minimum(lengths, 0.5) * _strayed(np.zeros(lengths.shape), rng)
-            trials = np.concatenate((_spaced(first, self._trials // 2), near))
-            is_kept[self._roughest(rows, peak, np.minimum(40 * spread, 0.3))] = True
-        return best
-
-    def _roughest(self, rows: Array, peak: Array, steps: Array) -> Indices:
-        """Return the rows whose log density is least like a parabola, by its third differences."""
-        roughness = np.zeros(len(rows))
-        for step in np.diag(steps)[:_MOST_AXES]:
-            u = peak + np.array([[-1.5], [-0.5], [0.5], [1.5]]) * step
-            roughness = np.fmax(roughness, np.abs(self._densities(rows, u) @ [1, -3, 3, -1]))
-        return np.argsort(roughness)[-_ROUGHEST:]
-
-    def _miss(
-        self, rows: Array, weights: Array, reduced: Array, path: Array, rng: np.random.Generator
-    ) -> float:
-        """Return the worst error of reduced weights at fresh points, over what will do."""
-        u = np.concatenate((_spaced(path[:-24], 24), path[-24:], _strayed(path[-64:], rng)))
-        exact, found = (self._sums(rows, each, u) for each in (weights, reduced))
-        if not (is_possible := np.isfinite(found)).any():
-            return 0.0
-        exact, found = exact[is_possible], found[is_possible]
-        below = np.maximum(found.max() - np.fmax(exact, found) - len(u[0]) - 5, 0)
-        # Chance cannot make up for a misfit of every reading, or an impossible one for much.
-        could_win = below < np.where(np.isfinite(exact), weights.sum(), 30)
-        errors = np.where(could_win, np.abs(found - exact), 0)
-        misses = errors / (SUMMARY_ERROR + _FAR_ERROR * below)
-        return float(np.fmin(misses, 1e100).max())
-
-    def _densities(self, rows: Array, u: Array) -> Array:
-        """Return shape (rows, points). Pairs whose share is not known yet count as independent."""
-        shares = np.ones(1) if self._density.lag == "gap" else None
-        found = self._density.log_densities(self._unknowns.at(u), rows, shares)
-        return np.broadcast_to(found, (len(rows), len(u)))
-
-    def _search(self, rows: Array, weights: Array, rng: np.random.Generator) -> Array:
-        """Return the points that tempering tries, from the prior to the posterior of these rows."""
-        rows, weights, path = rows[weights > 0], weights[weights > 0], []
-
-        def log_posterior(u: Array) -> Array:
-            path.append(u[:_PARTICLES].copy())
-            return np.fmax(log_standard_normal(u) + self._sums(rows, weights, u), -np.inf)
-
-        if not (size := self._unknowns.dimension):
-            return np.zeros((self._trials, 0))
-        seed = int(rng.integers(2**31))
-        found = temper(log_posterior, size, _PARTICLES, moves=min(3 + size, 12), seed=seed)
-        return np.concatenate([*path, found])
-
-    def _sums(self, rows: Array, weights: Array, u: Array) -> Array:
-        parts = Summary().add(rows[weights != 0], weights[weights != 0]).parts(len(u))
-        return sum((own @ self._densities(part, u) for part, own in parts), np.zeros(len(u)))
-
-    def _balanced(self, rows: Array, weights: Array, u: Array, rng: np.random.Generator) -> Array:
-        density, at, gaps = self._density, self._unknowns.at(u), rows[:, :1]
-        # The correlation time is yet to be learnt, so each trial has its own.
-        usual = np.median(gaps[gaps > 0]) if density.lag == "gap" and gaps.any() else 1.0
-        rates = np.exp(rng.uniform(-7, 1, len(u)))
-
-        def functions(items: Indices) -> Array:
-            shares = None
-            if density.lag == "gap":
-                shares = np.tanh(np.where(gaps[items] > 0, gaps[items] / usual, 0.3) * rates)
-            values = np.ones((len(items), len(u) + 2))
-            values[:, 2:] = density.log_densities(at, rows[items], shares)
-            values[:, 1] = rows[items, 0] if density.lag == "share" else 0
-            return np.where(np.abs(values) < 1e100, values, 0)
-
-        return balanced(functions, len(u) + 2, weights, rng)
-
-    def _keep_extremes(self, rows: Array, u: Array, is_kept: Mask) -> bool:
-        """Mark the rows that fit worst and, if trials rule some out, those nearest to the edge."""
-        density, unknowns = self._density, self._unknowns
-        is_kept[np.argsort(np.fmax(self._densities(rows, u[-1:])[:, 0], -np.inf))[:_WORST]] = True
-        some = self._densities(rows[:: len(rows) // _PILOT + 1], u)
-        if has_edge := (np.isfinite(some).any(axis=0) & ~np.isfinite(some).all(axis=0)).any():
-            for trial in _spaced(u[len(u) // 3 :], 48):
-                away = np.nan_to_num(density.deviations(unknowns.at(trial[None]), rows)[:, 0])
-                order = np.argpartition(away, [_EDGE, -_EDGE])
-                is_kept[order[:_EDGE]] = is_kept[order[-_EDGE:]] = True
-        return bool(has_edge)
-
-
-def _strata(covariates: Array, weights: Array, count: int) -> list[Indices]:
-    """Halve the rows' weight by each covariate in turn or, if there is none, by their order."""
-    strata = [np.flatnonzero(weights)]
-    for level in range(count.bit_length() - 1):
-        if covariates.size:
-            x = covariates[:, level % covariates.shape[1]]
-            strata = [each[np.argsort(x[each], kind="stable")] for each in strata]
-        cuts = [weights[each].cumsum().searchsorted(weights[each].sum() / 2) for each in strata]
-        strata = [
-            half for each, cut in zip(strata, cuts, strict=True) for half in np.split(each, [cut])
-        ]
-    return [each for each in strata if len(each)]
-
-
-def _strayed(points: Array, rng: np.random.Generator) -> Array:
-    """Move each point far along one axis, which is where a false peak of the likelihood may be."""
-    is_moved = np.arange(len(points))[:, None] % max(points.shape[1], 1) == np.arange(
-        points.shape[1]
-    )
-    return np.where(is_moved, 3 * rng.standard_normal(points.shape), points)
-
-
-def _spaced(points: Array, count: int) -> Array:
-    """Pick so many, up to the last."""
-    return points[np.linspace(len(points) - 1, 0, count).astype(np.intp)[::-1]]
-
-
-def _thinned(weights: Array, rng: np.random.Generator) -> Array:
-    """Return the weights of a few rows, lowered until their posterior covers that of them all."""
-    each = weights.sum() / _PILOT
-    light = np.where(weights < each, weights, 0)
-    thinned = weights - light
-    if count := round(light.sum() / each):
-        thinned[resample(light, count, rng.random())] = each
-    return np.asarray(thinned / (1 + thinned @ (thinned - weights) / weights.sum()))
-
-
-def _balanced_on_waves(rows: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Balance on smooth functions of the columns, for a response that only a worker may call."""
-    x = np.nan_to_num(rows, posinf=0, neginf=0)
-    x = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)
-    numbers = rng.standard_normal((x.shape[1], count)) * np.geomspace(0.1, 2, count)
-    numbers[:, 0], phases = 0, rng.uniform(0, 2 * np.pi, count)
-    return balanced(lambda items: np.cos(x[items] @ numbers + phases), count, weights, rng)

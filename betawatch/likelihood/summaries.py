@@ -87,7 +87,7 @@ class Summary(Stored):
 
     def parts(self, points: int, first: int = 0) -> Iterator[tuple[Array, Array]]:
         """Yield the rows from ``first`` on, a few at a time, with their weights."""
-        stride = max(_CHUNK // max(points, 1), 1)
+        stride = rows_at_once(points)
         for start in range(first, len(self.weights), stride):
             yield self.rows[start : start + stride], self.weights[start : start + stride]
 
@@ -118,6 +118,10 @@ class Summary(Stored):
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         return rows, weights
+
+
+def rows_at_once(points: int) -> int:
+    return max(_CHUNK // max(points, 1), 1)
 
 
 def appended(first: Array, second: Array) -> Array:

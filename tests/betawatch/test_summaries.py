@@ -8,11 +8,13 @@ from scipy import stats
 from scipy.special import expit
 
 import betawatch as bw
-from betawatch.likelihood import condensed, coreset
+from betawatch.likelihood import condensed, reduction
 from betawatch.likelihood.columns import read_columns
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.series.statistics import RunningStatistics
 from tests.reference import normal
+from tests.rig import beta_gap
 
 COUNT = 5000
 RNG = np.random.default_rng(0)
@@ -139,6 +141,43 @@ def test_the_audit_sees_bins_that_are_too_coarse(monkeypatch):
 
 
 def test_the_audit_sees_trials_that_miss_though_its_sample_has_the_same_fault(monkeypatch):
-    monkeypatch.setattr(coreset.Coreset, "_search", lambda *_: np.zeros((200, 2)))
+    monkeypatch.setattr(reduction.Reduction, "_search", lambda *_: np.zeros((200, 2)))
     error, audit = error_and_audit(*power_law())
     assert min(error.std(), audit.std()) > 1
+
+
+def test_a_simulation_of_this_very_structure_works_from_a_coreset():
+    values, _ = noisy(lambda a, b, c: a * T**b)
+    model = bw.Model(
+        limit_state="S - A * 12**B",
+        variables={"A": normal(2, 2), "B": normal(0.4, 0.3), "S": normal(10.55, 0.05)},
+        channels={"T": {"covariate": True}, "x": {"measures": "A * T**B", "noise": 1}},
+    )
+    got = bw.assess(model, {"x": values, "T": T})
+    a, b = np.linspace(2.8, 3.2, 81)[:, None], np.linspace(0.46, 0.54, 81)
+    powers = T[:, None] ** b
+    logs = a * (values @ powers) - a * a * (powers**2).sum(axis=0) / 2
+    logs += stats.norm(2, 2).logpdf(a) + stats.norm(0.4, 0.3).logpdf(b)
+    exact = np.average(stats.norm(10.55, 0.05).cdf(a * 12**b), weights=np.exp(logs - logs.max()))
+    assert got.quality == "ok"
+    assert beta_gap(got.pf.mean, exact) <= 0.03
+
+
+def test_a_function_is_not_called_to_summarise_its_readings():
+    calls = []
+
+    def response(**variables):
+        calls.append(1)
+        return variables["R"]
+
+    channel = {"measures": response, "noise": {"std": 1, "freedom": 4}, "correlation_time": "1s"}
+    model = bw.Model(limit_state="R", variables={"R": normal(3)}, channels={"x": channel}).compiled
+    statistics, values = RunningStatistics(model), 3 + RNG.standard_t(4, COUNT) / 2**0.5
+    calls.clear()
+    statistics.add({"x": values}, 100.0 * np.arange(COUNT))
+    evidence = statistics.state(4e9).evidence
+    assert not calls
+    at = ParameterBatch(model, np.zeros((5, 0)), {"R": np.linspace(-0.03, 0.03, 5)})
+    exact = stats.t(4, 3 + at.scores["R"], 0.5**0.5).logpdf(values[:, None]).sum(axis=0)
+    assert np.ptp(evidence.log_likelihood(at, on_structure=True) - exact) < 0.05
+    assert np.ptp(evidence.discrepancy(at)) < 0.1
