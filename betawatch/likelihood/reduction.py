@@ -56,7 +56,10 @@ class Reduction:
         """
         rng = self._stream(int(weights.sum()))
         if not self._unknowns.is_cheap:
-            return _balanced_on_waves(rows, weights, self._trials, rng) if must else weights
+            reduced = weights.copy()
+            for items in _strata(rows[:, -1:], weights, 8) if must else ():
+                reduced[items] = _balanced_on_waves(rows[items], weights[items], rng)
+            return reduced
         trials = _spaced(self._search(rows, _thinned(weights, rng), rng), self._trials)
         covariates, is_kept = self._density.covariates_in(rows), np.zeros(len(rows), dtype=bool)
         best, first, peaks = weights, trials, trials[-16:]
@@ -205,9 +208,9 @@ def _thinned(weights: Array, rng: np.random.Generator) -> Array:
     return np.asarray(thinned / (1 + thinned @ (thinned - weights) / weights.sum()))
 
 
-def _balanced_on_waves(rows: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+def _balanced_on_waves(rows: Array, weights: Array, rng: np.random.Generator) -> Array:
     """Balance on smooth functions of the columns, for a response that only a worker may call."""
-    x = np.nan_to_num(rows, posinf=0, neginf=0)
+    x, count = np.nan_to_num(rows, posinf=0, neginf=0), _MOST_KEPT // 10
     x = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)
     numbers = rng.standard_normal((x.shape[1], count)) * np.geomspace(0.1, 2, count)
     numbers[:, 0], phases = 0, rng.uniform(0, 2 * np.pi, count)
