@@ -77,7 +77,8 @@ class JointSimulation:
         if np.isinf(logs).all():
             return MeanPf(side * BETA_LIMIT, 0.0, self._pool[:0], np.full(len(ways), np.nan))
 
-        allowed = aim * float(tolerance_scale(beta_of(logs.max())) / beta_error(log_sum(logs), 1))
+        about = min(float(log_sum(logs)), np.log(0.5))  # the modes' sum may pass 1
+        allowed = aim * float(tolerance_scale(beta_of(about)) / beta_error(about, 1))  # relative
         for event, share in zip(events, normalise(logs), strict=True):
             event.sharpen(allowed / np.sqrt(max(share, 1e-9)), int(_MOST_POINTS * share), rng)
         logs, error, theta = self._union(events, age, allowed)
@@ -91,7 +92,7 @@ class JointSimulation:
     ) -> tuple[Array, float, Array]:
         """Return each event's part of the union, the sum's relative error, and its points."""
         logs = np.array([each.found.log_mean for each in events])
-        total = np.clip(1 / allowed**2, _FAILURES, 16 * _FAILURES) if len(events) > 1 else _FAILURES
+        total = np.clip(1 / allowed**2, _FAILURES, 32 * _FAILURES) if len(events) > 1 else _FAILURES
         errors, thetas, log_weights = np.zeros(len(events)), [], []
         for k, (event, share) in enumerate(zip(events, normalise(logs), strict=True)):
             if not share:
