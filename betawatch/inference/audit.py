@@ -47,6 +47,7 @@ class AuditFindings(NamedTuple):
     summaries: float = 0.0
     approximation: float = 0.0  # of FORM or SORM, if the model asks for one
     forecast: float = 0.0
+    noise: float = 0.0  # no finding, but the joint simulation's standard error
 
     @property
     def total(self) -> float:
@@ -69,9 +70,9 @@ class Audit:
             return AuditFindings(summaries=summaries)
         joint = JointSimulation(model, Groups.of(self.evidence), streams.AUDIT(model.analysis.seed))
         now, (bias, noise) = joint.mean_pf(self.ages[0], AUDIT_ERROR), self._approximation()
-        # A finding rests on a second, more precise simulation, so that chance seldom makes one.
+        # A finding rests on more points, so that chance seldom makes one.
         if clear_gap(mean - bias, now.beta, hypot(now.error, noise)):
-            now = joint.mean_pf(self.ages[0], AUDIT_ERROR / 2)
+            now = joint.sharpened(AUDIT_ERROR / 2)
         forecast = 0.0
         for age in range(len(self.ages) - 1, 0, -_FORECAST_STRIDE):
             then = joint.mean_pf(self.ages[age], AUDIT_FORECAST_ERROR, thorough=False)
@@ -79,7 +80,9 @@ class Audit:
             forecast = max(forecast, clear_gap(said, found, then.error))
         gap = clear_gap(mean - bias, now.beta, hypot(now.error, noise))
         of_method = clear_gap(mean, now.beta, now.error) if bias else 0.0
-        return AuditFindings(max(gap, self._spot_check()), summaries, of_method, forecast)
+        return AuditFindings(
+            max(gap, self._spot_check()), summaries, of_method, forecast, now.error
+        )
 
     @property
     def _method(self) -> ReliabilityMethod:

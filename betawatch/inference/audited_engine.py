@@ -1,5 +1,7 @@
 """The default engine: the grid while its audits agree with it, and otherwise the direct method."""
 
+from math import hypot
+
 from betawatch.inference.auditor import Auditor
 from betawatch.inference.direct.engine import DirectEngine
 from betawatch.inference.engine import Basis, Inference
@@ -65,9 +67,10 @@ class AuditedEngine:
         findings = self._auditor.findings
         later = max([findings.forecast, *(each.errors.total for each in risk.future)])
         total = risk.now.errors.total
-        return (
-            total**2 + findings.surface**2 > DIRECT_INSTEAD**2 or later > WORTHLESS_FORECAST_SURFACE
-        )
+        if hypot(total, findings.surface) <= DIRECT_INSTEAD and later <= WORTHLESS_FORECAST_SURFACE:
+            return False
+        # Whoever names a method for the nodes is told if it has no answer.
+        return self._model.analysis.reliability == "auto" or not self._grid.has_troubles
 
 
 def _suits_no_grid(model: CompiledModel) -> bool:

@@ -27,6 +27,7 @@ _PROGRAM = (
     "The limit state is a program, so the surface was checked only at {} node(s) where the "
     "posterior lies. A narrow dip between them, or a failure mode that they all miss, is unchecked."
 )
+_ROUGH = "The independent check is itself rough, and would miss an error of {:.2g} in β."
 _OTHER_GRID = 'An independent simulation disagrees. Remove the choices under "analysis".'
 _OTHER_NODES = 'The surface disagrees with the nodes beside it. Try updating = "direct".'
 _APPROXIMATE = '{} does not suit this limit state. Use reliability = "auto".'
@@ -86,7 +87,8 @@ class Auditor:
         return self.with_findings(found._replace(notes=found.notes + notes) if notes else found)
 
     def with_findings(self, found: Inference) -> Inference:
-        if not (any(self.findings) and found.posterior and (risk := found.posterior.risk)):
+        has_any = self.findings.total or self.findings.forecast
+        if not (has_any and found.posterior and (risk := found.posterior.risk)):
             return found
         future = [_with(each, self.findings.forecast) for each in risk.future]
         risk = risk._replace(now=_with(risk.now, self.findings.total), future=future)
@@ -95,10 +97,12 @@ class Auditor:
     def _notes(self, risk: Risk) -> list[Note]:
         model, findings = self._model, self.findings
         notes: list[Note] = [] if model.margins else [("ok", _PROGRAM.format(self._nodes))]
+        if 3 * findings.noise > ACCEPTABLE_ERROR:
+            notes.append(("ok", _ROUGH.format(min(3 * findings.noise, 99))))
         if self._failure:
             notes.append(("unreliable", f"The figures could not be checked: {self._failure}"))
         if (
-            any(findings)
+            findings.total
             and (total := _with(risk.now, findings.total).errors.total) > ACCEPTABLE_ERROR
         ):
             causes = {

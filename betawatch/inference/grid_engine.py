@@ -29,8 +29,9 @@ from betawatch.tolerances import (
 )
 
 _FORECAST_PATCHES = 12  # for one set of ages, since the present figures wait for them
-# In evaluations of the limit state times its variables: a few seconds, and to lay a point anew.
-_WORK, _LAYING = 6e7, 500
+# In evaluations of the limit state times its variables: a few seconds, and the overheads.
+_WORK, _NODE, _POINT = 8e7, 4e4, 500
+_FEWEST_NODES = 64  # where these are costly, so is the direct method
 
 _NO_SOLVER = (
     "β is needed at {} more node(s), which cannot be computed here. "
@@ -53,9 +54,14 @@ class GridEngine:
         """Whether it wants yet more nodes, after as much work as the direct method takes."""
         if not (self._begun and len(self._grid.wanted())):
             return False
-        variables = len(self._grid.model.acting_variables) + 2
-        laying = _LAYING * self._points.count
-        return sum(self._grid.cost(k) * variables + laying for k in self._begun) > _WORK
+        nodes, evaluations = np.sum([self._grid.cost(patch) for patch in self._begun], axis=0)
+        solving = evaluations * (len(self._grid.model.acting_variables) + 2) + nodes * _NODE
+        laying = len(self._begun) * max(self._points.count, 2**14) * _POINT
+        return bool(nodes > _FEWEST_NODES and solving + laying > _WORK)
+
+    @property
+    def has_troubles(self) -> bool:
+        return bool(self._grid.troubles())
 
     def claim(self) -> Claim:
         return self._points.claim()

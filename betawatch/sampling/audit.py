@@ -73,7 +73,7 @@ class Blend:
 
 
 class Search(NamedTuple):
-    """How hard ``cover`` looks. With 10⁵ candidates, it hits a band 0.005 wide in standard space."""
+    """How hard ``cover`` looks. With 10⁵ candidates, it hits a band that is 0.005 wide."""
 
     candidates: int
     negligible: float  # a share of the event

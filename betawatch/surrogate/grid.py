@@ -34,7 +34,6 @@ OLDEST_TRUSTED_ALGORITHM = 1
 # Older ones missed regions of formulas with many modes, steps or narrow bands.
 _OLDEST_FOR_HIDDEN_REGIONS = 4
 
-_USUAL_COST = 5000  # of a node
 _CHUNK = 2**14  # coordinates of the points that are evaluated at once
 
 
@@ -99,10 +98,10 @@ class Grid:
     def patch_count(self) -> int:
         return len(self._patches)
 
-    def cost(self, patch: int) -> float:
-        """Return about how many evaluations of the limit state all of a patch's nodes take."""
+    def cost(self, patch: int) -> tuple[int, float]:
+        """Return a patch's number of nodes, and about how many evaluations they all take."""
         costs = self._nodes.results.cost[self._patches[patch].rows]
-        return len(costs) * float(costs[costs > 0].mean() if costs.any() else _USUAL_COST)
+        return len(costs), float(len(costs) * costs.sum() / max(np.count_nonzero(costs), 1))
 
     def retry(self) -> None:
         """Want the nodes again at which the solver broke."""
