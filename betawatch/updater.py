@@ -4,7 +4,7 @@ import operator
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from math import inf
-from typing import Any, Protocol
+from typing import Any
 
 from betawatch.assessment.figures import assessment
 from betawatch.assessment.forecast import age_step, ages_at, forecast
@@ -13,24 +13,19 @@ from betawatch.assessment.result import Assessment, Threshold
 from betawatch.durations import YEAR, format_duration
 from betawatch.errors import AnalysisError
 from betawatch.inference.audited_engine import AuditedEngine
+from betawatch.inference.auditor import KeptAudit
 from betawatch.inference.direct.engine import DirectEngine
 from betawatch.inference.engine import Basis, Engine
 from betawatch.inference.grid_engine import GridEngine
-from betawatch.inference.jobs import Job, JobLoop
+from betawatch.inference.jobs import Cache, Job, JobLoop
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.simulation.engine import SimulationEngine
 from betawatch.likelihood.first_stage import FirstStage, Stage
 from betawatch.model.ageing import age_at
-from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
 from betawatch.series.notes import reading_notes
 from betawatch.series.statistics import RunningStatistics
 from betawatch.surrogate.grid import Grid
-
-
-class StageCache(Protocol):
-    def load(self, key: str) -> str | None: ...
-    def save(self, key: str, text: str) -> None: ...
 
 
 class Updater:
@@ -43,15 +38,21 @@ class Updater:
         *,
         name: str = "asset",
         thresholds: Mapping[str, Threshold] | None = None,
-        stages: StageCache | None = None,
+        stages: Cache | None = None,
         can_solve: bool = True,
         refines: bool = True,
         audits: bool = True,
+        kept_audit: KeptAudit | None = None,
     ) -> None:
         self.statistics, self.grid, self.model = statistics, grid, (model := statistics.model)
         self._name, self._thresholds, self._stages = name, thresholds or {}, stages
         self._period = format_duration(model.period) if model.period else None
-        self.engine = _engine(model, grid, can_solve=can_solve, refines=refines, audits=audits)
+        self.engine: Engine
+        if model.simulated_because:
+            self.engine = DirectEngine(model) if model.is_direct else SimulationEngine(model)
+        else:
+            engine = GridEngine(model, grid, can_solve=can_solve, refines=refines)
+            self.engine = AuditedEngine(model, engine, kept_audit) if audits else engine
         self.posterior: Posterior | None = None  # of the last assessment
         self.is_direct = False  # whether that did without the grid, though the model has one
 
@@ -130,16 +131,7 @@ class Updater:
         self.statistics.add_stage(job, result)
 
 
-def _engine(
-    model: CompiledModel, grid: Grid, *, can_solve: bool, refines: bool, audits: bool
-) -> Engine:
-    if model.simulated_because:
-        return DirectEngine(model) if model.is_direct else SimulationEngine(model)
-    engine = GridEngine(model, grid, can_solve=can_solve, refines=refines)
-    return AuditedEngine(model, engine) if audits else engine
-
-
-def waiting_stages(statistics: RunningStatistics, cache: StageCache | None) -> list[FirstStage]:
+def waiting_stages(statistics: RunningStatistics, cache: Cache | None) -> list[FirstStage]:
     """Add the first stages that the cache has, and return those that must be computed."""
     for job in statistics.plain.waiting:
         if cache and (text := cache.load(job.key)):

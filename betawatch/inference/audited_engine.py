@@ -2,7 +2,7 @@
 
 from math import hypot
 
-from betawatch.inference.auditor import Auditor
+from betawatch.inference.auditor import Auditor, KeptAudit
 from betawatch.inference.direct.engine import DirectEngine
 from betawatch.inference.engine import Basis, Inference
 from betawatch.inference.grid_engine import GridEngine
@@ -21,8 +21,8 @@ _SWITCHING: Note = "provisional", "The grid does not suit this posterior, so Pf 
 class AuditedEngine:
     """A program is too costly to switch, and a grid that the model names is kept as it is."""
 
-    def __init__(self, model: CompiledModel, grid: GridEngine) -> None:
-        self._model, self._grid, self._auditor = model, grid, Auditor(model, grid)
+    def __init__(self, model: CompiledModel, grid: GridEngine, kept: KeptAudit | None) -> None:
+        self._model, self._grid, self._auditor = model, grid, Auditor(model, grid, kept)
         self._may_switch = bool(model.margins) and not model.analysis.names_a_grid
         self._direct = DirectEngine(model) if self._may_switch and _suits_no_grid(model) else None
         self._has_grid = not self._direct  # its figures serve until the first direct ones come

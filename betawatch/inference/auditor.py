@@ -1,5 +1,6 @@
 """When a grid's figures are audited, and what becomes of the findings."""
 
+import json
 import operator
 from functools import partial
 from math import inf, log
@@ -10,15 +11,18 @@ from betawatch.errors import AnalysisError
 from betawatch.inference.audit import Audit, AuditFindings
 from betawatch.inference.engine import Inference, off_by
 from betawatch.inference.grid_engine import GridEngine
-from betawatch.inference.jobs import Job
+from betawatch.inference.jobs import Cache, Job
 from betawatch.inference.risk import Estimate, Risk, difference
 from betawatch.inference.summary_audit import ROUGH_SUMMARIES
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
+from betawatch.model.fingerprint import fingerprint
+from betawatch.model.schema import Schema
 from betawatch.notes import Note
 from betawatch.tolerances import ACCEPTABLE_ERROR, AUDITED_MOVE, MOST_OVERTAKEN
 
+_VERSION = 1  # raise it when the audit or its stored form changes
 # Each counts as one standard deviation: a change of β, of age in horizons, and a factor on size.
 _BETA_MOVE, _AGE_MOVE, _GROWTH = 0.4, 0.02, 8
 
@@ -56,15 +60,32 @@ class _Position(NamedTuple):
         return max(moves)
 
 
+class KeptAudit(NamedTuple):
+    """Where an asset's last audit is kept, so that a restart need not repeat it."""
+
+    cache: Cache
+    key: str
+
+
 class Auditor:
-    def __init__(self, model: CompiledModel, grid: GridEngine) -> None:
-        self._model, self._grid = model, grid
+    def __init__(self, model: CompiledModel, grid: GridEngine, kept: KeptAudit | None) -> None:
+        self._model, self._grid, self._kept = model, grid, kept
         self._acting = [name in model.acting_parameters for name in model.parameters]
         self._horizon = model.horizon / YEAR
         self.jobs: list[Job] = []
         self.findings, self._failure = AuditFindings(), ""
         self._audited: _Position | None = None
         self._is_new, self._overtaken, self._nodes = False, 0, 0
+        if kept and model.margins and (text := kept.cache.load(kept.key)):
+            subject, position, findings = json.loads(text)
+            if subject == self._subject:
+                self._audited, self.findings = _Position(*position), AuditFindings(*findings)
+
+    @property
+    def _subject(self) -> str:
+        """Covers all that an audit's findings depend on, but the readings."""
+        keys = (getattr(self._model, key) for key in Schema.model_fields)
+        return fingerprint(_VERSION, self._grid.source, *keys)
 
     def checked(self, evidence: Evidence, found: Inference) -> Inference:
         """Add what the last audit found, and offer another if the posterior has moved since."""
@@ -138,6 +159,8 @@ class Auditor:
         if isinstance(found, AnalysisError):
             self._failure, found = str(found), AuditFindings()
         self.findings = found._replace(surface=max(found.surface, at_nodes))
+        if self._kept and self._model.margins and not self._failure:
+            self._kept.cache.save(self._kept.key, json.dumps([self._subject, where, self.findings]))
 
 
 def _with(estimate: Estimate, found: float) -> Estimate:

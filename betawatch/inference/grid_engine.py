@@ -33,6 +33,10 @@ _FORECAST_PATCHES = 12  # for one set of ages, since the present figures wait fo
 _WORK, _NODE, _POINT = 8e7, 4e4, 500
 _FEWEST_NODES = 64  # where these are costly, so is the direct method
 
+_TOOK_LARGEST = (
+    "This grid is from an older betawatch, which took the largest of the repeated draws. If the "
+    "smallest governs, Pf is too low: build the grid again where the solver is."
+)
 _NO_SOLVER = (
     "β is needed at {} more node(s), which cannot be computed here. "
     'List them with "betawatch grid export --csv".'
@@ -58,6 +62,12 @@ class GridEngine:
         solving = evaluations * (len(self._grid.model.acting_variables) + 2) + nodes * _NODE
         laying = len(self._begun) * max(self._points.count, 2**14) * _POINT
         return bool(nodes > _FEWEST_NODES and solving + laying > _WORK)
+
+    @property
+    def source(self) -> tuple[int, float]:
+        """Changes when β comes from another version of the algorithms, or from other software."""
+        results = self._grid.nodes()[1]
+        return self._grid.algorithm, float(np.nansum(results.beta[results.method == "imported"]))
 
     @property
     def has_troubles(self) -> bool:
@@ -150,6 +160,8 @@ class GridEngine:
         elif total > ACCEPTABLE_ERROR:
             yield "unreliable", f"{off_by(total)} {self._largest_error(risk.now.errors)}"
             yield from self._troubles() if risk.now.errors.surface > ACCEPTABLE_ERROR / 2 else ()
+        if self._grid.took_largest:
+            yield "ok", _TOOK_LARGEST
         if total <= WORTHLESS_ERROR and risk and math.isnan(risk.now.errors.reliability):
             yield "ok", f"The stated error leaves out that of β itself ({self._grid.methods})."
 

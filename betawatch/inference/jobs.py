@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, Protocol
 
 from betawatch.errors import AnalysisError, BetawatchError
 from betawatch.model.compiled import CompiledModel
@@ -31,6 +31,13 @@ class Job:
     size: Callable[[Any], int] = lambda _part: 1  # in its unit
     background: bool = False  # such jobs take turns in one process, and delay no other
     gives_up: bool = False  # whether parts that keep failing condemn the rest
+
+
+class Cache(Protocol):
+    """Keeps jobs' results from one start to the next."""
+
+    def load(self, key: str) -> str | None: ...
+    def save(self, key: str, text: str) -> None: ...
 
 
 Runner = Callable[[Job], Iterable[Future[Any]]]  # a future for each part, which never raises

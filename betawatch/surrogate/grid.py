@@ -70,6 +70,7 @@ class Grid:
         version = model.limit_state.version if isinstance(model.limit_state, Function) else ""
         self.fingerprint = fingerprint(self.model_fingerprint, version)
         self.algorithm = ALGORITHM  # the oldest behind any of its β
+        self.took_largest = False  # of the repeated draws, which may not be the worst
         self.revision = 0
         self._nodes = Nodes(model)
         self._patches = [] if model.simulated_because else [first_patch(self._nodes)]
@@ -230,7 +231,7 @@ class Grid:
             if may_lack or (can_solve and (algorithm < OLDEST_TRUSTED_ALGORITHM or took_largest)):
                 grid._forget(computed)
             elif computed.any():
-                grid.algorithm = algorithm
+                grid.algorithm, grid.took_largest = algorithm, took_largest
             grid._settle()
         except ModelError:
             raise

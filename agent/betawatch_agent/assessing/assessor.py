@@ -141,7 +141,13 @@ class Assessor:
             shared.jobs.collect()
             former = self._updater
             updater = self._updater = updater_for(
-                self._name, self._asset, self._store, follower.statistics, shared.grid, former
+                self._name,
+                self._asset,
+                self._store,
+                follower.statistics,
+                shared.grid,
+                former,
+                keeps_audit=True,
             )
             has_news |= updater is not former
             has_results |= shared.grid.revision != self._grid_revision

@@ -1,5 +1,6 @@
 """An asset's updater, as the agent and the commands both set it up."""
 
+from betawatch.inference.auditor import KeptAudit
 from betawatch.series.statistics import RunningStatistics
 from betawatch.surrogate.grid import Grid
 from betawatch.updater import Updater
@@ -16,6 +17,8 @@ def updater_for(
     statistics: RunningStatistics,
     grid: Grid,
     former: Updater | None,
+    *,
+    keeps_audit: bool = False,
 ) -> Updater:
     """The former one serves, unless a replay has replaced its statistics or an import its grid."""
     if former and former.statistics is statistics and former.grid is grid:
@@ -27,4 +30,5 @@ def updater_for(
         thresholds=forecast_thresholds(asset.alerts),
         stages=store.stages,
         can_solve=can_solve(asset),
+        kept_audit=KeptAudit(store.stages, f"audit of {name}") if keeps_audit else None,
     )
