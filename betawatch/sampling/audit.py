@@ -6,6 +6,7 @@ Here chains start from overdispersed points. If some end where the sampler's den
 and that part matters, the two parts are each integrated by importance sampling.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -15,6 +16,7 @@ from betawatch.arrays import Array, Indices
 from betawatch.sampling.chains import move
 from betawatch.sampling.importance import importance_sample
 from betawatch.sampling.integrand import Integral, Integrand, pick, resized, select
+from betawatch.sampling.mixture import log_standard_normal
 from betawatch.sampling.subspace import SubspaceDensity
 from betawatch.sampling.weights import log_mean, log_sum, normalise
 from betawatch.tolerances import NEGLIGIBLE_MISSED_REGION
@@ -85,8 +87,12 @@ def cover(
     pilot: Integral,
     search: Search,
     rng: np.random.Generator,
+    vary: Callable[[Array, np.random.Generator], None] | None = None,
 ) -> Blend | None:
-    """Return a density for the whole event of replicated runs, or None if no search finds it."""
+    """Return a density for the whole event of replicated runs, or None if no search finds it.
+
+    ``vary`` may move some of the search's candidates, in place, to where no normal point comes.
+    """
     points, parts, masses = integrand.kept, [], []
     if np.isfinite(pilot.log_mean):
         first = importance_sample(integrand, SubspaceDensity.fit(integrand, pilot), 2 * points, rng)
@@ -94,7 +100,8 @@ def cover(
         moved = _walk(integrand, _pooled_points(first, rng), rng, _STEPS // 12)
         parts.append(SubspaceDensity.fit(integrand, first._replace(z=moved)))
         masses.append(first.log_mean)
-    z, log_weights, log_shares = _candidates(integrand, search.candidates, rng)
+    z, log_weights = _candidates(integrand, search.candidates, rng, vary)
+    heights = log_weights + log_standard_normal(z)
     for _ in range(_MOST_MISSED):
         known = _blend(parts, masses) if parts else Blend.of(SubspaceDensity.standard(integrand))
         log_mass = float(log_sum(np.array([*masses, np.log(search.least)])))
@@ -103,7 +110,7 @@ def cover(
         if not len(rows):
             break
         # The likeliest lead to the largest regions, and others at random to the rest.
-        likeliest = rows[np.argsort(-log_shares[rows])[: _CHAINS // 2]]
+        likeliest = rows[np.argsort(-heights[rows])[: _CHAINS // 2]]
         chosen = np.resize(np.concatenate([likeliest, rng.choice(rows, len(likeliest))]), _CHAINS)
         starts = z[rng.permutation(chosen)].reshape(len(limit), -1, integrand.dimension)
         rest = _part(integrand, known, limit, covered=False)
@@ -122,18 +129,21 @@ def _blend(parts: list[SubspaceDensity], log_masses: list[float]) -> Blend:
 
 
 def _candidates(
-    integrand: Integrand, count: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Return overdispersed points of the event, their log weights, and those over their density."""
+    integrand: Integrand,
+    count: int,
+    rng: np.random.Generator,
+    vary: Callable[[Array, np.random.Generator], None] | None,
+) -> tuple[Array, Array]:
+    """Return overdispersed points of the event, and their log weights."""
     one, found = integrand.take(slice(1)), []
     for _ in range(0, count, size := min(one.capacity(), count)):
-        widths = rng.uniform(1, 3.5, (1, size, 1))
-        (z,), (logs,), (margin,) = one(widths * rng.standard_normal((1, size, one.dimension)))
-        squares, width = np.einsum("nk,nk->n", z, z), widths.ravel()
-        shares = logs + squares * (1 / width**2 - 1) / 2 + one.dimension * np.log(width)
-        found.append([each[(margin <= 0) & np.isfinite(logs)] for each in (z, logs, shares)])
-    points, log_weights, log_shares = map(np.concatenate, zip(*found, strict=True))
-    return points, log_weights, log_shares
+        z = rng.uniform(1, 3.5, (size, 1)) * rng.standard_normal((size, one.dimension))
+        if vary:
+            vary(z, rng)
+        _, (logs,), (margin,) = one(z[None])
+        found.append([each[(margin <= 0) & np.isfinite(logs)] for each in (z, logs)])
+    points, log_weights = map(np.concatenate, zip(*found, strict=True))
+    return points, log_weights
 
 
 def _part(

@@ -53,10 +53,11 @@ SIMULATION = Stream()
 QUANTILE_BOOTSTRAP = Stream()
 
 # The audit of a grid, and the direct method.
-GROUP_EVIDENCE = Stream(9)
-GROUP_FIT = Stream(12)
-AUDIT = Stream(10)
-DIRECT = Stream(11)
+GROUP_FIT = Stream(20)
+GROUP_EVIDENCE = Stream(21)
+REMOTE_POINTS = Stream(22)
+AUDIT = Stream(23)
+DIRECT = Stream(24)
 
 # Readings in time.
 TREND = Stream()

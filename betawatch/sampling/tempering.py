@@ -37,14 +37,30 @@ def temper(
         chosen = resample(normalise(step * gain), size, rng.random())
         u, target = u[chosen], target[chosen]
         for _ in range(moves if power < 1 else 3 * moves):
-            trial = u + _differences(u, rng)
-            found = log_density(trial)
-            start = log_standard_normal(trial / width) - log_standard_normal(u / width)
-            accepted = np.log(rng.random(size)) < power * (found - target) + (1 - power) * start
-            u[accepted], target[accepted] = trial[accepted], found[accepted]
+            move_population(log_density, u, target, rng, power=power, width=width)
         if power >= 1:
             return u
     return u[:0]
+
+
+def move_population(
+    log_density: LogDensity,
+    u: Array,
+    target: Array,
+    rng: np.random.Generator,
+    *,
+    power: float,
+    width: float = np.inf,
+) -> None:
+    """Make one Metropolis move of the points and their log densities, in place.
+
+    They follow the density to this ``power``, times a normal one of this ``width`` to the rest.
+    """
+    trial = u + _differences(u, rng)
+    found = log_density(trial)
+    start = log_standard_normal(trial / width) - log_standard_normal(u / width)
+    accepted = np.log(rng.random(len(u))) < power * (found - target) + (1 - power) * start
+    u[accepted], target[accepted] = trial[accepted], found[accepted]
 
 
 def _next_step(gain: Array, most: float) -> float:

@@ -57,7 +57,7 @@ class Event:
 
     def explore(self, pilot: Integral, search: Search, rng: np.random.Generator) -> None:
         """Sample the event that the pilot has found, and any part of it that it has missed."""
-        self._density = cover(self._integrand(), pilot, search, rng)
+        self._density = cover(self._integrand(), pilot, search, rng, self.groups.put_remote)
         if not self._density:
             return
         self._sample(2 * _PILOT, rng)

@@ -6,10 +6,11 @@ from standard normal points to about its posterior, and an exact weight that cor
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from betawatch.arrays import Array
 from betawatch.errors import AnalysisError
@@ -21,7 +22,15 @@ from betawatch.sampling import streams
 from betawatch.sampling.lattice import normal_points
 from betawatch.sampling.mixture import Mixture, cluster, log_standard_normal
 from betawatch.sampling.proposal import propose
-from betawatch.sampling.weights import effective_size, log_mean, log_sum, normalise, resample
+from betawatch.sampling.tempering import move_population
+from betawatch.sampling.weights import (
+    effective_size,
+    log_mean,
+    log_sum,
+    midpoints,
+    normalise,
+    resample,
+)
 
 NOT_FOUND = (
     "The posterior was not found: no value of the parameters explains the readings, or those that "
@@ -32,6 +41,8 @@ _REFITS, _REFIT_POINTS = 3, 4096
 _EVEN = 0.1  # the log of the weights' second moment, at which a map is good enough
 _LOST = 5  # how far a fit may lower the log density at a component's centre
 _MOST_FITTED = 12  # parameters in a group, beyond which only the centre is fitted
+_REMOTE_POINTS, _REMOTE_MOVES = 512, 32
+_FLATTENED = 0.2  # the power of the posterior that they follow
 _EVIDENCE_ERROR = 0.002  # relative, of all groups together
 _EVIDENCE_POINTS = (512, 2048, 8192)  # a replicate
 _UNEVEN = 0.25  # the effective share of the points below which each group is resampled
@@ -73,13 +84,35 @@ class Group:
         u = self._scores(z)
         return self._log_density(u) - self._log_mapped(mixture, u) - self.log_evidence
 
+    @cached_property
+    def remote(self) -> Array | None:
+        """Points of a flattened posterior, on the standard axes; None if wider normal ones do.
+
+        A curved tail of a hundred-thousandth of the posterior may hold much of the risk.
+        """
+        if not (mixture := self._mixture) or len(self.names) == 1:
+            return None
+        rng = streams.REMOTE_POINTS()
+        z = rng.standard_normal((_REMOTE_POINTS, self.dimension))
+        target = self._log_density(u := self._scores(z * rng.uniform(1, 2, (len(z), 1))))
+        u, target = (each[np.isfinite(target)] for each in (u, target))
+        for _ in range(_REMOTE_MOVES):
+            move_population(self._log_density, u, target, rng, power=_FLATTENED)
+        axes, logs = self._unmapped(mixture, u)
+        component = logs.argmax(axis=0)
+        chooser = ndtri(midpoints(mixture.shares))[component]
+        return np.column_stack([axes[component, np.arange(len(u))], chooser])[:, : self.dimension]
+
     def _log_mapped(self, mixture: Mixture, u: Array) -> Array:
-        a, logs = self._stretch, []
-        for share, mean, factor in zip(mixture.shares, mixture.means, mixture.factors, strict=True):
-            y = a * (u - mean) @ np.linalg.inv(factor).T
-            slopes = np.log1p(y * y).sum(axis=1) / 2 + np.linalg.slogdet(factor)[1]
-            logs.append(np.log(share) + log_standard_normal(np.arcsinh(y) / a) - slopes)
-        return log_sum(np.array(logs), axis=0)
+        return log_sum(self._unmapped(mixture, u)[1], axis=0)
+
+    def _unmapped(self, mixture: Mixture, u: Array) -> tuple[Array, Array]:
+        """Return, for each component, the points that it maps to these and its log density."""
+        inverses = np.linalg.inv(mixture.factors).transpose(0, 2, 1)
+        y = self._stretch * (u - mixture.means[:, None]) @ inverses
+        z, sizes = np.arcsinh(y) / self._stretch, np.linalg.slogdet(mixture.factors)[1]
+        logs = log_standard_normal(z) - np.log1p(y * y).sum(axis=2) / 2
+        return z, logs + (np.log(mixture.shares) - sizes)[:, None]
 
     def _scores(self, z: Array) -> Array:
         if not (mixture := self._mixture):
@@ -209,6 +242,13 @@ class Groups:
         chosen = (rng.permutation(resample(normalise(own), len(z), rng.random())) for own in logs)
         parts = [z[rows, axes] for rows, (_, axes) in zip(chosen, self._parts, strict=True)]
         return np.hstack(parts), np.zeros(len(z))
+
+    def put_remote(self, z: Array, rng: np.random.Generator) -> None:
+        """Replace half of each group's points by remote ones."""
+        for group, axes in self._parts:
+            if group.remote is not None:
+                rows = np.flatnonzero(rng.random(len(z)) < 0.5)
+                z[rows, axes] = rng.choice(group.remote, len(rows))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Return equally weighted points of the posterior, on the standard axes."""
