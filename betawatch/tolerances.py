@@ -71,7 +71,7 @@ AUDIT_NODES = 4  # for a program instead: the nodes that must lie where the post
 # In its own standard deviations, how far the posterior may move before its audit no longer counts.
 # Another starts at half of that, so a slow drift never makes an assessment provisional.
 AUDITED_MOVE = 1.0
-# Audits or simulations in a row that readings may overtake. Each is then final for those it saw.
+# Simulations in a row that readings may overtake. Each is then final for those it saw.
 MOST_OVERTAKEN = 5
 
 # The direct method: the standard error that it aims at, and a grid's total at which it takes over.

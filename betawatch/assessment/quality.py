@@ -25,7 +25,7 @@ _UNDEFINED_VARIABLE = (
     "was left out. Use a prior that rules it out."
 )
 _INFINITE = (
-    "With probability {:.0%} β is infinite, or too large to find: no search reached the other "
+    "With probability {:.1%} β is infinite, or too large to find: no search reached the other "
     "side of the limit state. Check that this is what the model means."
 )
 _FIXED_LIMIT = (

@@ -195,8 +195,7 @@ class AdaptivePoints:
         log_likelihood = evidence.log_likelihood(ParameterBatch(model, theta))
         logs = log_prior + log_likelihood
         # A point that has been ruled out stays so, unless readings are forgotten.
-        forgets = any(channel.memory for channel in model.channels.values())
-        if not len(kept := np.flatnonzero((logs > logs.max() - _RULED_OUT) | forgets)):
+        if not len(kept := np.flatnonzero((logs > logs.max() - _RULED_OUT) | model.forgets)):
             return None
         surface = self.surface(u[kept], theta[kept], age)
         order = np.argsort(surface.beta)  # so that quantiles need only a running sum

@@ -48,6 +48,7 @@ class AuditFindings(NamedTuple):
     approximation: float = 0.0  # of FORM or SORM, if the model asks for one
     forecast: float = 0.0
     noise: float = 0.0  # no finding, but the joint simulation's standard error
+    is_remote: bool = False  # whether part of the risk lies apart from the rest
 
     @property
     def total(self) -> float:
@@ -73,7 +74,7 @@ class Audit:
         # A finding rests on more points, so that chance seldom makes one.
         if clear_gap(mean - bias, now.beta, hypot(now.error, noise)):
             now = joint.sharpened(AUDIT_ERROR / 2)
-        forecast = 0.0
+        forecast, is_remote = 0.0, joint.has_remote_parts
         for age in range(len(self.ages) - 1, 0, -_FORECAST_STRIDE):
             then = joint.mean_pf(self.ages[age], AUDIT_FORECAST_ERROR, thorough=False)
             said, found = (max(x, _LIKELY) for x in (self.estimates[age].figures[0], then.beta))
@@ -81,7 +82,7 @@ class Audit:
         gap = clear_gap(mean - bias, now.beta, hypot(now.error, noise))
         of_method = clear_gap(mean, now.beta, now.error) if bias else 0.0
         return AuditFindings(
-            max(gap, self._spot_check()), summaries, of_method, forecast, now.error
+            max(gap, self._spot_check()), summaries, of_method, forecast, now.error, is_remote
         )
 
     @property

@@ -1,7 +1,5 @@
 """The default engine: the grid while its audits agree with it, and otherwise the direct method."""
 
-from math import hypot
-
 from betawatch.inference.auditor import Auditor, KeptAudit
 from betawatch.inference.direct.engine import DirectEngine
 from betawatch.inference.engine import Basis, Inference
@@ -45,13 +43,15 @@ class AuditedEngine:
         if not self._direct:
             found = self._grid.infer(evidence, basis)
             is_final = all(quality != "provisional" for quality, _ in found.notes)
-            if not (
-                self._may_switch and (self._has_failed(found) if is_final else self._grid.is_costly)
+            if is_final:
+                found = self._auditor.checked(evidence, found)
+            if not self._may_switch or not (
+                self._has_failed(found) if is_final else self._grid.is_costly
             ):
-                return self._auditor.checked(evidence, found) if is_final else found
+                return found
             self._direct, self._grid.refines = DirectEngine(self._model), False
         found = self._direct.infer(evidence, basis)
-        if self._has_grid and self._direct.jobs() and not found.posterior:
+        if self._has_grid and not found.posterior and (self._direct.jobs() or evidence.waiting):
             # They may raise an alert some seconds sooner.
             rough = self._auditor.with_findings(self._grid.infer(evidence, basis))
             return rough._replace(notes=[_SWITCHING])
@@ -66,8 +66,8 @@ class AuditedEngine:
             return True
         findings = self._auditor.findings
         later = max([findings.forecast, *(each.errors.total for each in risk.future)])
-        total = risk.now.errors.total
-        if hypot(total, findings.surface) <= DIRECT_INSTEAD and later <= WORTHLESS_FORECAST_SURFACE:
+        total = risk.now.errors._replace(audit=findings.surface).total
+        if total <= DIRECT_INSTEAD and later <= WORTHLESS_FORECAST_SURFACE:
             return False
         # Whoever names a method for the nodes is told if it has no answer.
         return self._model.analysis.reliability == "auto" or not self._grid.has_troubles

@@ -20,11 +20,12 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
 from betawatch.model.schema import Schema
 from betawatch.notes import Note
-from betawatch.tolerances import ACCEPTABLE_ERROR, AUDITED_MOVE, MOST_OVERTAKEN
+from betawatch.tolerances import ACCEPTABLE_ERROR, AUDITED_MOVE
 
 _VERSION = 1  # raise it when the audit or its stored form changes
 # Each counts as one standard deviation: a change of β, of age in horizons, and a factor on size.
 _BETA_MOVE, _AGE_MOVE, _GROWTH = 0.4, 0.02, 8
+_REMOTE = 3  # how much more a move counts if some risk lies far out, where it can grow quickly
 
 _UNAUDITED: Note = "provisional", "The figures are being checked by an independent method."
 _PROGRAM = (
@@ -75,7 +76,7 @@ class Auditor:
         self.jobs: list[Job] = []
         self.findings, self._failure = AuditFindings(), ""
         self._audited: _Position | None = None
-        self._is_new, self._overtaken, self._nodes = False, 0, 0
+        self._is_restored, self._nodes = True, 0
         if kept and model.margins and (text := kept.cache.load(kept.key)):
             subject, position, findings = json.loads(text)
             if subject == self._subject:
@@ -96,15 +97,15 @@ class Auditor:
         parameters = [(mean, std) for mean, std, acts in pairs if acts]
         age = found.basis.ages[0] / self._horizon
         here = _Position(parameters, risk.now.figures[0], age, evidence.size)
-        if (moved := here.distance(self._audited)) > AUDITED_MOVE / 2 and not self.jobs:
+        moved = self._moved(here)
+        if self._is_restored and moved > AUDITED_MOVE:
+            self.findings = AuditFindings()  # they are of another posterior
+        self._is_restored = False
+        may_retry = self._failure and self._audited and self._audited.size != here.size
+        if not self.jobs and (may_retry or moved > AUDITED_MOVE / 2):
             self._start(evidence, found.basis.ages, risk, here)
-            moved = here.distance(self._audited)
-        is_new, self._is_new = self._is_new, False
-        self._overtaken = self._overtaken + is_new if moved > AUDITED_MOVE else 0
-        if moved > AUDITED_MOVE and not (is_new and self._overtaken >= MOST_OVERTAKEN):
-            notes = [_UNAUDITED]
-        else:
-            notes = self._notes(risk)
+            moved = self._moved(here)  # a program's audit may be done at once
+        notes = [_UNAUDITED] if moved > AUDITED_MOVE else self._notes(risk)
         return self.with_findings(found._replace(notes=found.notes + notes) if notes else found)
 
     def with_findings(self, found: Inference) -> Inference:
@@ -114,6 +115,9 @@ class Auditor:
         future = [_with(each, self.findings.forecast) for each in risk.future]
         risk = risk._replace(now=_with(risk.now, self.findings.total), future=future)
         return found._replace(posterior=found.posterior.with_risk(risk))
+
+    def _moved(self, here: _Position) -> float:
+        return here.distance(self._audited) * (_REMOTE if self.findings.is_remote else 1)
 
     def _notes(self, risk: Risk) -> list[Note]:
         model, findings = self._model, self.findings
@@ -155,11 +159,12 @@ class Auditor:
     def _take(
         self, where: _Position, at_nodes: float, _: object, found: AuditFindings | AnalysisError
     ) -> None:
-        self.jobs, self._audited, self._is_new, self._failure = [], where, True, ""
+        self.jobs, self._audited, self._failure = [], where, ""
         if isinstance(found, AnalysisError):
-            self._failure, found = str(found), AuditFindings()
+            self._failure = str(found)
+            return
         self.findings = found._replace(surface=max(found.surface, at_nodes))
-        if self._kept and self._model.margins and not self._failure:
+        if self._kept and self._model.margins:
             self._kept.cache.save(self._kept.key, json.dumps([self._subject, where, self.findings]))
 
 

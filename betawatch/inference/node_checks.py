@@ -15,7 +15,7 @@ _NARROWEST = 0.02  # in the prior's, so that a posterior which stays put stops a
 
 
 def gap_at_nodes(grid: Grid, u: Array, theta: Array, *, may_add: bool) -> tuple[int, float] | None:
-    """Return how many nodes lie among these points, and the largest error that they show.
+    """Return how many spare nodes lie among these points, and the largest error that they show.
 
     If there are too few and it ``may_add``, it asks for more and returns None until they have β.
     """
@@ -29,12 +29,14 @@ def gap_at_nodes(grid: Grid, u: Array, theta: Array, *, may_add: bool) -> tuple[
 
     with np.errstate(all="ignore"):  # a node on a prior's very edge has no finite score
         scores = grid.model.scores(nodes.T).T
-    near = is_near(scores)
+    near = is_near(scores) & grid.spare_nodes
     if may_add and (lack := AUDIT_NODES - int(near.sum())) > 0:
         grid.add_nodes(theta[resample(1.0 * is_near(u), lack)])
     if may_add and len(grid.wanted()):
         return None
     rows = np.flatnonzero(near & results.ok)
+    if not len(rows):
+        return 0, np.inf if may_add else 0.0
     surface, beta = grid.surface_at(scores[rows], nodes[rows]), results.beta[rows]
     gaps = np.abs(compressed(surface.beta) - compressed(beta))
     allowed = 2 * surface.surface_error + 3 * np.nan_to_num(results.error[rows])

@@ -1,7 +1,7 @@
 """What a posterior says of failure, before it is judged and worded."""
 
 from collections.abc import Sequence
-from math import hypot, isnan, sqrt
+from math import hypot, inf, isnan, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,8 @@ class Errors(NamedTuple):
     @property
     def total(self) -> float:
         reliability = 0 if isnan(self.reliability) else self.reliability
-        return hypot(reliability, self.surface, self.integration, self.audit)
+        total = hypot(reliability, self.surface, self.integration, self.audit)
+        return inf if isnan(total) else total
 
 
 class Estimate(NamedTuple):
@@ -79,6 +80,8 @@ def difference(first: Sequence[float], second: Sequence[float]) -> float:
 def clear_gap(first: float, second: float, noise: float) -> float:
     """Return the gap between two β that a standard error of ``noise`` does not explain."""
     first, second = (min(max(x, -FULL_ACCURACY_BETA), FULL_ACCURACY_BETA) for x in (first, second))
+    if isnan(first + second + noise):
+        return inf
     return sqrt(max((first - second) ** 2 - (3 * noise) ** 2, 0))
 
 

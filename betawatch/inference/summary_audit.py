@@ -26,9 +26,17 @@ def summary_error(
     gaps = evidence.discrepancy(ParameterBatch(model, np.vstack([theta, failures])))
     if gaps is None:
         return 0.0
-    gaps, levels = np.fmax(gaps.mean(axis=0), -1e300), 1 - np.array(model.analysis.quantiles)
+    is_known, levels = (
+        np.isfinite(gaps := gaps.mean(axis=0)),
+        1 - np.array(model.analysis.quantiles),
+    )
+    if not is_known[:count].any():
+        return np.inf
+    gaps = np.where(is_known, gaps, -1e300)
     if effective_size(normalise(gaps[:count])) < FEWEST_EFFECTIVE_POINTS:
-        return float(np.ptp(compressed(beta)))  # the true posterior may lie anywhere among them
+        # The true posterior lies beyond the points, by about so many standard deviations.
+        shift = max(float(gaps[:count][is_known[:count]].std()), 3)
+        return shift * float(compressed(beta).std())
 
     def figures(logs: Array) -> Array:
         gain = log_mean(logs[count:]) - log_mean(logs[:count]) if len(failures) else 0.0

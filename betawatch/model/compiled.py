@@ -251,6 +251,11 @@ class CompiledModel(Schema):
         return AGE in self.outside_names and AGE in self.limit_state_names
 
     @cached_property
+    def forgets(self) -> bool:
+        """Whether readings may stop counting, so that what they ruled out can come back."""
+        return any(channel.memory for channel in self.channels.values())
+
+    @cached_property
     def margins(self) -> dict[str, str]:
         """The failure modes' expressions; none if the limit state is a function."""
         return {"": self.limit_state} if isinstance(self.limit_state, str) else self.modes

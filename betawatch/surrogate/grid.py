@@ -96,6 +96,14 @@ class Grid:
         self.revision += 1
 
     @property
+    def spare_nodes(self) -> Mask:
+        """Whether each node is one that no surface goes through."""
+        spare = np.ones(len(self._nodes.theta), dtype=bool)
+        for patch in self._patches:
+            spare[np.concatenate(list(patch.tensors.values()))] = False
+        return spare
+
+    @property
     def patch_count(self) -> int:
         return len(self._patches)
 

@@ -99,6 +99,12 @@ def test_a_wrong_summary_goes_into_the_error(monkeypatch, updating):
     assert "summary of the readings" in got.notes[-1]
 
 
+@pytest.mark.parametrize("slope", [1e3, np.nan])
+def test_a_summary_that_is_wrong_beyond_all_the_points_is_no_small_error(monkeypatch, slope):
+    monkeypatch.setattr(Evidence, "discrepancy", lambda _, at: slope * at.theta.T)
+    assert bw.assess(bw.Model(**PLAIN), {"X": np.zeros(10_000)}).quality == "unreliable"
+
+
 def test_form_keeps_its_figure_and_is_told_its_error():
     variables = {"X": normal(), "Y": normal()}
     model = {"limit_state": "4 - X - 0.1 * Y**2", "variables": variables}
@@ -168,6 +174,34 @@ def test_the_direct_method_weights_its_points_for_a_small_change():
     got, mean = monitor.assess(), (48 * 0.2 + 0.9) / 50
     assert got.method.integration == "reweighted"
     assert_right(got, (4 - mean) / np.sqrt(1.02), 4 - mean - ndtri(0.9) * np.sqrt(0.02))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weighting_anew_moves_an_even_chance_the_right_way(seed):
+    model = bw.Model(
+        limit_state="0.02 - m",
+        parameters={"m": normal()},
+        channels={"y": {"measures": "m", "noise": 5}},
+        analysis={"seed": seed},
+    )
+    (monitor := bw.Monitor(model)).assess()
+    monitor.add({"y": 8.0})
+    assert monitor.assess().pf.mean == pytest.approx(ndtr((8 / 26 - 0.02) / 0.9806), abs=0.01)
+
+
+def test_a_remote_risk_is_audited_again_before_it_has_grown():
+    model = bw.Model(
+        limit_state="5 + 0.05 * m - X - 30 * exp(-((m - 4.9) / 0.002)**2)",
+        parameters={"m": normal()},
+        variables={"X": normal()},
+        channels={"y": {"measures": "m", "noise": 10}},
+    )
+    (monitor := bw.Monitor(model)).assess()
+    monitor.add({"y": [12.0] * 4})
+    m, mean, std = np.linspace(-8, 8, 400_001), 0.48 / 1.04, 1.04**-0.5
+    pf = ndtr(30 * np.exp(-(((m - 4.9) / 0.002) ** 2)) - 5 - 0.05 * m)
+    exact = np.average(pf, weights=np.exp(-(((m - mean) / std) ** 2) / 2))
+    assert monitor.assess().beta.predictive == pytest.approx(-ndtri(exact), abs=0.02)
 
 
 def test_a_hundred_members_each_have_their_own_parameter():

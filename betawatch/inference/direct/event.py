@@ -38,7 +38,13 @@ class Event:
 
     @property
     def error(self) -> float:
-        return float(np.linalg.norm(normalise(self.found.log_mass) * self.found.error))
+        return float(
+            np.linalg.norm(normalise(self.found.log_mass) * np.minimum(self.found.error, 1e3))
+        )
+
+    @property
+    def parts(self) -> int:
+        return len(self._density.parts) if self._density else 1
 
     def at(self, z: Array) -> ParameterBatch:
         scores = dict(zip(self._variables, z[:, self.groups.dimension :].T, strict=False))

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from math import hypot, sqrt
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from betawatch.arrays import Array
 from betawatch.inference.direct.job import DirectOutcome, Sampled
@@ -81,8 +80,8 @@ class _Weighted:
             if len(own):  # or else failure is too rare to find, and the points' own mean stands
                 if (share := effective_size(normalise(own)) / len(own)) < REUSABLE_SHARE:
                     return
-                log_pf = float(log_ndtr(-abs(mean.beta))) + log_mean(own)
-                beta = float(np.copysign(1, mean.beta) * beta_of(log_pf))
+                log_pf = mean.log_probability + log_mean(own)
+                beta = mean.side * float(beta_of(log_pf))
                 added = beta_error(log_pf, sqrt(3 * abs(1 / share - 1) / len(own)))
                 error = hypot(error, added / tolerance_scale(beta))
             if not self._points.batch.model.acting_parameters:

@@ -67,13 +67,12 @@ class DirectSimulation:
             )
         bulk = resample(lattice.weights.values, 768)
         theta, beta = lattice.points.theta[bulk], values.beta[bulk]
-        forgets = any(channel.memory for channel in model.channels.values())
         return DirectOutcome(
             Sampled(lattice.points, [values], [mean]),
             future,
             solved.methods,
             # Points that the readings have ruled out would be missed once those are forgotten.
-            lattice.is_whole or not forgets,
+            lattice.is_whole or not model.forgets,
             self._disagreement(lattice, values, mean),
             summary_error(evidence, theta, beta, _some(mean.theta, 256), mean.beta),
         )
@@ -84,12 +83,12 @@ class DirectSimulation:
         The points may miss risk that lies in the posterior's far tail. So if they find less, the
         two are compared again without the twentieth of the posterior that is worst.
         """
-        weights, side = lattice.weights.values, np.sign(joint.beta) or 1.0
+        weights, side = lattice.weights.values, joint.side
         own, error = PfTable(lattice.points, weights, values).mean(weights)
         gap = clear_gap(own, joint.beta, float(np.hypot(error, joint.error)))
         if not gap or side * own < side * joint.beta:
             return gap
-        if not self.evidence.model.acting_parameters:
+        if not (self.evidence.model.acting_parameters and len(joint.theta)):
             return 0.0  # every figure is the joint simulation's
         beta = side * values.beta
         edge = np.quantile(beta, 0.05, weights=weights, method="inverted_cdf")
@@ -99,7 +98,7 @@ class DirectSimulation:
             return 0.0
         rows = (beta >= edge) & (weights > 0)
         by_points = float(beta_of(log_sum(np.log(weights[rows]) + log_ndtr(-beta[rows]))))
-        by_joint = float(beta_of(log_ndtr(-side * joint.beta) + np.log(fewest / len(theta))))
+        by_joint = float(beta_of(joint.log_probability + np.log(fewest / len(theta))))
         return clear_gap(by_points, by_joint, joint.error) if by_joint < by_points else 0.0
 
 

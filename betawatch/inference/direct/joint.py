@@ -17,7 +17,7 @@ from betawatch.inference.simulation.margins import Margins
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.worst_draw import ready_to_solve
-from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
+from betawatch.reliability.result import beta_error, beta_of, tolerance_scale
 from betawatch.sampling.audit import Search
 from betawatch.sampling.weights import log_sum, normalise, resample
 from betawatch.tolerances import (
@@ -36,10 +36,15 @@ _FEW_EVENTS = 8  # more than these are not searched anew at each age of a foreca
 
 
 class MeanPf(NamedTuple):
-    beta: float
-    error: float  # one standard error
-    theta: Array  # equally weighted points of failure, or of survival if β is negative
+    side: float  # 1 if failure was simulated, and -1 if survival was, being rarer
+    log_probability: float  # of that event
+    error: float  # one standard error of β
+    theta: Array  # equally weighted points of the event
     shares: Array  # of each way of failing; NaN if survival was simulated
+
+    @property
+    def beta(self) -> float:
+        return self.side * float(beta_of(self.log_probability))
 
 
 class JointSimulation:
@@ -70,21 +75,25 @@ class JointSimulation:
         self._defined = 1.0 if defined.all() else is_defined(self._completed(age, _POOL)).mean()
         return self.sharpened(aim)
 
+    @property
+    def has_remote_parts(self) -> bool:
+        """Whether some of the last mean lies where only the wide search found it."""
+        return any(each.parts > 1 for each in self._events)
+
     def sharpened(self, aim: float) -> MeanPf:
         """Return the last mean again, with this standard error if that is smaller."""
         events, side, rng = self._events, self._side, self._rng
         logs = np.array([each.found.log_mean for each in events])
         if np.isinf(logs).all():
-            return MeanPf(side * BETA_LIMIT, 0.0, self._pool[:0], np.full(len(events), np.nan))
+            return MeanPf(side, -np.inf, 0.0, self._pool[:0], np.full(len(events), np.nan))
         about = min(float(log_sum(logs)), np.log(0.5))  # the modes' sum may pass 1
         allowed = aim * float(tolerance_scale(beta_of(about)) / beta_error(about, 1))  # relative
         for event, share in zip(events, normalise(logs), strict=True):
             event.sharpen(allowed / np.sqrt(max(share, 1e-9)), int(_MOST_POINTS * share), rng)
         logs, error, theta = self._union(allowed)
         log_pf = float(log_sum(logs) - np.log(max(self._defined, 1 / _POOL)))
-        beta = float(beta_of(log_pf))
-        error = float(beta_error(log_pf, error) / tolerance_scale(beta))
-        return MeanPf(side * beta, error, theta, normalise(logs) * (1 if side > 0 else np.nan))
+        error = float(beta_error(log_pf, error) / tolerance_scale(beta_of(log_pf)))
+        return MeanPf(side, log_pf, error, theta, normalise(logs) * (1 if side > 0 else np.nan))
 
     def _union(self, allowed: float) -> tuple[Array, float, Array]:
         """Return each event's part of the union, the sum's relative error, and its points."""

@@ -21,6 +21,7 @@ from betawatch.surrogate.grid import SurfaceValues
 from betawatch.tolerances import DIRECT_ERROR, FEWEST_EFFECTIVE_POINTS
 
 _PILOT, _FEWEST, _MOST = 512, 2048, 65536
+_MOST_NUMBERS = 2**20  # which bounds the memory that an asset keeps, at about 20 MB
 _WORK = 1e8  # evaluations of the limit state, times its variables: a few seconds
 _FEW = 32
 _LINEAR = 0.6  # the share of β's variance that a plane must explain for the lattice to be turned
@@ -105,6 +106,7 @@ def enough_points(
     Return them with their β, and the turn that suits them.
     """
     model, count, turn = evidence.model, _PILOT, None
+    most = min(_MOST, _MOST_NUMBERS // (len(model.parameters) + 16))
     while True:
         lattice = Lattice(evidence, groups, count, age, rng, turn)
         solved, weights = beta_at(model, lattice.points.theta, age), lattice.weights.values
@@ -115,8 +117,8 @@ def enough_points(
         affordable = _WORK / max(solved.cost.mean(), 1) / (len(model.acting_variables) + 2)
         # Beyond what it can afford, it goes on only for an error that is half as large again.
         wanted = max(min(count * excess**2, affordable), count * (excess / 1.5) ** 2)
-        wanted = int(min(wanted, 8 * count, max(4 * affordable, 4 * _FEWEST), _MOST))
+        wanted = int(min(wanted, 8 * count, max(4 * affordable, 4 * _FEWEST), most))
         if (count >= _FEWEST and wanted < 1.5 * count) or not model.acting_parameters:
             return lattice, solved, turn
-        count = _FEWEST if count < _FEWEST else max(wanted, 2 * count)
+        count = _FEWEST if count < _FEWEST else min(max(wanted, 2 * count), most)
         turn = lattice.turn(values.beta)
