@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -15,17 +16,20 @@ from betawatch.errors import AnalysisError
 from betawatch.inference.audited_engine import AuditedEngine
 from betawatch.inference.auditor import KeptAudit
 from betawatch.inference.direct.engine import DirectEngine
-from betawatch.inference.engine import Basis, Engine
+from betawatch.inference.engine import Basis, Engine, Inference
 from betawatch.inference.grid_engine import GridEngine
 from betawatch.inference.jobs import Cache, Job, JobLoop
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.simulation.engine import SimulationEngine
+from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.first_stage import FirstStage, Stage
 from betawatch.model.ageing import age_at
+from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
 from betawatch.series.notes import reading_notes
 from betawatch.series.statistics import RunningStatistics
 from betawatch.surrogate.grid import Grid
+from betawatch.tolerances import DIRECT_INSTEAD
 
 
 class Updater:
@@ -47,12 +51,8 @@ class Updater:
         self.statistics, self.grid, self.model = statistics, grid, (model := statistics.model)
         self._name, self._thresholds, self._stages = name, thresholds or {}, stages
         self._period = format_duration(model.period) if model.period else None
-        self.engine: Engine
-        if model.simulated_because:
-            self.engine = DirectEngine(model) if model.is_direct else SimulationEngine(model)
-        else:
-            engine = GridEngine(model, grid, can_solve=can_solve, refines=refines)
-            self.engine = AuditedEngine(model, engine, kept_audit) if audits else engine
+        self._new_engine = partial(_engine, model, grid, can_solve, refines, audits)
+        self.engine, self._in_full = self._new_engine(kept_audit), False
         self.posterior: Posterior | None = None  # of the last assessment
         self.is_direct = False  # whether that did without the grid, though the model has one
 
@@ -78,7 +78,7 @@ class Updater:
         )
         ages = ages_at(model, now)[: None if forecasts else 1]
         self.posterior = None  # so that points which are being replaced can be freed
-        inference = self.engine.infer(state.evidence, Basis(state.revision, ages, count))
+        inference = self._infer(state.evidence, Basis(state.revision, ages, count))
         self.posterior, (_, ages, count) = inference.posterior, inference.basis
         self.is_direct = inference.method["updating"] == "direct"
 
@@ -123,12 +123,35 @@ class Updater:
         ageing = min(age_step(model) * YEAR.total_seconds(), 3600) if model.ages else inf
         return min(ageing, self.statistics.next_change(seconds))
 
+    def _infer(self, evidence: Evidence, basis: Basis) -> Inference:
+        """Start again with every reading that was kept, if an audit faults their short summary."""
+        found = self.engine.infer(evidence.in_full() if self._in_full else evidence, basis)
+        risk = found.posterior.risk if found.posterior else None
+        if self._in_full or not risk or risk.now.errors.summaries < DIRECT_INSTEAD:
+            return found
+        self.engine, self._in_full = self._new_engine(None), True
+        return self._infer(evidence, basis)
+
     def _take_stage(self, job: FirstStage, result: Stage | AnalysisError) -> None:
         if isinstance(result, AnalysisError):
             result = Stage.failed(job, result)
         elif self._stages:
             self._stages.save(job.key, result.dumps())
         self.statistics.add_stage(job, result)
+
+
+def _engine(
+    model: CompiledModel,
+    grid: Grid,
+    can_solve: bool,
+    refines: bool,
+    audits: bool,
+    kept_audit: KeptAudit | None,
+) -> Engine:
+    if model.simulated_because:
+        return DirectEngine(model) if model.is_direct else SimulationEngine(model)
+    engine = GridEngine(model, grid, can_solve=can_solve, refines=refines)
+    return AuditedEngine(model, engine, kept_audit) if audits else engine
 
 
 def waiting_stages(statistics: RunningStatistics, cache: Cache | None) -> list[FirstStage]:

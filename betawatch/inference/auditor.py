@@ -113,7 +113,8 @@ class Auditor:
         if not (has_any and found.posterior and (risk := found.posterior.risk)):
             return found
         future = [_with(each, self.findings.forecast) for each in risk.future]
-        risk = risk._replace(now=_with(risk.now, self.findings.total), future=future)
+        now = _with(risk.now, self.findings.total, self.findings.summaries)
+        risk = risk._replace(now=now, future=future)
         return found._replace(posterior=found.posterior.with_risk(risk))
 
     def _moved(self, here: _Position) -> float:
@@ -168,5 +169,5 @@ class Auditor:
             self._kept.cache.save(self._kept.key, json.dumps([self._subject, where, self.findings]))
 
 
-def _with(estimate: Estimate, found: float) -> Estimate:
-    return estimate._replace(errors=estimate.errors._replace(audit=found))
+def _with(estimate: Estimate, found: float, summaries: float = 0.0) -> Estimate:
+    return estimate._replace(errors=estimate.errors._replace(audit=found, summaries=summaries))

@@ -22,6 +22,7 @@ class Errors(NamedTuple):
     doubt: float  # from points at which the limit state is undefined
     sampling: tuple[float, float] | None = None  # one standard error of the mean and the quantiles
     audit: float = 0.0  # what independent checks found, beyond their own noise
+    summaries: float = 0.0  # the part of that which the summaries of readings bring
 
     @property
     def total(self) -> float:

@@ -208,6 +208,10 @@ class Evidence(Stored):
             terms[term.key] = term
         return self.copy(terms=terms)
 
+    def in_full(self) -> Self:
+        """Return it with every row that it has kept, where a shorter summary is usually taken."""
+        return self.copy(terms={k: term.in_full() for k, term in self.terms.items()})
+
     def compacted(self) -> Self:
         """Return it with one short summary for each term."""
         return self.copy(

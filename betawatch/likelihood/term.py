@@ -91,6 +91,9 @@ class Term(Stored, ABC):
             self._summary = self.merged().shortest()
         return self._summary
 
+    def in_full(self) -> Self:
+        return self.copy(_summary=self.merged())
+
     def log_likelihood(self, at: ParameterBatch) -> Array:
         # Pieces pay only on a batch that is used again, and only if their merged summary is long.
         known: dict[Summary, Array] = at.cache.get(self.key, {})

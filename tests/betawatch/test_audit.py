@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 import betawatch as bw
 from betawatch.inference import adaptive, node_job
 from betawatch.inference.jobs import JobLoop
+from betawatch.likelihood.coreset import Coreset
 from betawatch.likelihood.evidence import Evidence
 from betawatch.surrogate.grid import Grid
 from tests.reference import normal
@@ -103,6 +104,21 @@ def test_a_wrong_summary_goes_into_the_error(monkeypatch, updating):
 def test_a_summary_that_is_wrong_beyond_all_the_points_is_no_small_error(monkeypatch, slope):
     monkeypatch.setattr(Evidence, "discrepancy", lambda _, at: slope * at.theta.T)
     assert bw.assess(bw.Model(**PLAIN), {"X": np.zeros(10_000)}).quality == "unreliable"
+
+
+def test_a_wrong_short_summary_gives_way_to_the_readings(monkeypatch):
+    monkeypatch.setattr(
+        Coreset,
+        "shortest",
+        lambda own: own.copy(rows=own.rows[:5], weights=own.weights[:5], sample=((1.0, own),)),
+    )
+    channels = {"x": {"covariate": True}, "y": {"measures": "tanh(m * x)", "noise": 0.2}}
+    x = np.linspace(0.1, 2, 40)
+    got = bw.assess(bw.Model(**PLAIN | {"channels": channels}), {"x": x, "y": np.tanh(x / 2)})
+    m = np.linspace(-1, 2, 3001)
+    logs = -(m**2) / 2 - ((np.tanh(m[:, None] * x) - np.tanh(x / 2)) ** 2).sum(axis=1) / 0.08
+    exact = -ndtri(np.average(ndtr(m - 4), weights=np.exp(logs)))
+    assert (got.quality, got.beta.predictive) == ("ok", pytest.approx(exact, abs=0.005))
 
 
 def test_form_keeps_its_figure_and_is_told_its_error():

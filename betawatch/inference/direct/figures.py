@@ -29,7 +29,8 @@ def posterior(evidence: Evidence, outcome: DirectOutcome) -> Posterior:
         risk, later = now.risk(other), future.risk(other) if future else None
         if not risk or (future and not later):
             return None
-        errors = risk.now.errors._replace(audit=hypot(outcome.disagreement, outcome.summaries))
+        audit = hypot(outcome.disagreement, outcome.summaries)
+        errors = risk.now.errors._replace(audit=audit, summaries=outcome.summaries)
         if has_shares:  # the points may be far from where the risk lies
             found = dict(zip(modes, shares.round(4).tolist(), strict=True))
             risk = risk._replace(shares=risk.shares._replace(modes=found))
