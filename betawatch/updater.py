@@ -127,7 +127,8 @@ class Updater:
         """Start again with every reading that was kept, if an audit faults their short summary."""
         found = self.engine.infer(evidence.in_full() if self._in_full else evidence, basis)
         risk = found.posterior.risk if found.posterior else None
-        if self._in_full or not risk or risk.now.errors.summaries < DIRECT_INSTEAD:
+        is_faulted = risk and risk.now.errors.summaries > DIRECT_INSTEAD
+        if self._in_full or not (is_faulted and evidence.is_shortened):
             return found
         self.engine, self._in_full = self._new_engine(None), True
         return self._infer(evidence, basis)

@@ -208,6 +208,10 @@ class Evidence(Stored):
             terms[term.key] = term
         return self.copy(terms=terms)
 
+    @property
+    def is_shortened(self) -> bool:
+        return any(len(t.summary.weights) < len(t.merged().weights) for t in self.terms.values())
+
     def in_full(self) -> Self:
         """Return it with every row that it has kept, where a shorter summary is usually taken."""
         return self.copy(terms={k: term.in_full() for k, term in self.terms.items()})

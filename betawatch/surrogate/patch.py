@@ -182,6 +182,7 @@ class Patch:
             return error
         near = t[rows]
         error[rows] += self.calibration * self.surface.error(near) + self._missed_modes.error(near)
+        error[rows] += self.surface.tilt(near)
         rows = rows[error[rows] < enough[rows]]
         self._discontinuities = self._discontinuities or self._compare_all(self.surface)
         steps = self._discontinuities.error(t[rows][:, self.surface.acting])

@@ -17,6 +17,7 @@ from betawatch.surrogate.axis import Axis, interpolation
 from betawatch.surrogate.smolyak import Index, children, parents, shifted
 
 _NEGLIGIBLE = 2e-6  # a coefficient of β that is not worth evaluating
+_SECANT = 0.5  # the length over which a slope at the edge is taken
 _CHUNK = 2**16  # products in memory at once
 
 
@@ -82,6 +83,16 @@ class Surface:
         values = _sum_products(self._basis(inside), self._terms, self._coefficients)
         values[:, 0] += (t - inside) @ self._slopes
         return values
+
+    def tilt(self, t: Array) -> Array:
+        """Return how far that plane, whose slopes are averages, is from the tangent at the edge."""
+        gaps, rows = np.zeros(len(t)), np.flatnonzero(excess := self.excess(t))
+        if len(rows):
+            edge = np.clip(t[rows], -self._reach, self._reach)
+            step = _SECANT * (t[rows] - edge) / excess[rows, None]
+            rise = self(edge)[:, 0] - self(edge - step)[:, 0]
+            gaps[rows] = np.abs(rise - step @ self._slopes) * excess[rows] / _SECANT
+        return gaps
 
     def error(self, t: Array) -> Array:
         """Return the size of the missing shells at each point, taken at the nodes' edge."""

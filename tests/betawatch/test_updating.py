@@ -209,3 +209,14 @@ def test_pdf_cdf_and_quantiles_describe_one_distribution():
         prior.pdf(mu) * np.hypot(5, 7) / stats.norm.pdf(ndtri(pf)), rel=0.01
     )
     assert got.quantile(0.9) == pytest.approx(got.pf.q90)
+
+
+def test_a_posterior_just_beyond_the_nodes_of_a_bent_surface_is_exact():
+    model = bw.Model(
+        limit_state="3 + m + 0.02 * m**2 - X",
+        parameters={"m": normal()},
+        variables={"X": normal()},
+        channels={"y": {"measures": "m", "noise": 0.05}},
+    )
+    got = settled(updater(model, {"y": 3.05 * 1.0025}, audits=False))
+    assert -ndtri(got.pf.q50) == pytest.approx(6.05 + 0.02 * 3.05**2, abs=0.005)
