@@ -31,7 +31,7 @@ from betawatch.tolerances import (
 _FORECAST_PATCHES = 12  # for one set of ages, since the present figures wait for them
 # In evaluations of the limit state times its variables: a few seconds, and the overheads.
 _WORK, _NODE, _POINT = 8e7, 4e4, 500
-_FEWEST_NODES = 64  # where these are costly, so is the direct method
+_FEWEST_NODES = 80  # for each parameter. Where nodes are costly, so is the direct method
 
 _TOOK_LARGEST = (
     "This grid is from an older betawatch, which took the largest of the repeated draws. If the "
@@ -61,7 +61,8 @@ class GridEngine:
         nodes, evaluations = np.sum([self._grid.cost(patch) for patch in self._begun], axis=0)
         solving = evaluations * (len(self._grid.model.acting_variables) + 2) + nodes * _NODE
         laying = len(self._begun) * max(self._points.count, 2**14) * _POINT
-        return bool(nodes > _FEWEST_NODES and solving + laying > _WORK)
+        fewest = _FEWEST_NODES * len(self._grid.model.acting_parameters)
+        return bool(nodes > fewest and solving + laying > _WORK)
 
     @property
     def source(self) -> tuple[int, float]:
