@@ -86,7 +86,8 @@ def _crossing(ages: Array, beta: Array, limit: float) -> float:
         return np.nan
     # A parabola through a third age follows the bend, unless β leaps there.
     near = known[max(position - 2, 0) : position + 1] if position > 1 else known[:3]
-    line = np.interp(limit, beta[[after, before]], ages[[after, before]])
+    # An infinite β is only known to be beyond about 10.
+    line = np.interp(limit, np.clip(beta[[after, before]], -10, 10), ages[[after, before]])
     if len(near) < 3 or np.abs(beta[near]).max() > 9:
         return float(line)
     between = np.linspace(ages[before], ages[after], 401)

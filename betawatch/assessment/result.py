@@ -12,6 +12,7 @@ from betawatch.errors import AnalysisError
 from betawatch.inference.curve import Curve
 from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note, Quality
+from betawatch.reliability.result import BETA_LIMIT
 from betawatch.series.health import Sensor
 
 Figure = float | None  # None where the figure cannot be stood behind
@@ -155,7 +156,9 @@ class Assessment(_Part):
         return isinstance(other, Assessment) and vars(self) == vars(other)  # whatever the curve
 
     def metric(self, path: str) -> Figure:
-        """Return the figure at a path such as "pf.q90"."""
+        """Return the figure at a path such as "pf.q90". An infinite "beta.predictive" is ±40."""
+        if path == "beta.predictive" and self.beta.predictive is None and self.pf.mean in (0, 1):
+            return -BETA_LIMIT if self.pf.mean else BETA_LIMIT
         found: Any = self
         while path and found is not None:
             key, _, rest = path.partition(".")

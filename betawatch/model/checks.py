@@ -15,6 +15,11 @@ from betawatch.model.joint import Joint, copula_correlation
 from betawatch.model.places import by_coordinate, find_place
 from betawatch.settings import Invalid, suggest
 
+_NAMED_PRIOR = (
+    "a prior takes numbers, not names. For a hierarchy, make this an expression such as "
+    '"mu + tau * z", with z a standard normal parameter.'
+)
+
 
 def check(model: CompiledModel) -> None:
     """Raise ``Invalid`` for the first mistake."""
@@ -113,7 +118,7 @@ def _check_distributions(model: CompiledModel) -> None:
             raise Invalid("a parameter is a single number.", "parameters", name)
         for key, formula in prior.formulas.items():
             if parse(formula).names or parse(formula)({}).ndim:
-                raise Invalid("a prior takes numbers, not names.", "parameters", name, key)
+                raise Invalid(_NAMED_PRIOR, "parameters", name, key)
     scope = model.at_medians()
     for name, variable in model.variables.items():
         for key, formula in variable.formulas.items():

@@ -47,6 +47,8 @@ def _methods(model: CompiledModel) -> Iterator[str]:
         yield f"β comes from {_RELIABILITY[reliability]}."
         if model.parameters:
             yield f"Readings inform only parameters, so they {_UPDATING[updating]}."
+        if model.margins and not model.analysis.names_a_grid:
+            yield "Where a grid does not suit, or fails its audit, Pf is simulated directly."
     if not model.parameters:
         yield "There are no parameters, so Pf is a single number."
     if model.period:

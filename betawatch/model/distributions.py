@@ -487,6 +487,8 @@ def _family_named(name: str, table: Mapping[str, Any]) -> str:
         advice = f' Write "{_BY_NAME[root]}" with a "location", where it starts.'
     elif (whole := plain.removeprefix("truncated")) in _BY_NAME:
         advice = f' Write "{_BY_NAME[whole]}" with "truncated_below" or "truncated_above".'
+    elif plain in ("deterministic", "constant", "fixed"):
+        advice = ' Give a fixed number under "expressions".'
     else:
         nearest = get_close_matches(plain, _BY_NAME, n=1)
         advice = suggest(_BY_NAME[nearest[0]], FAMILIES) if nearest else _CHOICE

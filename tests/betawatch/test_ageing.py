@@ -125,3 +125,19 @@ def test_an_asset_that_ages_faster_than_it_is_simulated_still_settles():
         analysis={"updating": "augmented"},
     )
     assert bw.assess(model).quality == "ok"
+
+
+@pytest.mark.parametrize("spread", [0.002, 0.1])
+def test_the_dates_of_a_fixed_limit_are_those_of_the_time_to_failure(spread):
+    model = bw.Model(
+        limit_state="20 - rate * t",
+        parameters={"rate": {"distribution": "normal", "mean": 1, "std": spread}},
+        built="2020-01-01",
+    )
+    thresholds = {"mean": Threshold("pf.mean", 0.01), "q90": Threshold("pf.q90", 0.5)}
+    got = settled(updater(model, thresholds=thresholds), datetime(2026, 1, 1, tzinfo=UTC))
+    mean, q90 = got.forecast.alerts.values()
+    dates = {0.01: mean.date, 0.1: q90.date, 0.05: q90.earliest, 0.95: q90.latest}
+    for chance, date in dates.items():
+        age = (date - model.built).days / 365.25
+        assert age == pytest.approx(20 / (1 - spread * ndtri(chance)), abs=0.15), chance

@@ -99,6 +99,7 @@ def test_a_certain_outcome_has_no_beta(limit_state, pf):
     got = assess(Model(limit_state=limit_state, variables=standard(1)))
     assert (got.pf.mean, got.beta.predictive) == (pf, None)
     assert "infinite" in got.notes[0]
+    assert got.metric("beta.predictive") == (-40 if pf else 40)  # so that a rule fires or clears
 
 
 @pytest.mark.parametrize(

@@ -8,5 +8,6 @@ narrow band, or where many members each have parameters of their own.
 - ``joint`` simulates parameters and variables together, one failure mode at a time. That gives the
   mean of Pf, however far in the posterior's tail the risk lies.
 - ``pointwise`` computes β afresh at each of many points of the posterior, for the quantiles.
-- ``job`` does both, and ``figures`` weights their points for later readings.
+- ``job`` does both, now and at the ages of ``sampled``.
+- ``figures`` weights their points for later readings.
 """

@@ -6,7 +6,8 @@ from math import hypot, sqrt
 import numpy as np
 
 from betawatch.arrays import Array
-from betawatch.inference.direct.job import DirectOutcome, Sampled
+from betawatch.inference.direct.job import DirectOutcome
+from betawatch.inference.direct.sampled import Sampled
 from betawatch.inference.integrals import Integrals
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.risk import Estimate, Risk
@@ -48,7 +49,7 @@ class _Weighted:
     """The points give the quantiles, and those of failure follow the readings for the mean."""
 
     def __init__(self, evidence: Evidence, sampled: Sampled) -> None:
-        self._points, (first, *rest), self._means = sampled
+        self._points, _, (first, *rest), self._means = sampled
         points = self._points
         self.weights = points.weights(evidence.log_likelihood(points.batch))
         self._integrals = Integrals(points, self.weights.values, first, has_mean=False)

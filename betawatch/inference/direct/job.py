@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from betawatch.arrays import Array
 from betawatch.inference.direct.groups import Groups
 from betawatch.inference.direct.joint import JointSimulation, MeanPf
 from betawatch.inference.direct.pointwise import Lattice, beta_at, enough_points
+from betawatch.inference.direct.sampled import Sampled, forecast, some
 from betawatch.inference.integrals import PfTable
-from betawatch.inference.points import Points
 from betawatch.inference.risk import clear_gap
 from betawatch.inference.summary_audit import summary_error
 from betawatch.likelihood.evidence import Evidence
@@ -19,19 +18,10 @@ from betawatch.reliability.result import beta_of
 from betawatch.sampling import streams
 from betawatch.sampling.weights import log_sum, resample
 from betawatch.surrogate.grid import SurfaceValues
-from betawatch.tolerances import DIRECT_ERROR, DIRECT_FORECAST_ERROR
+from betawatch.tolerances import DIRECT_ERROR
 
 _FORECAST_POINTS = 512
 _CHECKED = 512  # points of failure at which β is computed
-_FORECAST_FAILURES = 256  # those that are kept for each later age
-
-
-class Sampled(NamedTuple):
-    """Points of the posterior, with β at each and the mean of Pf, at one or more ages."""
-
-    points: Points
-    values: list[SurfaceValues]
-    means: list[MeanPf]
 
 
 class DirectOutcome(NamedTuple):
@@ -57,24 +47,20 @@ class DirectSimulation:
         mean = joint.mean_pf(age, DIRECT_ERROR / 2)
         lattice, solved, turn = enough_points(evidence, groups, age, rng)
         values, future = lattice.values(solved), None
+        now = Sampled(lattice.points, [age], [values], [mean])
         if later:
             few = Lattice(evidence, groups, _FORECAST_POINTS, age, rng, turn)
-            means = (joint.mean_pf(each, DIRECT_FORECAST_ERROR, thorough=False) for each in later)
-            future = Sampled(
-                few.points,
-                [few.values(beta_at(model, few.points.theta, each)) for each in later],
-                [each._replace(theta=_some(each.theta, _FORECAST_FAILURES)) for each in means],
-            )
+            future = forecast(few, joint, now, later)
         bulk = resample(lattice.weights.values, 768)
         theta, beta = lattice.points.theta[bulk], values.beta[bulk]
         return DirectOutcome(
-            Sampled(lattice.points, [values], [mean]),
+            now,
             future,
             solved.methods,
             # Points that the readings have ruled out would be missed once those are forgotten.
             lattice.is_whole or not model.forgets,
             self._disagreement(lattice, values, mean),
-            summary_error(evidence, theta, beta, _some(mean.theta, 256), mean.beta),
+            summary_error(evidence, theta, beta, some(mean.theta, 256), mean.beta),
         )
 
     def _disagreement(self, lattice: Lattice, values: SurfaceValues, joint: MeanPf) -> float:
@@ -92,7 +78,7 @@ class DirectSimulation:
             return 0.0  # every figure is the joint simulation's
         beta = side * values.beta
         edge = np.quantile(beta, 0.05, weights=weights, method="inverted_cdf")
-        found = beta_at(self.evidence.model, theta := _some(joint.theta, _CHECKED), self.ages[0])
+        found = beta_at(self.evidence.model, theta := some(joint.theta, _CHECKED), self.ages[0])
         count = np.count_nonzero(side * found.beta >= edge)
         if (fewest := count - 3 * np.sqrt(count * (1 - count / len(theta))) - 3) <= 0:
             return 0.0
@@ -100,7 +86,3 @@ class DirectSimulation:
         by_points = float(beta_of(log_sum(np.log(weights[rows]) + log_ndtr(-beta[rows]))))
         by_joint = float(beta_of(joint.log_probability + np.log(fewest / len(theta))))
         return clear_gap(by_points, by_joint, joint.error) if by_joint < by_points else 0.0
-
-
-def _some(theta: Array, count: int) -> Array:
-    return theta[:: max(len(theta) // count, 1)]

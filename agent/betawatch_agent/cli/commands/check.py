@@ -88,6 +88,11 @@ def _describe_asset(name: str, asset: Asset) -> Iterator[str]:
     yield from asset.describe()
     if not asset.alerts:
         yield "It has no alert rules."
+    for name, rule in () if asset.compiled.acting_variables else asset.alerts.items():
+        if (metric := rule.metric or "").startswith(
+            ("pf.q", "beta.")
+        ) and metric != "beta.predictive":
+            yield f'With a fixed limit, "{metric}" says little. Set the rule "{name}" on "pf.mean".'
     if reason := obstacle(asset):
         yield f"β cannot be computed here, so it needs an imported grid: {reason}"
 
