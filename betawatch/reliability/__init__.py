@@ -8,13 +8,13 @@ A ``Problem`` is the limit state in standard normal space, and each method turns
   are in ``betawatch.sampling``, and see one node as a ``rare_event``.
 - ``auto``, the default, works as hard as its ``effort`` says, in one of two ways.
 
-``direct`` finds the ``regions`` of failure, and any narrow ``bands``, and corrects their planes by
+``whole`` finds the ``regions`` of failure, and any narrow ``bands``, and corrects their planes by
 sampling along ``lines``. Where that stays imprecise it samples at all nodes at once, from
 ``shifted`` normals and tilted ``states`` or through ``subsets``; or with a fitted density, at one
 node after another.
 
 ``by_parts`` first reads the formulas' ``terms`` for ``cut_sets`` and ``strata``. Each of these
-``parts`` is solved directly in its own variables. Strata are summed, and cut sets are joined by
+``parts`` is solved so, in its own variables. Strata are summed, and cut sets are joined by
 sampling their ``union`` with a ``comb``. Either way, a system is held to its ``bounds``.
 
 Every node gets the same random numbers, so that β is smooth enough to interpolate, unless it is

@@ -1,4 +1,4 @@
-"""The default method: a limit state is solved directly or by its parts, and a system is audited."""
+"""The default method: a limit state is solved whole or by its parts, and a system is audited."""
 
 import numpy as np
 
@@ -7,13 +7,13 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.reliability import effort
 from betawatch.reliability.by_parts import SolvedParts
 from betawatch.reliability.cut_sets import CutSet, find_cut_sets
-from betawatch.reliability.direct import direct
 from betawatch.reliability.parts import Parts, Strata
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.result import Reliability
 from betawatch.reliability.sampled import at_each, subset
 from betawatch.reliability.strata import Stratifier, find_gaps
 from betawatch.reliability.terms import margin_terms
+from betawatch.reliability.whole import as_a_whole
 from betawatch.tolerances import AUDITED_ERRORS
 
 FEW_CUT_SETS, _FEW_VARIABLES = 6, 3  # with either, the regions of the whole are few too
@@ -25,7 +25,7 @@ _BATCH = 2**17  # the parts in memory at once, times their variables
 @np.errstate(all="ignore")
 def auto(problem: Problem) -> Reliability:
     if not (cuts := find_cut_sets(problem.model)):
-        return direct(problem)
+        return as_a_whole(problem)
     system = _System(problem, cuts)
     is_small = len(cuts) <= FEW_CUT_SETS or problem.dimension <= _FEW_VARIABLES
     if problem.effort.is_rough:
@@ -33,7 +33,7 @@ def auto(problem: Problem) -> Reliability:
     if system.is_stratified or not is_small:
         return Reliability.joined([system.by_parts(nodes) for nodes in system.batches()])
     problem.gaps = [find_gaps(margin_terms(problem.model), ())]
-    result = direct(problem)
+    result = as_a_whole(problem)
     return Reliability.joined([system.audited(at, result.take(at)) for at in system.batches()])
 
 

@@ -9,12 +9,12 @@ from scipy.special import log_ndtr, ndtri_exp
 from betawatch import tolerances
 from betawatch.arrays import Array, Indices
 from betawatch.reliability.bounds import Bounds
-from betawatch.reliability.direct import from_regions
 from betawatch.reliability.effort import ROUGH
 from betawatch.reliability.parts import Parts
 from betawatch.reliability.regions import find_regions
 from betawatch.reliability.result import BETA_LIMIT, Reliability, beta_of, tolerance_scale
 from betawatch.reliability.union import Estimate, UnionSampler
+from betawatch.reliability.whole import from_regions
 from betawatch.sampling.weights import log_sum
 
 _LIKELY = 0.7  # the β below which survival is sampled too

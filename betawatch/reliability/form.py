@@ -10,11 +10,11 @@ from betawatch.model.distributions import Normal
 from betawatch.reliability.auto import FEW_CUT_SETS, auto
 from betawatch.reliability.cut_sets import CutSet
 from betawatch.reliability.design_point import DesignPoints, find_design_points
-from betawatch.reliability.direct import direct
 from betawatch.reliability.parts import Parts, Strata
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.result import BETA_LIMIT, Reliability
 from betawatch.reliability.terms import margin_terms
+from betawatch.reliability.whole import as_a_whole
 
 Correction = Callable[[Problem, DesignPoints], Array]
 
@@ -71,7 +71,7 @@ def _system_of_planes(modes: Parts, found: Mask, beta: Array, alpha: Array) -> R
     )
     seed = whole.seed if whole.effort.is_rough else None
     planes = Problem(model, np.column_stack([*constants.values()]), seed)
-    system = (auto if len(model.cut_sets) > FEW_CUT_SETS else direct)(planes)
+    system = (auto if len(model.cut_sets) > FEW_CUT_SETS else as_a_whole)(planes)
     nodes = whole.nodes[found].repeat(len(margins))
     by_mode = whole.importance(normals.reshape(len(nodes), -1), nodes).reshape(*betas.shape, -1)
     return replace(system, importance=(system.shares[:, None] @ by_mode)[:, 0])

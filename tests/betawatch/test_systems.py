@@ -156,7 +156,7 @@ def plant(monkeypatch, owner, name, shift):
 )
 def test_the_audit_mends_an_error_planted_in_a_small_system(monkeypatch, system, shift):
     keys, chances = members([3, 3, 3])
-    plant(monkeypatch, auto, "direct", shift)
+    plant(monkeypatch, auto, "as_a_whole", shift)
     pf = any_of(chances) if system == "series" else mean(chances[0] ** 3)
     assert solved(**keys, system=system).beta[0] == pytest.approx(-ndtri(pf), abs=0.015)
 

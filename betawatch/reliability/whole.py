@@ -23,7 +23,7 @@ from betawatch.reliability.subsets import simulated_beta
 _MINOR = 0.1  # the influence below which a part is not worth a sampler of its own
 
 
-def direct(problem: Problem) -> Reliability:
+def as_a_whole(problem: Problem) -> Reliability:
     return from_regions(problem, find_regions(problem))
 
 
