@@ -55,6 +55,8 @@ DISCONTINUITY = 0.25
 
 # The standard error that a simulation aims at: well below what makes an assessment unreliable.
 SIMULATION_ERROR = 0.012
+# The same for formulas of scalar variables, which are held to the acceptable error of a grid.
+CHEAP_SIMULATION_ERROR = 0.007
 # A forecast takes a simulation for each of its ages, so it may be rougher.
 SIMULATED_FORECAST_ERROR = 0.04
 

@@ -21,10 +21,12 @@ from betawatch.inference.grid_engine import GridEngine
 from betawatch.inference.jobs import Cache, Job, JobLoop
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.simulation.engine import SimulationEngine
+from betawatch.inference.updated_engine import UpdatedEngine
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.first_stage import FirstStage, Stage
 from betawatch.model.ageing import age_at
 from betawatch.model.compiled import CompiledModel
+from betawatch.model.own_readings import updates_variables
 from betawatch.notes import Note
 from betawatch.series.notes import reading_notes
 from betawatch.series.statistics import RunningStatistics
@@ -149,6 +151,8 @@ def _engine(
     audits: bool,
     kept_audit: KeptAudit | None,
 ) -> Engine:
+    if updates_variables(model):
+        return UpdatedEngine(model)
     if model.simulated_because:
         return DirectEngine(model) if model.is_direct else SimulationEngine(model)
     engine = GridEngine(model, grid, can_solve=can_solve, refines=refines)

@@ -15,15 +15,20 @@ ROUGH_SUMMARIES = "The summary of the readings disagrees with a sample of the re
 
 
 def summary_error(
-    evidence: Evidence, theta: Array, beta: Array, failures: Array, mean_beta: float
+    evidence: Evidence,
+    theta: Array,
+    beta: Array,
+    failures: Array,
+    mean_beta: float,
+    at: ParameterBatch | None = None,
 ) -> float:
     """``theta`` are equally weighted points of the posterior, with a ``beta`` each.
 
     ``failures`` are points in proportion to their share of the mean Pf, or of survival if
-    ``mean_beta`` is negative.
+    ``mean_beta`` is negative. ``at`` holds all these points with their variables, if any is read.
     """
     model, count = evidence.model, len(theta)
-    gaps = evidence.discrepancy(ParameterBatch(model, np.vstack([theta, failures])))
+    gaps = evidence.discrepancy(at or ParameterBatch(model, np.vstack([theta, failures])))
     if gaps is None:
         return 0.0
     is_known, levels = (

@@ -6,6 +6,7 @@ import numpy as np
 
 from betawatch.durations import format_duration
 from betawatch.model.compiled import CompiledModel
+from betawatch.model.own_readings import updates_variables
 
 _RELIABILITY = {
     "auto": "FORM, checked and corrected by sampling",
@@ -35,7 +36,7 @@ def describe(model: CompiledModel) -> list[str]:
 
 def _methods(model: CompiledModel) -> Iterator[str]:
     reliability, updating = model.analysis.reliability, model.analysis.updating
-    if model.is_direct:
+    if model.is_direct or updates_variables(model):
         yield f"Pf is simulated directly, with no grid, since {model.simulated_because}."
     elif model.simulated_because:
         yield f"Each update is simulated in a worker, since {model.simulated_because}."

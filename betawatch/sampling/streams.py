@@ -50,7 +50,6 @@ FIRST_STAGE_FIT = Stream()
 # Updating by simulation.
 PARAMETER_SCALING = Stream()
 SIMULATION = Stream()
-QUANTILE_BOOTSTRAP = Stream()
 
 # The audit of a grid, and the direct method.
 GROUP_FIT = Stream(20)

@@ -8,6 +8,8 @@ integrals over all that is unknown: the likelihood over the failure event, and t
 - ``integrand`` presents these to ``betawatch.sampling``, and ``integrator`` chooses the sampler.
 - ``job`` is one whole simulation. Its ``outcome`` is weighted points, which later readings can
   reweight, and ``figures`` turns those into the distribution of Pf.
+- ``regression`` carries β from the nested runs to the posterior's points, and ``stratified``
+  chooses those points so that a few give precise quantiles.
 
 Work comes in independent runs, so points have shape (runs, points, dimension). In the augmented
 form the runs are replicates. In the nested form each has fixed parameters of its own.

@@ -10,10 +10,12 @@ from betawatch.inference.simulating_engine import SimulatingEngine
 from betawatch.inference.simulation.figures import posterior
 from betawatch.inference.simulation.job import Simulation, can_reuse
 from betawatch.inference.simulation.outcome import Outcome
+from betawatch.inference.summary_audit import ROUGH_SUMMARIES
 from betawatch.likelihood.evidence import Evidence
 from betawatch.model.compiled import CompiledModel
+from betawatch.model.own_readings import is_cheap
 from betawatch.notes import Note
-from betawatch.tolerances import ACCEPTABLE_SAMPLING_ERROR
+from betawatch.tolerances import ACCEPTABLE_ERROR, ACCEPTABLE_SAMPLING_ERROR
 
 _IMPRECISE = (
     'Sampling is imprecise here. Under "analysis", choose reliability = "subset" with more '
@@ -31,18 +33,24 @@ class SimulationEngine(SimulatingEngine[Outcome]):
     def _inference(self, evidence: Evidence, basis: Basis, result: Outcome) -> Inference:
         found = posterior(evidence, result, reusable=can_reuse(self._model))
         notes: list[Note] = []
-        if found.risk and not _is_precise(found, ACCEPTABLE_SAMPLING_ERROR):
-            notes.append(("unreliable", f"{off_by(found.risk.now.errors.total)} {_IMPRECISE}"))
+        if found.risk and not self._is_precise(found, ACCEPTABLE_SAMPLING_ERROR):
+            errors = found.risk.now.errors
+            cause = ROUGH_SUMMARIES if errors.summaries > errors.integration else _IMPRECISE
+            notes.append(("unreliable", f"{off_by(errors.total)} {cause}"))
         method = self._method | {"integration": "simulated", "reliability": result.method}
         return Inference(found, basis, notes, method, {"places": [*_places(self._model, result)]})
 
     def _serves(self, reweighted: Posterior) -> bool:
-        return _is_precise(reweighted, ACCEPTABLE_SAMPLING_ERROR / 2)
+        return self._is_precise(reweighted, ACCEPTABLE_SAMPLING_ERROR / 2)
 
-
-def _is_precise(found: Posterior, tolerance: float) -> bool:
-    errors = found.risk.now.errors.sampling if found.risk else None
-    return errors is not None and errors[0] <= tolerance and errors[1] <= 2 * tolerance
+    def _is_precise(self, found: Posterior, tolerance: float) -> bool:
+        """``tolerance`` is for vectors, fields and programs. Others are held to a grid's."""
+        if not (found.risk and (errors := found.risk.now.errors).sampling):
+            return False
+        if is_cheap(self._model):
+            return errors.total <= ACCEPTABLE_ERROR
+        mean, quantiles = errors.sampling
+        return mean <= tolerance and max(quantiles, errors.summaries) <= 2 * tolerance
 
 
 def _places(model: CompiledModel, outcome: Outcome) -> Iterator[dict[str, Any]]:

@@ -19,19 +19,26 @@ from betawatch.inference.simulation.integrand import (
 from betawatch.inference.simulation.margins import Margins
 from betawatch.inference.simulation.transport import TransportMap
 from betawatch.reliability.result import beta_error, beta_of, tolerance_scale
-from betawatch.sampling.audit import audit
+from betawatch.sampling.audit import Blend, Search, audit, cover
 from betawatch.sampling.importance import importance_sample
 from betawatch.sampling.integrand import Integral, Integrand, resized
 from betawatch.sampling.subset import CHAIN, reach_event, reach_posterior
 from betawatch.sampling.subspace import SubspaceDensity
 from betawatch.sampling.weights import log_mean
-from betawatch.tolerances import SIMULATED_FORECAST_ERROR, SIMULATION_ERROR
+from betawatch.tolerances import (
+    LEAST_JOINT_PROBABILITY,
+    NEGLIGIBLE_MISSED_REGION,
+    SIMULATED_FORECAST_ERROR,
+)
 
-_UNREACHED = (
+UNREACHED = (
     "The posterior was not found: the readings contradict each other or the model, or are "
     "beyond anything that the priors expect."
 )
 _LIKELY_FAILURE = 0.8  # the Pf above which survival is the event to sample
+_SEARCH = Search(2**17, NEGLIGIBLE_MISSED_REGION, LEAST_JOINT_PROBABILITY)
+_SEARCHED = 16384  # points a run, once a search has found more
+_WIDENED, _FEWEST_WIDENED = 2**18, 800  # points of all nested runs together, and of each
 _PRECISE = 0.01  # a pilot's relative error that is not worth improving on
 
 
@@ -54,7 +61,7 @@ class Integrator:
     rng: np.random.Generator
     pilot: int
     most: int
-    aim: float = SIMULATION_ERROR  # a standard error of β, for the runs together
+    aim: float  # a standard error of β, for the runs together
 
     def __post_init__(self) -> None:
         self._whole = whole = posterior_integrand(self.transport)
@@ -70,15 +77,21 @@ class Integrator:
             self.posterior = self._importance(whole, found) or found
         self._possible = np.isfinite(self.posterior.log_mass)
         if not (self._possible.all() if whole.is_replicated else self._possible.any()):
-            raise AnalysisError(_UNREACHED)
+            raise AnalysisError(UNREACHED)
 
-    def events(self, ages: Sequence[float], *, audited: bool) -> list[FailureEvent]:
-        """Return failure now and at the later ages, which are audited only if that mattered now."""
-        now = self._event(ages[0], audited)
+    def events(
+        self, ages: Sequence[float], *, audited: bool, searched: bool = False
+    ) -> list[FailureEvent]:
+        """Return failure now and at the later ages, which are audited only if that mattered now.
+
+        Replicated runs can be ``searched`` too, with far more points than an audit has.
+        """
+        now = self._event(ages[0], audited, searched)
         self.aim, self.most = SIMULATED_FORECAST_ERROR, max(self.most // 4, self.pilot)
-        return [now, *(self._event(age, now.was_missed) for age in ages[1:])]
+        searched &= now.was_missed
+        return [now, *(self._event(age, now.was_missed, searched) for age in ages[1:])]
 
-    def _event(self, age: float, audited: bool) -> FailureEvent:
+    def _event(self, age: float, audited: bool, searched: bool) -> FailureEvent:
         transport = replace(self.transport, space=replace(self.transport.space, age=age))
         z = self.posterior.z[:, :64]
         some = slice(None, None, len(self._whole.batches(z.shape[1])))
@@ -90,12 +103,49 @@ class Integrator:
         sides = np.where(failing > _LIKELY_FAILURE, -1.0, 1.0)
         integrand = failure_integrand(transport, margins, sides)
         integral, method = self._integrate(integrand)
-        audited &= self._method == "auto"
-        if audited and (whole := audit(integrand, integral, max(self.pilot, 240), self.rng)):
-            return FailureEvent(
-                transport, margins, sides, self._as_ratio(whole), "importance", True
-            )
-        return FailureEvent(transport, margins, sides, integral, method)
+        found = FailureEvent(transport, margins, sides, integral, method)
+        if not audited or self._method != "auto":
+            return found
+        whole = audit(integrand, integral, max(self.pilot, 240), self.rng)
+        if searched:
+            whole = self._search(integrand, whole or integral) or whole
+        if not whole:
+            return found
+        return found._replace(integral=self._as_ratio(whole), method="importance", was_missed=True)
+
+    def _search(self, event: Integrand, first: Integral) -> Integral | None:
+        """Return the integral again, if there is a part that the first has missed."""
+        # The weights sum to the evidence, which may be too small for any number to hold.
+        scale = self.posterior.log_mean
+
+        def evaluate(z: Array, runs: Indices) -> tuple[Array, Array]:
+            log_weight, margin = event.evaluate(z, runs)
+            return log_weight - scale, margin
+
+        pilot = first._replace(log_mass=first.log_mass - scale)
+        density = cover(replace(event, evaluate=evaluate), pilot, _SEARCH, self.rng)
+        if not density or len(density.parts) <= np.isfinite(first.log_mean):
+            return None
+        return importance_sample(event, density, min(self.most, _SEARCHED), self.rng)
+
+    def widened(self, event: FailureEvent, known: Array) -> FailureEvent:
+        """Sample nested runs again, also round ``known`` points of failure, shape (points, axes).
+
+        A run has too few points to find a rare state or a narrow band by itself.
+        """
+        integrand, first = failure_integrand(*event[:3]), event.integral
+        runs, size = len(first.z), len(known) // len(first.z) + 1
+        pooled = Integral(np.zeros(runs), first.error, np.resize(known, (runs, size, len(known.T))))
+        parts = [SubspaceDensity.fit(replace(integrand, is_replicated=True), pooled)]
+        if np.isfinite(first.log_mass).any():
+            parts.append(SubspaceDensity.fit(integrand, first))
+        density = Blend(tuple(parts), np.full(len(parts), 1 / len(parts)))
+        points = max(_WIDENED // runs, _FEWEST_WIDENED)
+        again = self._as_ratio(importance_sample(integrand, density, points, self.rng))
+        is_worse = (again.error > np.maximum(first.error, 0.3)) & (again.log_mass < first.log_mass)
+        for new, old in zip(again, first, strict=True):
+            new[is_worse] = old[is_worse]
+        return event._replace(integral=again)
 
     def _integrate(self, event: Integrand) -> tuple[Integral, str]:
         if self._method == "monte_carlo":

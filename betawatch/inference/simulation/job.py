@@ -15,25 +15,33 @@ from betawatch.inference.simulation.integrand import failure_integrand, in_batch
 from betawatch.inference.simulation.integrator import FailureEvent, Integrator
 from betawatch.inference.simulation.outcome import Cloud, Outcome, Rows, log_likelihood
 from betawatch.inference.simulation.places import at_places
+from betawatch.inference.simulation.regression import RowFit
 from betawatch.inference.simulation.space import Space
+from betawatch.inference.simulation.stratified import stratified
 from betawatch.inference.simulation.transport import (
     TransportMap,
     choose_transport,
     nested_transport,
 )
+from betawatch.inference.summary_audit import summary_error
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.compiled import CompiledModel
-from betawatch.model.function import Function
+from betawatch.model.own_readings import functions_of_variables, is_cheap
+from betawatch.reliability.result import BETA_LIMIT
 from betawatch.sampling import streams
 from betawatch.sampling.integrand import Integral
 from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.subset import CHAIN
+from betawatch.tolerances import CHEAP_SIMULATION_ERROR, SIMULATION_ERROR
 
 _RUNS = 16
 _LATTICES = 8  # replicates of the nested runs
 _PILOT = 6400  # points of all augmented runs together
 _NESTED_PILOT, _NESTED_KEPT = 160, 96  # points a run
+_MOST_ROWS, _ALL_KEPT = 1024, 2**15  # of the nested runs, and the points that they keep together
+_ROW_WORK = 2e4  # of the budget, for as many nested runs as there are at first
+_FEW_AXES = 24
 _WORK = 2.5e7  # numbers that one level may compute
 
 
@@ -63,17 +71,42 @@ class Simulation:
         transport = choose_transport(space, _RUNS, rng)
         budget = self._budget(transport)
         pilot, most = _points(min(budget, _PILOT), _RUNS), _points(budget, _RUNS)
-        integrator = Integrator(transport, rng, pilot, most)
-        posterior, events = integrator.posterior, integrator.events(self.ages, audited=True)
+        integrator = Integrator(transport, rng, pilot, most, self._aim(transport))
+        events = integrator.events(self.ages, audited=True, searched=self._is_quick(transport))
+        posterior = integrator.posterior
         del integrator  # with its pilot's points
         now, augmented = events[0], self._rows(posterior, events, np.zeros(_RUNS), np.arange(_RUNS))
-        nested = self._nest(posterior, now, rng) if model.parameters else None
+        nested, fit = list[Rows](), None
+        if model.parameters:
+            nested, fit = self._nested_rows(augmented, posterior, now, rng)
+            if is_cheap(model) and (even := stratified(transport, posterior, fit, budget, rng)):
+                augmented = replace(augmented, posterior=self._cloud(now.transport, even))
         places = None
         if model.margin_entries:
             points = int(np.clip(2 * budget, 60_000, 300_000))
             places = at_places(transport, posterior, points, rng)
         details, undefined = _explain(now)
-        return Outcome(augmented, nested, now.method, details, undefined, places)
+        summaries = self._summary_error(posterior, now, augmented.mean(0)[0], fit)
+        return Outcome(augmented, nested, now.method, details, undefined, places, summaries)
+
+    def _is_quick(self, transport: TransportMap) -> bool:
+        """Whether points cost so little that precision and searches come before they are needed."""
+        return (
+            is_cheap(self.model) and not transport.curved and transport.space.dimension <= _FEW_AXES
+        )
+
+    def _aim(self, transport: TransportMap) -> float:
+        return CHEAP_SIMULATION_ERROR if self._is_quick(transport) else SIMULATION_ERROR
+
+    def _summary_error(
+        self, posterior: Integral, now: FailureEvent, mean: float, fit: RowFit | None
+    ) -> float:
+        bulk = np.vstack(list(posterior.z[:, :32]))
+        failures = now.integral.z[np.isfinite(now.integral.log_mass), :16].reshape(-1, len(bulk.T))
+        at = now.transport.take(slice(1)).at(np.vstack([bulk, failures])[None])
+        theta, failures = np.split(at.theta, [len(bulk)])
+        beta = fit.trend(theta) if fit else np.full(len(theta), mean)
+        return summary_error(self.evidence, theta, beta, failures, mean, at)
 
     def _budget(self, transport: TransportMap) -> int:
         """Return the most points for one level, or for Monte Carlo, in all runs together."""
@@ -83,28 +116,67 @@ class Simulation:
         work = 20 + space.dimension
         work += sum(len(term.summary.weights) for term in space.evidence.terms.values())
         work += 10 * sum(len(each.stages) for each in space.evidence.populations.values())
-        work += sum(100 if each.vectorised else 3000 for each in _functions_of_variables(model))
+        work += sum(100 if each.vectorised else 3000 for each in functions_of_variables(model))
         levels = 6 if model.analysis.reliability == "monte_carlo" else 1
         return int(max(levels * _WORK / work / transport.cost, _PILOT))
 
-    def _nest(self, posterior: Integral, now: FailureEvent, rng: np.random.Generator) -> Rows:
-        """Solve runs whose parameters cover the posterior, and where failure is likeliest."""
+    def _nested_rows(
+        self, augmented: Rows, posterior: Integral, now: FailureEvent, rng: np.random.Generator
+    ) -> tuple[list[Rows], RowFit]:
+        """Return rows for every age and, if they are imprecise and more are cheap, more for now."""
+        model, times = self.model, 1.0
+        audited = now.was_missed
+        nested = [rows := self._nest(posterior, now, rng, times, audited)]
+        most = min(_MOST_ROWS / len(rows.theta), self._budget(now.transport) / _ROW_WORK)
+        most = max(most, 4) if is_cheap(model) else 1
+        while True:
+            fit = RowFit(model, augmented.posterior, rows, 0)
+            error, gap = fit.over_posterior()[1], rows.disagreement(augmented, 0)
+            if model.analysis.updating == "nested":
+                error = max(error, rows.mean(0)[1])
+            excess = max(error, gap) / CHEAP_SIMULATION_ERROR
+            if excess <= 1.25 or 2 * times > most or abs(augmented.mean(0)[0]) >= BETA_LIMIT:
+                return nested, fit
+            times, audited = min(times * max(1.5 * excess**2, 3), most), audited or gap > 0
+            present = replace(self, ages=self.ages[:1])
+            nested[len(self.ages) > 1 :] = [
+                rows := present._nest(posterior, now, rng, times, audited)
+            ]
+
+    def _nest(
+        self,
+        posterior: Integral,
+        now: FailureEvent,
+        rng: np.random.Generator,
+        times: float,
+        audited: bool,
+    ) -> Rows:
+        """Solve runs whose parameters cover the posterior, and where failure is likeliest.
+
+        There are so many ``times`` as many as at first, and each is at least as precise.
+        """
         model, transport = self.model, now.transport
         failure = now.integral if np.isfinite(now.integral.log_mass).all() else posterior
         bulk, tail = (_fit_parameters(transport, each) for each in (posterior, failure))
         proposal = replace(bulk.blend(tail, 0.3), freedom=10.0)
         for_mean = model.analysis.updating == "nested"
-        about = (48 if for_mean else 12) + len(model.parameters) // 2
+        about = int(times * ((48 if for_mean else 12) + len(model.parameters) // 2))
         draws = [proposal.draw(about, rng) for _ in range(_LATTICES)]
         u, log_proposal = (np.concatenate(parts) for parts in zip(*draws, strict=True))
         theta = model.theta(u)
         known = self.evidence.log_likelihood(ParameterBatch(model, theta))
         log_shares = log_standard_normal(u) - log_proposal + known
-        budget = self._budget(transport) * (2 if for_mean else 1)
+        budget = int(times**1.5 * self._budget(transport) * (2 if for_mean else 1))
         pilot = _points(min(budget, _NESTED_PILOT * len(u)), len(u))
-        most = max(_points(budget // 2, len(u)), pilot)
-        integrator = Integrator(nested_transport(transport, theta), rng, pilot, most)
-        events = integrator.events(self.ages, audited=now.was_missed)
+        is_widened = self._is_quick(transport) and model.analysis.reliability == "auto"
+        is_widened &= failure is not posterior and transport.space.dimension > transport.space.free
+        is_widened &= bool((now.sides > 0).all())
+        most = pilot if is_widened else max(_points(budget // 2, len(u)), pilot)
+        aim = self._aim(transport) / np.sqrt(times)
+        integrator = Integrator(nested_transport(transport, theta), rng, pilot, most, aim)
+        events = integrator.events(self.ages, audited=audited and not is_widened)
+        if is_widened:
+            events[0] = integrator.widened(events[0], _in_nested_form(transport, failure))
         replicate = np.arange(len(u)) // len(draws[0][0])
         return self._rows(integrator.posterior, events, log_shares, replicate)
 
@@ -118,7 +190,7 @@ class Simulation:
     def _cloud(self, transport: TransportMap, integral: Integral) -> Cloud:
         z, reusable = integral.z, can_reuse(self.model)
         if transport.space.fixed is not None:
-            z = z[:, : _NESTED_KEPT if reusable else 1]
+            z = z[:, : min(_NESTED_KEPT, _ALL_KEPT // len(z)) if reusable else 1]
         thetas, responses, logs = [], defaultdict(list), []
         for at in in_batches(transport, z):
             thetas.append(at.theta)
@@ -144,15 +216,17 @@ def _fit_parameters(transport: TransportMap, integral: Integral) -> Mixture:
     return Mixture.fit(scores, 1)
 
 
-def _functions_of_variables(model: CompiledModel) -> list[Function]:
-    """Return those that are called at every point, unlike a channel's model of a data set."""
-    parts = model.limit_state, *(channel.quantity for channel in model.channels.values())
-    return [part for part in parts if isinstance(part, Function)]
+def _in_nested_form(transport: TransportMap, integral: Integral) -> Array:
+    """Return some of the augmented runs' points, each as a run with its parameters would see it."""
+    space, u = transport.space, transport(integral.z[:, :64])[0].reshape(-1, 1, integral.z.shape[2])
+    own = nested_transport(transport, space.at(u).theta)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(own.inverse(u[..., space.free :])[:, 0])
 
 
 def _check_defined(space: Space) -> None:
     at, model = space.at(np.zeros((1, 1, space.dimension))), space.model
-    for function in _functions_of_variables(model):
+    for function in functions_of_variables(model):
         if complaint := function.complaint({name: at.scope[name].T for name in model.variables}):
             raise AnalysisError(f"At the variables' medians, {complaint}.")
 

@@ -25,6 +25,19 @@ from betawatch.sampling.weights import normalise
 _BOUND_PENALTY = 1e9  # the log-likelihood lost by breaking a sharp bound by its own size
 
 
+def log_structure_likelihood(evidence: Evidence, at: ParameterBatch) -> Array:
+    """Beyond a sharp bound it is not -inf but a steep slope, down which a search can come."""
+    total: Array = np.zeros(at.count)
+    for term in _responses(evidence):
+        total += -_BOUND_PENALTY * term.violation(at) if term.is_sharp else term.log_likelihood(at)
+    return total
+
+
+def _responses(evidence: Evidence) -> list[Responses]:
+    terms = evidence.terms.values()
+    return [term for term in terms if isinstance(term, Responses) and term.on_structure]
+
+
 @dataclass(frozen=True)
 class Space:
     evidence: Evidence
@@ -78,13 +91,8 @@ class Space:
 
     @cached_property
     def measurements(self) -> list[Responses]:
-        terms = self._responses
+        terms = _responses(self.evidence)
         return [term for term in terms if term.relation == "equal" and term.channel.measures]
-
-    @property
-    def _responses(self) -> list[Responses]:
-        terms = self.evidence.terms.values()
-        return [term for term in terms if isinstance(term, Responses) and term.on_structure]
 
     def take(self, part: slice | Indices) -> Self:
         return self if self.fixed is None else replace(self, fixed=self.fixed[part])
@@ -107,17 +115,9 @@ class Space:
         return ParameterBatch(model, theta, scores, given)
 
     def log_weight(self, u: Array, at: ParameterBatch) -> Array:
-        """Return the log of the posterior's density over the standard normal one.
-
-        Beyond a sharp bound it is not -inf but a steep slope, down which a search can come.
-        """
-        total: Array = np.zeros(at.count)
+        """Return the log of the posterior's density over the standard normal one."""
         with np.errstate(all="ignore"):
-            for term in self._responses:
-                if term.is_sharp:
-                    total -= _BOUND_PENALTY * term.violation(at)
-                else:
-                    total += term.log_likelihood(at)
+            total = log_structure_likelihood(self.evidence, at)
             for name in self.axes:  # parameters that give a variable no distribution are left out
                 total += 0 * at.scope[name].reshape(-1, at.count)[0]
         total = total.reshape(u.shape[:2])

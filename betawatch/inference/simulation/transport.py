@@ -67,6 +67,14 @@ class TransportMap:
         shift = (np.einsum("rnk,rnk->rn", xi, xi) - np.einsum("rnk,rnk->rn", a, a)) / 2
         return z + (a - xi) @ back, shift + log_volume
 
+    def inverse(self, u: Array) -> Array:
+        """Return the map's coordinates of these points; only roughly, unless it is curved."""
+        if not self.gains.size:
+            return u
+        a = u @ self.directions
+        xi = (a + self.space.residuals(u) @ self.mixing) / np.sqrt(self.gains)
+        return np.asarray(u + (xi - a) @ self.directions.transpose(0, 2, 1))
+
     def at(self, z: Array) -> ParameterBatch:
         with np.errstate(all="ignore"):
             return self.space.at(self(z)[0])
@@ -199,7 +207,5 @@ def _linearise(space: Space, mode: Array) -> TransportMap:
 
 def _is_invertible_at(transport: TransportMap, u: Array) -> bool:
     """Say whether these points come back from the map's coordinates as they went in."""
-    a = u @ transport.directions
-    xi = (a + transport.space.residuals(u) @ transport.mixing) / np.sqrt(transport.gains)
-    found, _ = transport(u + (xi - a) @ transport.directions.transpose(0, 2, 1))
+    found, _ = transport(transport.inverse(u))
     return bool(np.abs(found - u).max() < 0.1)

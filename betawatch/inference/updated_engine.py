@@ -1,0 +1,80 @@
+"""The direct method, for a structure whose own readings only update its variables one by one."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from math import hypot
+
+import numpy as np
+from scipy.special import ndtri
+
+from betawatch.arrays import Array
+from betawatch.inference.direct.engine import DirectEngine
+from betawatch.inference.direct.job import DirectOutcome, DirectSimulation
+from betawatch.inference.engine import Basis, Inference
+from betawatch.inference.posterior import Posterior
+from betawatch.inference.risk import Risk
+from betawatch.inference.simulating_engine import SimulatingEngine
+from betawatch.inference.updated_variables import Updated, update_variables
+from betawatch.likelihood.evidence import Evidence
+from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.model.compiled import CompiledModel
+from betawatch.sampling import streams
+
+
+@dataclass(frozen=True, eq=False)
+class UpdatedSimulation:
+    evidence: Evidence
+    ages: tuple[float, ...]
+
+    def __call__(self) -> tuple[Updated, DirectOutcome]:
+        updated = update_variables(self.evidence)
+        outcome = DirectSimulation(updated.evidence, self.ages)()
+        return updated, outcome._replace(summaries=hypot(outcome.summaries, updated.summaries))
+
+
+class UpdatedEngine(SimulatingEngine[tuple[Updated, DirectOutcome]]):
+    def __init__(self, model: CompiledModel) -> None:
+        super().__init__(model, "direct")
+        self._direct = DirectEngine(model)
+
+    def _simulation(self, evidence: Evidence, ages: tuple[float, ...]) -> UpdatedSimulation:
+        return UpdatedSimulation(evidence, ages)
+
+    def _inference(
+        self, evidence: Evidence, basis: Basis, result: tuple[Updated, DirectOutcome]
+    ) -> Inference:
+        updated, outcome = result
+        found = self._direct._inference(updated.evidence, basis, outcome)
+        assert found.posterior is not None
+        return found._replace(posterior=_with_own_readings(found.posterior, evidence, updated))
+
+    def _serves(self, reweighted: Posterior) -> bool:
+        return self._direct._serves(reweighted)
+
+
+def _with_own_readings(posterior: Posterior, evidence: Evidence, updated: Updated) -> Posterior:
+    """Return it for the model as it was written, with what its channels read at each point."""
+    model, theta, inner = evidence.model, posterior.points.theta, posterior.integrator
+    batch, log_prior = ParameterBatch(model, theta), posterior.points.log_prior
+    if not any(model.covariates[name] for name in model.structure_channels):
+        rng = streams.SIMULATION(model.analysis.seed)
+        u = ndtri((np.arange(len(theta)) + 0.5) / len(theta))
+        scores = {name: updated.prior_scores(name, rng.permutation(u)) for name in updated.scores}
+        at = ParameterBatch(model, theta, scores)
+        batch.responses = {name: at.response(name) for name in model.structure_channels}
+        known = evidence.log_likelihood(batch, on_structure=True)
+        log_prior = log_prior - np.where(np.isfinite(known), known, 0)
+    points = replace(posterior.points, batch=batch, log_prior=log_prior + updated.log_evidence)
+    log_evidence = posterior.weights.log_evidence + updated.log_evidence
+    weights, used = posterior.weights._replace(log_evidence=log_evidence), _own_readings(evidence)
+
+    def integrator(other: Evidence, values: Array, earlier: Risk | None) -> Risk | None:
+        """β at each point holds only for the readings that updated the variables."""
+        return inner(other, values, earlier) if inner and _own_readings(other) == used else None
+
+    return Posterior(evidence, points, weights, posterior.risk, integrator if inner else None)
+
+
+def _own_readings(evidence: Evidence) -> str:
+    terms = {key: term for key, term in evidence.terms.items() if term.on_structure}
+    return evidence.copy(terms=terms, populations={}, waiting=[], impossible=Counter()).dumps()
