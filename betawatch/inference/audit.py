@@ -10,7 +10,7 @@ from scipy.special import log_ndtr
 from betawatch.arrays import Array
 from betawatch.inference.direct.groups import Groups
 from betawatch.inference.direct.joint import JointSimulation
-from betawatch.inference.direct.pointwise import beta_at
+from betawatch.inference.direct.solver import PointSolver
 from betawatch.inference.risk import Estimate, clear_gap, compressed
 from betawatch.inference.summary_audit import summary_error
 from betawatch.likelihood.evidence import Evidence
@@ -96,7 +96,9 @@ class Audit:
             return 0.0, 0.0
         model, theta, beta = self.evidence.model, self.claim.failures, self.estimates[0].figures[0]
         side = 1.0 if beta > 0 else -1.0
-        named, exact = (beta_at(model, theta, self.ages[0], m).beta for m in (self._method, "auto"))
+        named, exact = (
+            PointSolver(model, m)(theta, self.ages[0]).beta for m in (self._method, "auto")
+        )
         logs = np.nan_to_num(log_ndtr(-side * exact) - log_ndtr(-side * named))
         log_pf = float(log_ndtr(-abs(beta))) + log_mean(logs)
         scatter = np.std(np.exp(logs - log_mean(logs))) / np.sqrt(len(logs))
@@ -107,7 +109,7 @@ class Audit:
         if not (model := self.evidence.model).acting_parameters:
             return 0.0
         theta, beta, error, _ = (each[:: len(self.claim.theta) // _SPOTS] for each in self.claim)
-        found = beta_at(model, theta, self.ages[0], self._method)
+        found = PointSolver(model, self._method)(theta, self.ages[0])
         noise = np.nan_to_num(found.error)  # from so few lines that one point's may be far too low
         allowed = 2 * error + 5 * np.maximum(noise, np.median(noise)) + POSTERIOR_SURFACE_ERROR
         return quantile_gap(beta, found.beta, allowed)

@@ -7,12 +7,15 @@ from betawatch.inference.grid_engine import GridEngine
 from betawatch.inference.jobs import Job
 from betawatch.inference.simulation.margins import Margins
 from betawatch.likelihood.evidence import Evidence
+from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
 from betawatch.sampling.modes import MANY_DIMENSIONS
+from betawatch.surrogate.drivers import Drivers
 from betawatch.tolerances import DIRECT_INSTEAD, WORTHLESS_FORECAST_SURFACE
 
 _MOST_MEMBERS = 5  # ways to fail that each have parameters of their own
+_MOST_MODES = 9
 _SWITCHING: Note = "provisional", "The grid does not suit this posterior, so Pf is being simulated."
 
 
@@ -74,7 +77,14 @@ class AuditedEngine:
 
 
 def _suits_no_grid(model: CompiledModel) -> bool:
-    """Its points do not part the posterior into groups, and no polynomial follows many kinks."""
+    """Its points do not part the posterior into groups, and no polynomial follows many kinks.
+
+    Where many modes follow one driver, a grid's audit alone costs as much as the direct method.
+    """
     ways = Margins(model).ways_to_fail()
     own = {frozenset(model.reach(way.formulas) & model.parameters.keys()) for way in ways}
-    return len(model.parameters) > MANY_DIMENSIONS or len(own) > _MOST_MEMBERS
+    if len(model.parameters) > MANY_DIMENSIONS or len(own) > _MOST_MEMBERS:
+        return True
+    if len(model.margins) <= _MOST_MODES or not model.acting_parameters:
+        return False
+    return len(Drivers(model).on_grid.parameters.keys() - {AGE}) == 1

@@ -221,7 +221,9 @@ class PfTable:
         curve = partial(_read_off, midpoints(ordered), self.sorted_beta)
         ends = np.searchsorted(self.sorted_beta, curve(z))
         below = np.array([np.bincount(replicate[:n], ordered[:n], REPLICATES) for n in ends], float)
-        dz = _scatter(below - below.sum(axis=1, keepdims=True) * totals) * np.exp(z * z / 2) * 2.5
+        scatter = _scatter(below - below.sum(axis=1, keepdims=True) * totals)
+        # Lattices may all count alike. The level is then still in doubt by a point's weight.
+        dz = np.maximum(scatter, ordered.take(ends, mode="clip") / 3) * np.exp(z * z / 2) * 2.5
         spans = (compressed(curve(z + dz)) - compressed(curve(z - dz))) / 2
         std = np.sqrt(ordered @ (self.sorted_beta - ordered @ self.sorted_beta) ** 2)
         # In the gap between two modes a quantile has no one value, and any there will do.

@@ -23,6 +23,7 @@ class SimulatingEngine(ABC, Generic[Result]):
         self._model, self._job = model, list[Job]()
         self._method: dict[str, Any] = {"updating": updating}
         self._simulated = Inference(None, Basis(None, (), 0), [], self._method, {})
+        self._ages: tuple[float, ...] = ()  # that were asked for; a simulation may add others
         self._is_new, self._overtaken = False, 0
 
     @abstractmethod
@@ -48,10 +49,10 @@ class SimulatingEngine(ABC, Generic[Result]):
 
     def infer(self, evidence: Evidence, basis: Basis) -> Inference:
         last, is_new, self._is_new = self._simulated, self._is_new, False
-        found = last if last.basis[:2] == basis[:2] else self._reweighted(evidence, basis)
-        if found:
+        is_same = last.basis.revision == basis.revision
+        if self._ages == basis.ages and (found := last if is_same else self._reweighted(evidence)):
             self._overtaken = 0
-            return found._replace(basis=basis)
+            return found._replace(basis=basis._replace(ages=last.basis.ages))
         if not (self._job or evidence.waiting):
             kept = evidence.copy()
             simulation, take = self._simulation(kept, basis.ages), partial(self._take, kept, basis)
@@ -65,17 +66,17 @@ class SimulatingEngine(ABC, Generic[Result]):
     def _take(
         self, evidence: Evidence, basis: Basis, _: object, result: Result | AnalysisError
     ) -> None:
-        self._job, self._is_new = [], True
+        self._job, self._is_new, self._ages = [], True, basis.ages
         if isinstance(result, AnalysisError):
             notes: list[Note] = [("unreliable", str(result))]
             self._simulated = Inference(None, basis, notes, self._method, {})
         else:
             self._simulated = self._inference(evidence, basis, result)
 
-    def _reweighted(self, evidence: Evidence, basis: Basis) -> Inference | None:
+    def _reweighted(self, evidence: Evidence) -> Inference | None:
         """Weight the last simulation's points for other readings, if they still serve."""
         last = self._simulated
-        if not (last.posterior and last.posterior.integrator and last.basis.ages == basis.ages):
+        if not (last.posterior and last.posterior.integrator):
             return None
         if not self._serves(found := last.posterior.given(evidence)):
             return None

@@ -21,7 +21,7 @@ from betawatch.sampling.lattice import normal_points
 
 
 class Drivers:
-    """``on_grid`` is the ageing model, with the drivers as its parameters."""
+    """``on_grid`` is the model with the drivers as its parameters."""
 
     def __init__(self, model: CompiledModel) -> None:
         self._model, self._varying = model, [*model.acting_parameters, AGE]

@@ -40,7 +40,7 @@ def test_the_augmented_and_nested_forms_both_give_the_reference(name):
 def test_each_form_works_by_monte_carlo_and_by_subset_simulation(form, method):
     parameters = {"mu": normal(10, 1.2)}
     variables = {"R": normal("mu", 0.9), "S": normal(5, 1)}
-    analysis = {"updating": form, "reliability": method, "samples": 600_000}
+    analysis = {"updating": form, "reliability": method, "samples": 200_000}
     channel = {"measures": "R", "noise": 1}
     model = member(channel, parameters=parameters, variables=variables, analysis=analysis)
     got = bw.assess(model, {"c": 7})

@@ -7,7 +7,7 @@ narrow band, or where many members each have parameters of their own.
   points to each.
 - ``joint`` simulates parameters and variables together, one failure mode at a time. That gives the
   mean of Pf, however far in the posterior's tail the risk lies.
-- ``pointwise`` computes β afresh at each of many points of the posterior, for the quantiles.
+- ``pointwise`` lays many points of the posterior for the quantiles, and ``solver`` gives each a β.
 - ``job`` does both, now and at the ages of ``sampled``.
 - ``figures`` weights their points for later readings.
 """

@@ -15,17 +15,11 @@ from betawatch.tolerances import ACCEPTABLE_ERROR
 class DirectEngine(SimulatingEngine[DirectOutcome]):
     def __init__(self, model: CompiledModel) -> None:
         super().__init__(model, "direct")
-        self._ages: tuple[float, ...] = ()  # the last simulation's, with those that it added
 
     def infer(self, evidence: Evidence, basis: Basis) -> Inference:
         """A forecast has as few ages as any simulation's, also where a grid was tried first."""
         stride = max((len(basis.ages) - 1) // SIMULATED_AGES, 1)
-        found = super().infer(evidence, basis._replace(ages=basis.ages[::stride]))
-        return (
-            found._replace(basis=found.basis._replace(ages=self._ages))
-            if found.posterior
-            else found
-        )
+        return super().infer(evidence, basis._replace(ages=basis.ages[::stride]))
 
     def _simulation(self, evidence: Evidence, ages: tuple[float, ...]) -> DirectSimulation:
         return DirectSimulation(evidence, ages)
@@ -33,7 +27,7 @@ class DirectEngine(SimulatingEngine[DirectOutcome]):
     def _inference(self, evidence: Evidence, basis: Basis, result: DirectOutcome) -> Inference:
         found, notes = posterior(evidence, result), list[Note]()
         assert found.risk is not None
-        self._ages = (*result.now.ages, *(result.future.ages if result.future else ()))
+        ages = (*result.now.ages, *(result.future.ages if result.future else ()))
         if (errors := found.risk.now.errors).total > ACCEPTABLE_ERROR:
             causes = {
                 errors.integration: "Sampling is imprecise here.",
@@ -44,7 +38,7 @@ class DirectEngine(SimulatingEngine[DirectOutcome]):
             }
             notes.append(("unreliable", f"{off_by(errors.total)} {causes[max(causes)]}"))
         method = self._method | {"integration": "simulated", "reliability": result.methods or None}
-        return Inference(found, basis, notes, method, {})
+        return Inference(found, basis._replace(ages=ages), notes, method, {})
 
     def _serves(self, reweighted: Posterior) -> bool:
         return bool(reweighted.risk and reweighted.risk.now.errors.total <= ACCEPTABLE_ERROR)

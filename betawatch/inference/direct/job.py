@@ -8,8 +8,9 @@ from scipy.special import log_ndtr
 
 from betawatch.inference.direct.groups import Groups
 from betawatch.inference.direct.joint import JointSimulation, MeanPf
-from betawatch.inference.direct.pointwise import Lattice, beta_at, enough_points
+from betawatch.inference.direct.pointwise import Lattice, enough_points
 from betawatch.inference.direct.sampled import Sampled, forecast, some
+from betawatch.inference.direct.solver import PointSolver
 from betawatch.inference.integrals import PfTable
 from betawatch.inference.risk import clear_gap
 from betawatch.inference.summary_audit import summary_error
@@ -43,14 +44,14 @@ class DirectSimulation:
     def __call__(self) -> DirectOutcome:
         evidence, model, (age, *later) = self.evidence, self.evidence.model, self.ages
         rng, groups = streams.DIRECT(model.analysis.seed), Groups.of(evidence)
-        joint = JointSimulation(model, groups, rng)
+        joint, solver = JointSimulation(model, groups, rng), PointSolver(model)
         mean = joint.mean_pf(age, DIRECT_ERROR / 2)
-        lattice, solved, turn = enough_points(evidence, groups, age, rng)
-        values, future = lattice.values(solved), None
+        lattice, solved, turn = enough_points(evidence, groups, solver, age, rng)
+        values, future = lattice.levelled(solved, mean.beta), None
         now = Sampled(lattice.points, [age], [values], [mean])
         if later:
             few = Lattice(evidence, groups, _FORECAST_POINTS, age, rng, turn)
-            future = forecast(few, joint, now, later)
+            future = forecast(few, joint, solver, now, later)
         bulk = resample(lattice.weights.values, 768)
         theta, beta = lattice.points.theta[bulk], values.beta[bulk]
         return DirectOutcome(
@@ -59,11 +60,13 @@ class DirectSimulation:
             solved.methods,
             # Points that the readings have ruled out would be missed once those are forgotten.
             lattice.is_whole or not model.forgets,
-            self._disagreement(lattice, values, mean),
+            self._disagreement(solver, lattice, values, mean),
             summary_error(evidence, theta, beta, some(mean.theta, 256), mean.beta),
         )
 
-    def _disagreement(self, lattice: Lattice, values: SurfaceValues, joint: MeanPf) -> float:
+    def _disagreement(
+        self, solver: PointSolver, lattice: Lattice, values: SurfaceValues, joint: MeanPf
+    ) -> float:
         """Compare the joint simulation with the points' own mean, which shares no method with it.
 
         The points may miss risk that lies in the posterior's far tail. So if they find less, the
@@ -78,7 +81,7 @@ class DirectSimulation:
             return 0.0  # every figure is the joint simulation's
         beta = side * values.beta
         edge = np.quantile(beta, 0.05, weights=weights, method="inverted_cdf")
-        found = beta_at(self.evidence.model, theta := some(joint.theta, _CHECKED), self.ages[0])
+        found = solver(theta := some(joint.theta, _CHECKED), self.ages[0])
         count = np.count_nonzero(side * found.beta >= edge)
         if (fewest := count - 3 * np.sqrt(count * (1 - count / len(theta))) - 3) <= 0:
             return 0.0

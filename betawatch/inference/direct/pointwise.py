@@ -1,45 +1,28 @@
 """β computed afresh at each of many points of the posterior, which gives the quantiles of Pf."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.errors import AnalysisError
 from betawatch.inference.direct.groups import NOT_FOUND, Groups
+from betawatch.inference.direct.solver import PointSolver
 from betawatch.inference.integrals import PfTable
 from betawatch.inference.points import REPLICATES, Points, Weights, defined_at
 from betawatch.inference.risk import compressed
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
-from betawatch.model.ageing import AGE
-from betawatch.model.analysis import Analysis, ReliabilityMethod
-from betawatch.model.compiled import CompiledModel
 from betawatch.reliability.result import BETA_LIMIT, Reliability
-from betawatch.reliability.solve import solve
 from betawatch.sampling.lattice import normal_points
 from betawatch.sampling.weights import effective_size
 from betawatch.surrogate.grid import SurfaceValues
-from betawatch.tolerances import DIRECT_ERROR, FEWEST_EFFECTIVE_POINTS
+from betawatch.tolerances import DIRECT_ERROR, FEWEST_EFFECTIVE_POINTS, ROUGH_ERROR
 
 _PILOT, _FEWEST, _MOST = 512, 2048, 65536
 _MOST_NUMBERS = 2**20  # which bounds the memory that an asset keeps, at about 20 MB
 _WORK = 1e8  # evaluations of the limit state, times its variables: a few seconds
-_FEW = 32
 _LINEAR = 0.6  # the share of β's variance that a plane must explain for the lattice to be turned
-
-
-def beta_at(
-    model: CompiledModel, theta: Array, age: float, method: ReliabilityMethod = "auto"
-) -> Reliability:
-    """Return a rough β at each point, or a precise one if only a few points differ."""
-    ages = {AGE: max(age, 1e-9)} if model.ages else {}
-    analysis = Analysis(reliability=method, seed=model.analysis.seed)
-    changes = {"expressions": model.expressions | ages, "analysis": analysis}
-    now = CompiledModel.of(model, **changes, built=None, channels={})
-    acting = [name in model.acting_parameters for name in model.parameters]
-    _, first, rows = np.unique(theta[:, acting], axis=0, return_index=True, return_inverse=True)
-    if len(first) > _FEW:
-        return solve(now, theta, rough=True)
-    return Reliability(**{k: v[rows] for k, v in solve(now, theta[first]).columns().items()})
 
 
 class Lattice:
@@ -75,17 +58,35 @@ class Lattice:
         weights, known = self.weights.values, solved.ok
         beta = np.where(known, solved.beta, -BETA_LIMIT)  # undefined, which counts as failure
         noise = np.where(known & (np.abs(beta) < BETA_LIMIT), np.nan_to_num(solved.error), 0)
-        mean, blur = weights @ beta, weights @ np.minimum(noise, 1) ** 2
+        is_shared = (
+            solved.cost == 0
+        )  # such a point has others' β, so its error does not average out
+        mean, blur = weights @ beta, weights @ np.where(is_shared, 0, np.minimum(noise, 1) ** 2)
         variance = max(float(weights @ (beta - mean) ** 2), 1e-300)
-        shrunk = mean + (beta - mean) * np.sqrt(max(1 - blur / variance, 0))
+        shrunk = mean + (beta - mean) * np.sqrt(max(1 - float(blur) / variance, 0))
         is_undefined = solved.status == "undefined"
         return SurfaceValues(
             beta=np.where(np.abs(beta) < BETA_LIMIT, shrunk, beta),
             surface_error=np.where(known | is_undefined, 0, 2 * BETA_LIMIT),
-            node_error=0.4 * noise * np.minimum(noise / np.sqrt(variance), 1),
+            node_error=noise
+            * np.where(is_shared, 1, 0.4 * np.minimum(noise / np.sqrt(variance), 1)),
             doubt=np.where(is_undefined, np.inf, solved.doubt),
             details=np.nan_to_num(np.hstack([solved.importance, solved.shares])),
         )
+
+    def levelled(self, solved: Reliability, mean: float) -> SurfaceValues:
+        """Take out the bias of rough β too, where this precise β of the mean Pf can show it."""
+        values, weights = self.values(solved), self.weights.values
+        table = PfTable(self.points, weights, values)
+        own, error = table.mean(weights)
+        if (
+            effective_size(table.pf_shares(weights)) < effective_size(weights) / 4
+            or error > DIRECT_ERROR
+        ):
+            return values
+        # A larger gap than the points' errors allow is risk in the tail, or a fault.
+        most = 1.5 * float(weights @ np.fmin(np.nan_to_num(solved.error), ROUGH_ERROR))
+        return replace(values, beta=values.beta + np.clip(mean - own, -most, most))
 
     def turn(self, beta: Array) -> Array | None:
         """Return a rotation that lays the first axis, the most even, up β's slope if it has one."""
@@ -99,7 +100,7 @@ class Lattice:
 
 
 def enough_points(
-    evidence: Evidence, groups: Groups, age: float, rng: np.random.Generator
+    evidence: Evidence, groups: Groups, solver: PointSolver, age: float, rng: np.random.Generator
 ) -> tuple[Lattice, Reliability, Array | None]:
     """Lay more points until the quantiles are precise, or the work allows no more.
 
@@ -109,7 +110,7 @@ def enough_points(
     most = min(_MOST, _MOST_NUMBERS // (len(model.parameters) + 16))
     while True:
         lattice = Lattice(evidence, groups, count, age, rng, turn)
-        solved, weights = beta_at(model, lattice.points.theta, age), lattice.weights.values
+        solved, weights = solver(lattice.points.theta, age), lattice.weights.values
         values = lattice.values(solved)
         table = PfTable(lattice.points, weights, values, has_mean=False)
         excess = table.errors(weights).integration / (2 * DIRECT_ERROR)

@@ -6,7 +6,8 @@ import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.inference.direct.joint import JointSimulation, MeanPf
-from betawatch.inference.direct.pointwise import Lattice, beta_at
+from betawatch.inference.direct.pointwise import Lattice
+from betawatch.inference.direct.solver import PointSolver
 from betawatch.inference.points import Points
 from betawatch.inference.risk import beta_levels
 from betawatch.sampling.weights import weighted_quantiles
@@ -26,7 +27,9 @@ class Sampled(NamedTuple):
     means: list[MeanPf]
 
 
-def forecast(lattice: Lattice, joint: JointSimulation, now: Sampled, ages: list[float]) -> Sampled:
+def forecast(
+    lattice: Lattice, joint: JointSimulation, solver: PointSolver, now: Sampled, ages: list[float]
+) -> Sampled:
     """Add ages where a figure leaps, as it does at a fixed limit, so that its date is known."""
     model, weights = lattice.points.batch.model, lattice.weights.values
     levels = beta_levels(model.analysis.quantiles)
@@ -37,10 +40,10 @@ def forecast(lattice: Lattice, joint: JointSimulation, now: Sampled, ages: list[
 
     def at(age: float) -> tuple[SurfaceValues, MeanPf]:
         mean = joint.mean_pf(age, DIRECT_FORECAST_ERROR, thorough=False)
-        values = lattice.values(beta_at(model, lattice.points.theta, age))
+        values = lattice.values(solver(lattice.points.theta, age))
         return values, mean._replace(theta=some(mean.theta, _FORECAST_FAILURES))
 
-    first = lattice.values(beta_at(model, lattice.points.theta, now.ages[0])), now.means[0]
+    first = lattice.values(solver(lattice.points.theta, now.ages[0])), now.means[0]
     found = {now.ages[0]: first} | {age: at(age) for age in ages}
     for _ in range(min(_MOST_ADDED, _ADDED_WORK // len(now.means[0].shares))):
         known = sorted(found)

@@ -44,10 +44,10 @@ class SimulationEngine(SimulatingEngine[Outcome]):
         return self._is_precise(reweighted, ACCEPTABLE_SAMPLING_ERROR / 2)
 
     def _is_precise(self, found: Posterior, tolerance: float) -> bool:
-        """``tolerance`` is for vectors, fields and programs. Others are held to a grid's."""
+        """``tolerance`` is for vectors, fields, programs and named samplers, which are rougher."""
         if not (found.risk and (errors := found.risk.now.errors).sampling):
             return False
-        if is_cheap(self._model):
+        if is_cheap(self._model) and self._model.analysis.reliability == "auto":
             return errors.total <= ACCEPTABLE_ERROR
         mean, quantiles = errors.sampling
         return mean <= tolerance and max(quantiles, errors.summaries) <= 2 * tolerance
