@@ -17,6 +17,8 @@ from betawatch.reliability.result import beta_error, beta_of, tolerance_scale
 from betawatch.sampling.weights import effective_size, log_mean, normalise
 from betawatch.tolerances import REUSABLE_SHARE
 
+_LEAPING = 0.2  # the error of a forecast's quantile, beyond which it is taken to leap
+
 
 def posterior(evidence: Evidence, outcome: DirectOutcome) -> Posterior:
     now = _Weighted(evidence, outcome.now)
@@ -36,13 +38,22 @@ def posterior(evidence: Evidence, outcome: DirectOutcome) -> Posterior:
             found = dict(zip(modes, shares.round(4).tolist(), strict=True))
             risk = risk._replace(shares=risk.shares._replace(modes=found))
         return risk._replace(
-            now=risk.now._replace(errors=errors), future=[later.now, *later.future] if later else []
+            now=risk.now._replace(errors=errors),
+            future=[_dated(each) for each in (later.now, *later.future)] if later else [],
         )
 
     risk, reweights = integrator(evidence, now.weights.values, None), outcome.is_reusable
     return Posterior(
         evidence, outcome.now.points, now.weights, risk, integrator if reweights else None
     )
+
+
+def _dated(estimate: Estimate) -> Estimate:
+    """A quantile that leaps with age has no precise β, but is kept so that it has a date."""
+    errors = estimate.errors
+    assert errors.sampling is not None
+    most = max(2 * errors.sampling[0], _LEAPING)
+    return estimate._replace(errors=errors._replace(integration=min(errors.integration, most)))
 
 
 class _Weighted:

@@ -22,6 +22,7 @@ from betawatch.surrogate.grid import SurfaceValues
 from betawatch.tolerances import DIRECT_ERROR
 
 _FORECAST_POINTS = 512
+_LUCKY = 4  # points far in the tail, whose weight their scatter does not show
 _CHECKED = 512  # points of failure at which β is computed
 
 
@@ -32,6 +33,7 @@ class DirectOutcome(NamedTuple):
     is_reusable: bool
     disagreement: float  # between the two halves of the method
     summaries: float  # the error that the summaries of readings bring
+    plug_in: float | None  # β at the parameters' means, less the mean of β; only with data sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,10 @@ class DirectSimulation:
             future = forecast(few, joint, solver, now, later)
         bulk = resample(lattice.weights.values, 768)
         theta, beta = lattice.points.theta[bulk], values.beta[bulk]
+        weights, plug_in = lattice.weights.values, None
+        if evidence.populations:
+            at_means = solver((weights @ lattice.points.theta)[None], age)
+            plug_in = float(at_means.beta[0] - weights @ values.beta) if at_means.ok[0] else None
         return DirectOutcome(
             now,
             future,
@@ -62,6 +68,7 @@ class DirectSimulation:
             lattice.is_whole or not model.forgets,
             self._disagreement(solver, lattice, values, mean),
             summary_error(evidence, theta, beta, some(mean.theta, 256), mean.beta),
+            plug_in,
         )
 
     def _disagreement(
@@ -73,7 +80,9 @@ class DirectSimulation:
         two are compared again without the twentieth of the posterior that is worst.
         """
         weights, side = lattice.weights.values, joint.side
-        own, error = PfTable(lattice.points, weights, values).mean(weights)
+        table, usual = PfTable(lattice.points, weights, values), weights.copy()
+        usual[np.argsort(table.pf_shares(weights))[-_LUCKY:]] = 0
+        own, error = table.mean(usual / usual.sum())
         gap = clear_gap(own, joint.beta, float(np.hypot(error, joint.error)))
         if not gap or side * own < side * joint.beta:
             return gap
