@@ -56,6 +56,7 @@ class Updater:
         self._new_engine = partial(_engine, model, grid, can_solve, refines, audits)
         self.engine, self._in_full = self._new_engine(kept_audit), False
         self.posterior: Posterior | None = None  # of the last assessment
+        self._age = inf  # of the last assessment
         self.is_direct = False  # whether that did without the grid, though the model has one
 
     def assess(
@@ -78,7 +79,8 @@ class Updater:
         count = (
             sum([each.readings for each in sensors.values()]) - state.evidence.impossible.total()
         )
-        ages = ages_at(model, now)[: None if forecasts else 1]
+        ages = ages_at(model, now, self._age)[: None if forecasts else 1]
+        self._age = ages[0]
         self.posterior = None  # so that points which are being replaced can be freed
         inference = self._infer(state.evidence, Basis(state.revision, ages, count))
         self.posterior, (_, ages, count) = inference.posterior, inference.basis
@@ -122,7 +124,7 @@ class Updater:
     def next_change(self, seconds: float) -> float:
         """Return how long after this time the assessment may change with no new reading."""
         model = self.model
-        ageing = min(age_step(model) * YEAR.total_seconds(), 3600) if model.ages else inf
+        ageing = min(age_step(model) / 2 * YEAR.total_seconds(), 3600) if model.ages else inf
         return min(ageing, self.statistics.next_change(seconds))
 
     def _infer(self, evidence: Evidence, basis: Basis) -> Inference:

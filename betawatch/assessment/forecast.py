@@ -22,12 +22,16 @@ def age_step(model: CompiledModel) -> float:
     return min(model.horizon / YEAR / 5000, 1 / 365.25)
 
 
-def ages_at(model: CompiledModel, time: datetime) -> tuple[float, ...]:
-    """Return the age now and those of the forecast, which are closer together at first."""
+def ages_at(model: CompiledModel, time: datetime, kept: float = np.inf) -> tuple[float, ...]:
+    """Return the age now and those of the forecast, which are closer together at first.
+
+    An age that was ``kept`` from earlier serves for half a step.
+    """
     if not (model.ages and model.built):
         return (0.0,)
     horizon, steps = model.horizon / YEAR, SIMULATED_AGES * (1 if model.simulated_because else 2)
-    now = max(round(age_at(model.built, time.timestamp()) / age_step(model)), 0) * age_step(model)
+    now = max(age_at(model.built, time.timestamp()), 0.0)
+    now = kept if abs(now - kept) < age_step(model) / 2 else now
     return tuple((now + horizon * (np.arange(steps + 1) / steps) ** 1.5).tolist())
 
 

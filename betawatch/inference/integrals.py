@@ -227,7 +227,8 @@ class PfTable:
         spans = (compressed(curve(z + dz)) - compressed(curve(z - dz))) / 2
         std = np.sqrt(ordered @ (self.sorted_beta - ordered @ self.sorted_beta) ** 2)
         # In the gap between two modes a quantile has no one value, and any there will do.
-        return float(np.minimum(spans, 3 * std * dz).max())
+        # With β known at the points themselves, more of them can settle a quantile beside a gap.
+        return float(np.minimum(spans, (3 if self._has_mean else 30) * std * dz).max())
 
 
 def _beta_of(pf: float, log_unit: float) -> float:

@@ -141,3 +141,9 @@ def test_the_dates_of_a_fixed_limit_are_those_of_the_time_to_failure(spread):
     for chance, date in dates.items():
         age = (date - model.built).days / 365.25
         assert age == pytest.approx(20 / (1 - spread * ndtri(chance)), abs=0.15), chance
+
+
+def test_the_age_is_exact_where_hours_matter():
+    model = bw.Model(limit_state="R - t", variables={"R": normal(10, 0.001)}, built=BUILT)
+    got = bw.assess(model, time=BUILT + 9.9968 * YEAR)
+    assert got.beta.predictive == pytest.approx(3.2, abs=0.01)

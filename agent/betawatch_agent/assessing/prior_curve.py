@@ -1,6 +1,7 @@
 """The distribution of β before any reading, which charts set beside the posterior's."""
 
 from datetime import datetime
+from math import inf
 
 from betawatch.assessment.forecast import ages_at
 from betawatch.assessment.plot_data import PlotData, beta_quantiles, plot_data
@@ -14,7 +15,7 @@ class PriorCurve:
 
     def __init__(self) -> None:
         self._beta: list[float] = []
-        self._age: float | None = None
+        self._age = inf
         self._revision = -1  # Of the surface.
         self._prior: Updater | None = None  # Only while it waits for a job.
 
@@ -22,7 +23,7 @@ class PriorCurve:
         """Return the prior beside the posterior of the updater's last assessment."""
         model, grid = updater.model, updater.grid
         # Once it is known, new nodes round the posterior are no reason to find it again.
-        age, revision = ages_at(model, time)[0], grid.surface_revision
+        age, revision = ages_at(model, time, self._age)[0], grid.surface_revision
         if age != self._age or (not self._beta and revision != self._revision):
             prior = self._prior or Updater(
                 RunningStatistics(model),
@@ -34,7 +35,7 @@ class PriorCurve:
             prior.assess(time, forecasts=False)
             self._beta = beta_quantiles(prior.posterior)
             self._prior = prior if prior.jobs() else None
-            self._age, self._revision = None if self._prior else age, revision
+            self._age, self._revision = inf if self._prior else age, revision
         return plot_data(model, self._beta, updater.posterior)
 
     def jobs(self) -> list[Job]:

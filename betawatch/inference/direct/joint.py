@@ -84,12 +84,15 @@ class JointSimulation:
         """Return the last mean again, with this standard error if that is smaller."""
         events, side, rng = self._events, self._side, self._rng
         logs = np.array([each.found.log_mean for each in events])
-        if np.isinf(logs).all():
+        if np.isfinite(logs).any():
+            about = min(float(log_sum(logs)), np.log(0.5))  # the modes' sum may pass 1
+            allowed = aim * float(
+                tolerance_scale(beta_of(about)) / beta_error(about, 1)
+            )  # relative
+            for event, share in zip(events, normalise(logs), strict=True):
+                event.sharpen(allowed / np.sqrt(max(share, 1e-9)), int(_MOST_POINTS * share), rng)
+        if all(np.isinf(each.found.log_mean) for each in events):  # or fresh points have lost it
             return MeanPf(side, -np.inf, 0.0, self._pool[:0], np.full(len(events), np.nan))
-        about = min(float(log_sum(logs)), np.log(0.5))  # the modes' sum may pass 1
-        allowed = aim * float(tolerance_scale(beta_of(about)) / beta_error(about, 1))  # relative
-        for event, share in zip(events, normalise(logs), strict=True):
-            event.sharpen(allowed / np.sqrt(max(share, 1e-9)), int(_MOST_POINTS * share), rng)
         logs, error, theta = self._union(allowed)
         log_pf = float(log_sum(logs) - np.log(max(self._defined, 1 / _POOL)))
         error = float(beta_error(log_pf, error) / tolerance_scale(beta_of(log_pf)))
