@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 import betawatch as bw
 from betawatch.inference import adaptive, node_job
+from betawatch.inference.direct.solver import PointSolver
 from betawatch.inference.jobs import JobLoop
 from betawatch.likelihood.coreset import Coreset
 from betawatch.likelihood.evidence import Evidence
@@ -218,6 +219,18 @@ def test_a_remote_risk_is_audited_again_before_it_has_grown():
     pf = ndtr(30 * np.exp(-(((m - 4.9) / 0.002) ** 2)) - 5 - 0.05 * m)
     exact = np.average(pf, weights=np.exp(-(((m - mean) / std) ** 2) / 2))
     assert monitor.assess().beta.predictive == pytest.approx(-ndtri(exact), abs=0.02)
+
+
+def test_a_state_and_a_driver_give_each_point_its_own_beta():
+    model = bw.Model(
+        limit_state="where(u < 0.3, 2, 4) - X",
+        parameters={"m": normal(), "u": bw.Uniform(lower=0, upper=1)},
+        variables={"X": normal("m")},
+    ).compiled
+    theta = model.theta(np.random.default_rng(0).standard_normal((3000, 2)))
+    found = PointSolver(model)(theta, 0.0)
+    assert found.beta == pytest.approx(np.where(theta[:, 1] < 0.3, 2, 4) - theta[:, 0], abs=0.005)
+    assert not found.cost.any()
 
 
 def test_a_hundred_members_each_have_their_own_parameter():

@@ -15,7 +15,7 @@ from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.reliability.result import BETA_LIMIT, Reliability
 from betawatch.sampling.lattice import normal_points
-from betawatch.sampling.weights import effective_size
+from betawatch.sampling.weights import effective_size, weighted_quantiles
 from betawatch.surrogate.grid import SurfaceValues
 from betawatch.tolerances import DIRECT_ERROR, FEWEST_EFFECTIVE_POINTS, ROUGH_ERROR
 
@@ -58,18 +58,18 @@ class Lattice:
         weights, known = self.weights.values, solved.ok
         beta = np.where(known, solved.beta, -BETA_LIMIT)  # undefined, which counts as failure
         noise = np.where(known & (np.abs(beta) < BETA_LIMIT), np.nan_to_num(solved.error), 0)
-        is_shared = (
-            solved.cost == 0
-        )  # such a point has others' β, so its error does not average out
+        is_shared = solved.cost == 0  # its β is that of others, so its error does not average out
         mean, blur = weights @ beta, weights @ np.where(is_shared, 0, np.minimum(noise, 1) ** 2)
         variance = max(float(weights @ (beta - mean) ** 2), 1e-300)
-        shrunk = mean + (beta - mean) * np.sqrt(max(1 - float(blur) / variance, 0))
+        shrunk = mean + (beta - mean) * (factor := np.sqrt(max(1 - float(blur) / variance, 0)))
+        # A few outliers leave the factor near 1, however much the noise blurs the rest.
+        spread = np.ptp(weighted_quantiles(beta, weights, np.array([0.25, 0.75]))) / 1.35
+        left = (0.4 + factor / 2) * noise / np.maximum(noise + 1e-12, spread)
         is_undefined = solved.status == "undefined"
         return SurfaceValues(
             beta=np.where(np.abs(beta) < BETA_LIMIT, shrunk, beta),
             surface_error=np.where(known | is_undefined, 0, 2 * BETA_LIMIT),
-            node_error=noise
-            * np.where(is_shared, 1, 0.4 * np.minimum(noise / np.sqrt(variance), 1)),
+            node_error=noise * np.where(is_shared, 1, left),
             doubt=np.where(is_undefined, np.inf, solved.doubt),
             details=np.nan_to_num(np.hstack([solved.importance, solved.shares])),
         )

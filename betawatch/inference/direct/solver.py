@@ -20,7 +20,7 @@ from betawatch.reliability.solve import solve
 from betawatch.surrogate.drivers import Drivers
 from betawatch.tolerances import FIT_ERROR, ROUGH_ERROR
 
-_FEW = 8  # distinct points, which are solved precisely
+_FEW = 8  # distinct points that are solved precisely, or states of the other drivers
 _KNOTS = (96, 384)  # the least and the most in one call
 _STRETCH, _OVERLAP = 32, 8  # knots that a cubic serves, and further ones to each side
 _NOISE = 1.6  # residuals over stated errors, up to which a cubic fits
@@ -36,17 +36,21 @@ class PointSolver:
         self._knots: dict[bytes, tuple[Array, Reliability]] = {}  # by the drivers that are fixed
 
     def __call__(self, theta: Array, age: float) -> Reliability:
-        values = self._drivers(theta, age)
-        distinct, rows = np.unique(values, axis=0, return_inverse=True)
+        distinct, rows = np.unique(self._drivers(theta, age), axis=0, return_inverse=True)
         if len(distinct) <= _FEW:
             return solve(self._model, distinct).take(rows).changed(np.arange(len(rows)), cost=0)
-        varies = (distinct != distinct[0]).any(axis=0)
-        if varies.sum() > 1 or len(distinct) < 2 * _KNOTS[0] or not np.isfinite(distinct).all():
-            return solve(self._model, values, rough=True)
-        return self._along(distinct, int(varies.argmax())).take(rows)
+        axis = int(np.argmax([len(np.unique(column)) for column in distinct.T]))
+        states, state = np.unique(np.delete(distinct, axis, axis=1), axis=0, return_inverse=True)
+        if len(states) > _FEW or not np.isfinite(distinct).all():
+            return solve(self._model, distinct[rows], rough=True)
+        parts = (distinct[state == k] for k in range(len(states)))
+        found = Reliability.joined([self._along(part, axis) for part in parts])
+        return found.take(np.argsort(np.argsort(state, kind="stable"))[rows])
 
     def _along(self, values: Array, axis: int) -> Reliability:
         """``values`` differ only on this axis, along which they rise."""
+        if len(values) < 2 * _KNOTS[0]:
+            return solve(self._model, values, rough=True)
         x, (at, known) = values[:, axis], self._solved_knots(values, axis)
         found = known.take(np.minimum(at.searchsorted(x), len(at) - 1))
         beta, error, unfitted = found.beta.copy(), found.error.copy(), np.zeros(len(x), dtype=bool)
