@@ -102,6 +102,8 @@ class Law:
         elif draft.chance(0.25, "cov, fractile or own parameters"):
             fractile = draft.choose([0.05, 0.95, 0.98])
             characteristic = {"characteristic": self("ppf", fractile), "fractile": fractile}
+            if characteristic["characteristic"] < 0:  # with a cov, it fits a mean of either sign
+                characteristic = {"mean": self.mean}
             levels = [{"mean": self.mean}, {"median": self("ppf", 0.5)}, characteristic]
             own = {key: value for key, value in own.items() if value or key != "location"}
             numbers = draft.choose([own, *(level | cov for level in levels)])

@@ -168,6 +168,7 @@ class Continuous(Distribution):
     def needs(self) -> str:
         more = {
             "a cov, scale, rate or log_std above 0": {"cov", "scale", "rate", "log_std"},
+            "a std in place of a cov that leaves the mean's sign open": {"characteristic"},
             "quantiles that one of its members has": {"median", "characteristic"},
             "cuts that leave room for the other numbers": _CUTS,
         }

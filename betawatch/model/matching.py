@@ -52,6 +52,10 @@ def _equations(given: Numbers, standard: Marginal) -> list[Equation]:
         elif key == "cov":  # std = cov · |mean|, and the mean has the sign of the other positions
             side = given[next((k for k in reversed(POSITIONS[:-1]) if k in given), key)]
             slope = np.copysign(positive(given[key]), side)
+            if first == "characteristic" and "median" not in given:
+                # A negative one that is over a mean's length from the mean fits either sign.
+                reach = given[key] * (z["mean"] - z[first]) / z["std"]
+                slope = np.where((side < 0) & (reach >= 1), np.nan, slope)
             equations.append((slope, slope * z["mean"] - z["std"], 0.0))
         else:
             equations.append((float(key != "std"), z[key], given[key]))

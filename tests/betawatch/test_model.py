@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import betawatch as bw
@@ -68,3 +69,14 @@ def test_bad_readings_are_refused_whole(readings):
     with pytest.raises(bw.ReadingError):
         monitor.add(readings)
     assert monitor.assess().readings == 0
+
+
+def test_a_negative_characteristic_value_is_refused_if_its_cov_fits_a_mean_of_either_sign():
+    def model(cov):
+        load = {"distribution": "normal", "characteristic": -1, "fractile": 0.05, "cov": cov}
+        return bw.Model(limit_state="3 + M", variables={"M": load})
+
+    marginal = model(0.2).variables["M"].marginal({})
+    assert marginal.from_standard(np.zeros(())) == pytest.approx(-1 / (1 + 1.64485 * 0.2), 1e-4)
+    with pytest.raises(bw.ModelError, match="sign open"):
+        model(0.7)

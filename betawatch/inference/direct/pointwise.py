@@ -65,10 +65,13 @@ class Lattice:
         # A few outliers leave the factor near 1, however much the noise blurs the rest.
         spread = np.ptp(weighted_quantiles(beta, weights, np.array([0.25, 0.75]))) / 1.35
         left = (0.4 + factor / 2) * noise / np.maximum(noise + 1e-12, spread)
+        gross = noise * (
+            noise > 5 * ROUGH_ERROR
+        )  # such errors count where they lie, not on average
         is_undefined = solved.status == "undefined"
         return SurfaceValues(
             beta=np.where(np.abs(beta) < BETA_LIMIT, shrunk, beta),
-            surface_error=np.where(known | is_undefined, 0, 2 * BETA_LIMIT),
+            surface_error=np.where(known | is_undefined, gross, 2 * BETA_LIMIT),
             node_error=noise * np.where(is_shared, 1, left),
             doubt=np.where(is_undefined, np.inf, solved.doubt),
             details=np.nan_to_num(np.hstack([solved.importance, solved.shares])),

@@ -88,7 +88,9 @@ def _cubic(x: Array, known: Reliability) -> tuple[Polynomial, float] | None:
     # A stated error can be low, but noise also shows in that neighbours do not miss alike.
     is_white = np.mean(np.diff(misses) ** 2) > 1.4 * scatter**2 and scatter < 3 * ROUGH_ERROR
     fits = is_white or scatter < _NOISE * stated + FIT_ERROR / 2
-    return (cubic, 2 * scatter / np.sqrt(len(x))) if fits else None
+    # Knots that are far rougher than usual are biased too, which no smoothing takes out.
+    error = stated if stated > 5 * ROUGH_ERROR else 2 * scatter / np.sqrt(len(x))
+    return (cubic, error) if fits else None
 
 
 def _stretches(x: Array, knots: Array) -> Iterator[tuple[slice, Indices]]:
