@@ -20,10 +20,21 @@ class Spread(BaseModel):
     parameters: dict[str, list[float]] = {}
 
 
+class Residuals(BaseModel):
+    """Some of a channel's observations in time order, as normal scores under their predictions."""
+
+    times: list[float]  # in seconds since 1970
+    values: list[float]  # the observations themselves
+    scores: list[float]
+    expected: list[float]  # the score that its rank among all observations would have
+    count: int  # of all observations
+
+
 class PlotData(BaseModel):
     levels: list[float]
     prior: Spread
     posterior: Spread
+    residuals: dict[str, Residuals] = {}
 
 
 def plot_data(

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, PrivateAttr
@@ -100,6 +100,23 @@ class Forecast(_Part):
     alerts: dict[str, Remaining] = {}
 
 
+class Finding(_Part):
+    """One way in which a channel's readings contradict the model."""
+
+    channel: str
+    kind: Literal["outlier", "prior", "scatter", "trend", "stuck", "distribution", "change"]
+    summary: str  # what was seen, which way Pf is likely to be wrong, and what to try
+    pf: Literal["too low", "too high"] | None = None
+    occasions: int = 1  # separate stray readings, stuck runs or changes; one more is news
+
+
+class ModelCheck(_Part):
+    """Whether the model fits the readings. ``quality`` says nothing of that."""
+
+    verdict: Literal["passed", "failed", "untested"] = "untested"
+    findings: list[Finding] = []
+
+
 class Assessment(_Part):
     """``model_dump_json()`` gives the form that the agent publishes."""
 
@@ -112,6 +129,7 @@ class Assessment(_Part):
     parameters: dict[str, Parameter]
     quality: Quality
     notes: list[str]
+    model_check: ModelCheck = ModelCheck()
     method: Method = Method()
     error: NumericalError = NumericalError()
     importance: Importance = Importance()
