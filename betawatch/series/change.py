@@ -16,6 +16,7 @@ from betawatch.arrays import Array
 from betawatch.likelihood.condensed import Condensed
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import appended
+from betawatch.sampling.weights import midpoints
 from betawatch.series.correlation import PairSums, independent_share
 from betawatch.series.rows import GIVEN, LOW, NO_ROWS, TIME
 from betawatch.series.trend import LeastSquares, Regressors
@@ -67,6 +68,17 @@ class ChangeDetector(Stored):
     def since_change(self) -> int:
         """How many observations it took to give the alarm."""
         return int(self._lengths[self._alarmed])
+
+    @property
+    def shift(self) -> float:
+        """The change of level, in the reference's standard deviations; 0 for one of scatter."""
+        if self.changed is None or self._ranks is None:
+            return 0.0
+        residual = self._last[:, LOW]
+        if self._regressors:
+            residual, _ = self._trend.residuals(self._regressors(self._last[:, GIVEN:]), residual)
+        size = max(1.0, abs(float(np.interp(residual[0], *self._ranks))))
+        return (size, -size, 0.0)[self._alarmed]
 
     def can_wait(self, rows: Array) -> bool:
         """Whether these observations can neither start or end an alarm, nor renew the reference."""
@@ -179,8 +191,8 @@ def _ranks(reference: Condensed) -> tuple[Array, Array] | None:
     if not len(reference.weights):
         return None
     values, index = np.unique(reference.rows[reference.weights > 0, 0], return_inverse=True)
-    weights = np.bincount(index, reference.weights[reference.weights > 0])
-    scores = ndtri((weights.cumsum() - weights / 2 + 0.5) / (weights.sum() + 1))
+    weights = np.asarray(np.bincount(index, reference.weights[reference.weights > 0]), float)
+    scores = ndtri((midpoints(weights) + 0.5) / (weights.sum() + 1))
     reach = 2 * max(values[-1] - values[0], abs(values[0]) * 1e-3, 1e-300)
     values = np.concatenate(([values[0] - reach], values, [values[-1] + reach]))
     return values, np.concatenate(([-12.0], scores, [12.0]))
