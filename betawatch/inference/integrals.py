@@ -16,7 +16,7 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 from betawatch.arrays import Array
 from betawatch.inference.curve import Curve
 from betawatch.inference.moments import MomentTable
-from betawatch.inference.points import REPLICATES, Points
+from betawatch.inference.points import REPLICATES, Failures, Points
 from betawatch.inference.risk import (
     LANDMARKS,
     Drift,
@@ -47,6 +47,7 @@ class Integrals:
         self._points, self._details = points, now.details.astype(np.float32)
         self._has_mean, self._moments = has_mean, MomentTable(now.beta, points.theta, weights)
         self.tables = [PfTable(points, weights, now, has_mean=has_mean)]
+        self._beta = self.tables[0].beta
         # A forecast may be rougher, and has many ages, so it takes only some of the points.
         self.in_forecast = slice(None, None, max(len(weights) // _FORECAST_POINTS, 1))
 
@@ -60,7 +61,10 @@ class Integrals:
         """Return the weights of the points in that age's table."""
         return weights[self.in_forecast] / weights[self.in_forecast].sum() if age else weights
 
-    def __call__(self, _: Evidence, weights: Array, earlier: Risk | None) -> Risk:
+    def __call__(
+        self, _: Evidence, weights: Array, earlier: Risk | None, failures: Failures | None = None
+    ) -> Risk:
+        """``failures`` are those of a simulation that gives the mean, if it found any."""
         first, *later = self.tables
         # The χ² divergence from the earlier weights is the sum of these, less 1.
         squares = weights * earlier.drift.inverse_weights * weights if earlier else weights
@@ -74,7 +78,7 @@ class Integrals:
         else:
             errors = [first.errors(weights), *(table.errors(some) for table in later)]
             details = first.pf_shares(weights).astype(np.float32) @ self._details
-            found = shares(self._points, weights, first.beta, details.astype(float))
+            found = shares(self._points, weights, self._beta, details.astype(float))
             drift = Drift(1 / np.maximum(weights, 1e-300), [each.mean for each in sums])
         levels = first.levels(weights)
         now = first.estimate(levels, sums[0], errors[0])
@@ -83,7 +87,12 @@ class Integrals:
             for table, its_sums, its_errors in zip(later, sums[1:], errors[1:], strict=True)
         ]
         curve = Curve("points", partial(_read_off, levels, first.sorted_beta), step=0.2)
-        return Risk(now, future, curve, *self._moments(weights), found, drift)
+        given = partial(self._failures, weights, failures)
+        return Risk(now, future, curve, *self._moments(weights), found, drift, self._beta, given)
+
+    def _failures(self, weights: Array, simulated: Failures | None) -> Failures:
+        table = self.tables[0]
+        return simulated or Failures(table.side, self._points.batch, table.pf_shares(weights))
 
 
 class _Sums(NamedTuple):
@@ -120,9 +129,9 @@ class PfTable:
             surface.surface_error.astype(np.float32),
         )
         # The mean is summed on the rarer side, where it has all its digits.
-        self._side = 1.0 if weights @ ndtr(-beta) <= 0.5 else -1.0
+        self.side = 1.0 if weights @ ndtr(-beta) <= 0.5 else -1.0
         # Pf and its upper bound have units of their own, so that they cannot all underflow.
-        logs = log_ndtr(np.stack([-self._side * beta, self.surface_error - self._side * beta]))
+        logs = log_ndtr(np.stack([-self.side * beta, self.surface_error - self.side * beta]))
         self._log_units = logs.max(axis=1).tolist()
         self._pfs = np.exp(logs - logs.max(axis=1, keepdims=True))
         scale, known = tolerance_scale(beta), np.isfinite(surface.node_error)
@@ -146,7 +155,7 @@ class PfTable:
         if self._has_mean and (error := difference([mean], [worst])) > errors.surface:
             errors = errors._replace(surface=error)
         beta = np.interp(self._levels, levels, self.sorted_beta).tolist()
-        return Estimate([self._side * mean, *beta[:_OWN]], beta[_OWN:], errors)
+        return Estimate([self.side * mean, *beta[:_OWN]], beta[_OWN:], errors)
 
     def pf_shares(self, weights: Array) -> Array:
         """Return each point's share of the mean Pf."""
@@ -157,13 +166,13 @@ class PfTable:
         log_mean = float(log_sum(logs := self._log_bounds(weights, 0)))
         scatter = _scatter(self._by_replicate(normalise(logs) - weights))
         beta = float(beta_of(log_mean))
-        return self._side * beta, float(beta_error(log_mean, scatter) / tolerance_scale(beta))
+        return self.side * beta, float(beta_error(log_mean, scatter) / tolerance_scale(beta))
 
     def errors(self, weights: Array) -> Errors:
         parts, mean_error, of_surface = weights, 0.0, 0.0
         if self._has_mean:
             parts, (mean, mean_error) = self.pf_shares(weights), self.mean(weights)
-            best = self._side * float(beta_of(log_sum(self._log_bounds(weights, 1))))
+            best = self.side * float(beta_of(log_sum(self._log_bounds(weights, 1))))
             of_surface = difference([mean], [best])
         on_both = self._node_terms.astype(float) @ np.stack([parts, weights], axis=1)
         node_error, unknown, doubt = on_both.max(axis=1).tolist()
@@ -188,6 +197,8 @@ class PfTable:
 
     @property
     def beta(self) -> Array:
+        if self._is_sorted:
+            return np.asarray(self.sorted_beta)
         beta = np.empty(len(self._order))
         beta[self._order] = self.sorted_beta
         return beta
@@ -196,7 +207,7 @@ class PfTable:
         """Return the logs of the weighted Pf, with β moved by so many times the surface's error."""
         with np.errstate(divide="ignore"):
             return np.asarray(
-                np.log(weights) + log_ndtr(-self._side * self.beta - times * self.surface_error)
+                np.log(weights) + log_ndtr(-self.side * self.beta - times * self.surface_error)
             )
 
     def _by_replicate(self, weights: Array) -> Array:

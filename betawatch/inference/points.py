@@ -48,6 +48,18 @@ class Points:
         return Weights(values, size, top + log(total), 1 - inside / total)
 
 
+class Failures(NamedTuple):
+    """The posterior given failure or, where that is the rarer event, given survival.
+
+    Multiplying the posterior by h multiplies that event's probability by the ratio of h's mean
+    over these points to its mean over the posterior's own.
+    """
+
+    side: float  # 1 for failure, and -1 for survival
+    batch: ParameterBatch  # with what the channels read of this structure, if the posterior has it
+    weights: Array  # they sum to 1
+
+
 def defined_at(batch: ParameterBatch, age: float) -> Mask | None:
     """Return where every variable has a distribution, or None if that is everywhere."""
     model, theta = batch.model, batch.theta

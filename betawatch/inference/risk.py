@@ -1,6 +1,6 @@
 """What a posterior says of failure, before it is judged and worded."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import hypot, inf, isnan, sqrt
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.inference.curve import BetaMoments, Curve
+from betawatch.inference.points import Failures
 from betawatch.tolerances import FULL_ACCURACY_BETA
 
 LANDMARKS = (0.05, 0.5, 0.95)  # levels of β's distribution that are known whatever the quantiles
@@ -63,6 +64,8 @@ class Risk(NamedTuple):
     infinite: float  # the probability that Pf is exactly 0 or 1
     shares: Shares
     drift: Drift
+    beta: Array  # now, at each of the posterior's points; ±40 where Pf is 0 or 1
+    failures: Callable[[], Failures]  # now; the posterior's own points may have none that fails
     notes: tuple[str, ...] = ()
 
 

@@ -58,6 +58,9 @@ REMOTE_POINTS = Stream(22)
 AUDIT = Stream(23)
 DIRECT = Stream(24)
 
+# Questions asked of a posterior.
+DIRECTION = Stream(30)
+
 # Readings in time.
 TREND = Stream()
 

@@ -9,6 +9,7 @@ from betawatch.arrays import Array
 from betawatch.inference.direct.job import DirectOutcome
 from betawatch.inference.direct.sampled import Sampled
 from betawatch.inference.integrals import Integrals
+from betawatch.inference.points import Failures
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.risk import Estimate, Risk
 from betawatch.likelihood.evidence import Evidence
@@ -78,7 +79,10 @@ class _Weighted:
         with np.errstate(invalid="ignore"):
             gains = np.fmax(self._log_likelihood(evidence) - self._known, -np.inf)
         gains -= weights.log_evidence - self.weights.log_evidence
-        risk = self._earlier = self._integrals(evidence, weights.values, self._earlier)
+        side, _, _, theta, _ = self._means[0]
+        batch, own = ParameterBatch(evidence.model, theta), gains[: len(theta)]
+        failures = Failures(side, batch, normalise(own)) if len(own) else None
+        risk = self._earlier = self._integrals(evidence, weights.values, self._earlier, failures)
         estimates = list(self._with_means([risk.now, *risk.future], gains))
         if len(estimates) < len(self._means):
             return None

@@ -5,14 +5,16 @@ from scipy.special import log_ndtr
 
 from betawatch.arrays import Array
 from betawatch.inference.integrals import Integrals
-from betawatch.inference.points import REPLICATES, Points
+from betawatch.inference.points import REPLICATES, Failures, Points
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.risk import Errors, Estimate, Risk
-from betawatch.inference.simulation.outcome import Outcome
+from betawatch.inference.simulation.outcome import Outcome, Rows
 from betawatch.inference.simulation.regression import RowFit
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.model.compiled import CompiledModel
 from betawatch.reliability.result import BETA_LIMIT, beta_of
+from betawatch.sampling.weights import normalise
 from betawatch.surrogate.grid import SurfaceValues
 from betawatch.tolerances import REUSABLE_SHARE
 
@@ -44,6 +46,14 @@ def _risk(evidence: Evidence, points: Points, weights: Array, outcome: Outcome) 
     return now._replace(future=[each.now for each in future])
 
 
+def _failures(model: CompiledModel, rows: Rows, age: int) -> Failures | None:
+    cloud, side = rows.events[age], 1.0 if rows.sides[age].sum() >= 0 else -1.0
+    weights = normalise(np.where(rows.sides[age][:, None] == side, cloud.log_weights, -np.inf))
+    batch = ParameterBatch(model, cloud.theta)
+    batch.responses = cloud.responses
+    return Failures(side, batch, weights.ravel()) if weights.any() else None
+
+
 def _risk_at(
     evidence: Evidence, points: Points, weights: Array, outcome: Outcome, age: int
 ) -> Risk:
@@ -60,7 +70,8 @@ def _risk_at(
 
     none = np.zeros(len(beta))
     values = SurfaceValues(beta, none, none, none, np.tile(outcome.details, (len(beta), 1)))
-    risk = Integrals(points, weights, values, has_mean=False)(evidence, weights, None)
+    failures = _failures(model, outcome.augmented, age)
+    risk = Integrals(points, weights, values, has_mean=False)(evidence, weights, None, failures)
     # The points have an error too, which the scatter of their runs shows.
     quantile_error = float(np.hypot(max(quantile_error, gap), risk.now.errors.integration / 2))
     doubt = 0.0
