@@ -89,6 +89,9 @@ NOTABLE_DOUBT = 0.002  # from points at which the limit state is undefined; more
 NOTABLE_SHARE = 1e-3  # of the posterior with no distribution, or an infinite β; more gets a note
 SERIOUS_SHARE = 0.01  # of the posterior with no distribution; more is "unreliable"
 
+# A prior's effect on β is stated if two standard errors are within this, or this share of it.
+PRIOR_SENSITIVITY_ERROR, PRIOR_SENSITIVITY_SHARE = 0.05, 0.4
+
 # The budget of a grid's error, which leaves most of the acceptable error spare.
 INTEGRATION_ERROR = 0.004
 POSTERIOR_SURFACE_ERROR = 0.005  # more gets a new patch

@@ -25,6 +25,7 @@ def assessment(
         fields |= inference.extras
         fields["pf"] = dict(zip(keys, ndtr([-x for x in risk.now.figures]).tolist(), strict=True))
         fields["beta"], fields["importance"] = _beta(risk), risk.shares._asdict()
+        fields["prior_sensitivity"] = risk.prior_sensitivity
     else:
         fields["pf"] = dict.fromkeys(keys)
     if posterior and posterior.risk and trusts_parameters(posterior):

@@ -133,6 +133,8 @@ class Assessment(_Part):
     method: Method = Method()
     error: NumericalError = NumericalError()
     importance: Importance = Importance()
+    # By parameter: the change of the predictive β for each halving of its prior's weight.
+    prior_sensitivity: dict[str, Figure] = {}
     reference_period: str | None = None
     age: Figure = None
     channels: dict[str, Sensor] = {}
@@ -227,6 +229,7 @@ def metrics(model: CompiledModel) -> list[str]:
             for kind in Importance.model_fields
             for name in getattr(model, kind)
         ),
+        *(f"prior_sensitivity.{name}" for name in model.parameters),
         *["plug_in"] * any(channel.takes_data_sets for channel in model.channels.values()),
         "readings",
     ]

@@ -16,7 +16,8 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 from betawatch.arrays import Array
 from betawatch.inference.curve import Curve
 from betawatch.inference.moments import MomentTable
-from betawatch.inference.points import REPLICATES, Failures, Points
+from betawatch.inference.points import REPLICATES, Failures, Points, scatter
+from betawatch.inference.prior_sensitivity import prior_sensitivity
 from betawatch.inference.risk import (
     LANDMARKS,
     Drift,
@@ -29,6 +30,7 @@ from betawatch.inference.risk import (
 )
 from betawatch.inference.sensitivity import shares
 from betawatch.likelihood.evidence import Evidence
+from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
 from betawatch.sampling.weights import log_sum, midpoints, normalise, weighted_quantiles
 from betawatch.surrogate.grid import SurfaceValues
@@ -72,13 +74,15 @@ class Integrals:
         if later:
             some, their_squares = self.at_age(1, weights), divergence * self.at_age(1, squares)
             sums += [table.sums(some, their_squares) for table in later]
+        given = partial(self._failures, weights, failures)
         if earlier and not _has_drifted(earlier.drift, divergence, sums):
             errors = [earlier.now.errors, *(each.errors for each in earlier.future)]
-            found, drift = earlier.shares, earlier.drift
+            found, priors, drift = earlier.shares, earlier.prior_sensitivity, earlier.drift
         else:
             errors = [first.errors(weights), *(table.errors(some) for table in later)]
             details = first.pf_shares(weights).astype(np.float32) @ self._details
             found = shares(self._points, weights, self._beta, details.astype(float))
+            priors = prior_sensitivity(self._points, weights, given())
             drift = Drift(1 / np.maximum(weights, 1e-300), [each.mean for each in sums])
         levels = first.levels(weights)
         now = first.estimate(levels, sums[0], errors[0])
@@ -87,12 +91,11 @@ class Integrals:
             for table, its_sums, its_errors in zip(later, sums[1:], errors[1:], strict=True)
         ]
         curve = Curve("points", partial(_read_off, levels, first.sorted_beta), step=0.2)
-        given = partial(self._failures, weights, failures)
-        return Risk(now, future, curve, *self._moments(weights), found, drift, self._beta, given)
+        moments = self._moments(weights)
+        return Risk(now, future, curve, *moments, found, priors, drift, self._beta, given)
 
     def _failures(self, weights: Array, simulated: Failures | None) -> Failures:
-        table = self.tables[0]
-        return simulated or Failures(table.side, self._points.batch, table.pf_shares(weights))
+        return simulated or self.tables[0].failures(self._points.batch, weights)
 
 
 class _Sums(NamedTuple):
@@ -161,12 +164,16 @@ class PfTable:
         """Return each point's share of the mean Pf."""
         return normalise(self._log_bounds(weights, 0))
 
+    def failures(self, batch: ParameterBatch, weights: Array) -> Failures:
+        logs = self._log_bounds(weights, 0)
+        return Failures(self.side, float(log_sum(logs)), batch, normalise(logs))
+
     def mean(self, weights: Array) -> tuple[float, float]:
         """Return β of the mean Pf, and its standard error."""
         log_mean = float(log_sum(logs := self._log_bounds(weights, 0)))
-        scatter = _scatter(self._by_replicate(normalise(logs) - weights))
+        error = scatter(self._by_replicate(normalise(logs) - weights))
         beta = float(beta_of(log_mean))
-        return self.side * beta, float(beta_error(log_mean, scatter) / tolerance_scale(beta))
+        return self.side * beta, float(beta_error(log_mean, error) / tolerance_scale(beta))
 
     def errors(self, weights: Array) -> Errors:
         parts, mean_error, of_surface = weights, 0.0, 0.0
@@ -232,9 +239,9 @@ class PfTable:
         curve = partial(_read_off, midpoints(ordered), self.sorted_beta)
         ends = np.searchsorted(self.sorted_beta, curve(z))
         below = np.array([np.bincount(replicate[:n], ordered[:n], REPLICATES) for n in ends], float)
-        scatter = _scatter(below - below.sum(axis=1, keepdims=True) * totals)
+        error = scatter(below - below.sum(axis=1, keepdims=True) * totals)
         # Lattices may all count alike. The level is then still in doubt by a point's weight.
-        dz = np.maximum(scatter, ordered.take(ends, mode="clip") / 3) * np.exp(z * z / 2) * 2.5
+        dz = np.maximum(error, ordered.take(ends, mode="clip") / 3) * np.exp(z * z / 2) * 2.5
         spans = (compressed(curve(z + dz)) - compressed(curve(z - dz))) / 2
         std = np.sqrt(ordered @ (self.sorted_beta - ordered @ self.sorted_beta) ** 2)
         # In the gap between two modes a quantile has no one value, and any there will do.
@@ -250,8 +257,3 @@ def _beta_of(pf: float, log_unit: float) -> float:
 
 def _read_off(levels: Array, values: Array, z: Array) -> Array:
     return np.asarray(np.interp(ndtr(z), levels, values))
-
-
-def _scatter(residuals: Array) -> Array:
-    """Return the standard error of a sum over replicates, whose parts add up to 0."""
-    return np.asarray(np.sqrt((residuals**2).sum(axis=-1) * REPLICATES / (REPLICATES - 1)))

@@ -56,8 +56,14 @@ class Failures(NamedTuple):
     """
 
     side: float  # 1 for failure, and -1 for survival
+    log_probability: float  # of that event
     batch: ParameterBatch  # with what the channels read of this structure, if the posterior has it
     weights: Array  # they sum to 1
+
+
+def scatter(residuals: Array) -> Array:
+    """Return the standard error of a sum over replicates, whose parts add up to 0."""
+    return np.asarray(np.sqrt((residuals**2).sum(axis=-1) * REPLICATES / (REPLICATES - 1)))
 
 
 def defined_at(batch: ParameterBatch, age: float) -> Mask | None:

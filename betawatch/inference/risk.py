@@ -63,6 +63,7 @@ class Risk(NamedTuple):
     parameters: tuple[list[float], list[float]]  # their means, and their standard deviations
     infinite: float  # the probability that Pf is exactly 0 or 1
     shares: Shares
+    prior_sensitivity: dict[str, float | None]
     drift: Drift
     beta: Array  # now, at each of the posterior's points; ±40 where Pf is 0 or 1
     failures: Callable[[], Failures]  # now; the posterior's own points may have none that fails

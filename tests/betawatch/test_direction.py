@@ -100,7 +100,7 @@ def test_a_program_is_never_called(own):
 def test_every_engine_knows_the_posterior_given_failure(updating):
     """With all normal and linear, s is shifted by its covariance with the margin."""
     posterior = posterior_of(**BAR, analysis={"updating": updating})
-    side, batch, weights = posterior.risk.failures()
+    side, _, batch, weights = posterior.risk.failures()
     spread = np.sqrt(9 + 4 + 25 + 49)
     depth = 2.990  # the mean of a standard normal quantity beyond 25 / spread
     assert side == 1

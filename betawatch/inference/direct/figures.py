@@ -79,9 +79,9 @@ class _Weighted:
         with np.errstate(invalid="ignore"):
             gains = np.fmax(self._log_likelihood(evidence) - self._known, -np.inf)
         gains -= weights.log_evidence - self.weights.log_evidence
-        side, _, _, theta, _ = self._means[0]
+        side, log_pf, _, theta, _ = self._means[0]
         batch, own = ParameterBatch(evidence.model, theta), gains[: len(theta)]
-        failures = Failures(side, batch, normalise(own)) if len(own) else None
+        failures = Failures(side, log_pf, batch, normalise(own)) if len(own) else None
         risk = self._earlier = self._integrals(evidence, weights.values, self._earlier, failures)
         estimates = list(self._with_means([risk.now, *risk.future], gains))
         if len(estimates) < len(self._means):

@@ -46,12 +46,13 @@ def _risk(evidence: Evidence, points: Points, weights: Array, outcome: Outcome) 
     return now._replace(future=[each.now for each in future])
 
 
-def _failures(model: CompiledModel, rows: Rows, age: int) -> Failures | None:
+def _failures(model: CompiledModel, rows: Rows, age: int, mean: float) -> Failures | None:
     cloud, side = rows.events[age], 1.0 if rows.sides[age].sum() >= 0 else -1.0
     weights = normalise(np.where(rows.sides[age][:, None] == side, cloud.log_weights, -np.inf))
     batch = ParameterBatch(model, cloud.theta)
     batch.responses = cloud.responses
-    return Failures(side, batch, weights.ravel()) if weights.any() else None
+    log_probability = float(log_ndtr(-side * mean))
+    return Failures(side, log_probability, batch, weights.ravel()) if weights.any() else None
 
 
 def _risk_at(
@@ -70,7 +71,7 @@ def _risk_at(
 
     none = np.zeros(len(beta))
     values = SurfaceValues(beta, none, none, none, np.tile(outcome.details, (len(beta), 1)))
-    failures = _failures(model, outcome.augmented, age)
+    failures = _failures(model, outcome.augmented, age, mean)
     risk = Integrals(points, weights, values, has_mean=False)(evidence, weights, None, failures)
     # The points have an error too, which the scatter of their runs shows.
     quantile_error = float(np.hypot(max(quantile_error, gap), risk.now.errors.integration / 2))
