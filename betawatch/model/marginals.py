@@ -116,24 +116,29 @@ class NormalMarginal(Marginal):
         return (x - self.location) / self.scale
 
     def log_density(self, x: Array) -> Array:
-        return np.asarray(-0.5 * self.to_standard(x) ** 2 - np.log(self.scale) - LOG_ROOT_TWO_PI)
+        z = (x - self.location) / self.scale
+        return np.asarray(-0.5 * z**2 - np.log(self.scale) - LOG_ROOT_TWO_PI)
 
     def moments(self) -> tuple[Array, Array]:
         return self.location, self.scale
 
 
-@dataclass(frozen=True)
-class LognormalMarginal(NormalMarginal):
-    """The exponential of a normal quantity with this location and scale."""
+class _InLogs(Marginal):
+    """Turns the marginal that follows it among a class's bases into that of its exponential."""
 
     def from_standard(self, u: Array) -> Array:
-        return np.exp(super().from_standard(u))
+        return np.exp(super().from_standard(u))  # type: ignore[safe-super]
 
     def to_standard(self, x: Array) -> Array:
-        return super().to_standard(np.log(x))
+        return super().to_standard(np.log(x))  # type: ignore[safe-super]
 
     def log_density(self, x: Array) -> Array:
-        return super().log_density(x) - np.log(x)
+        return super().log_density(logs := np.log(x)) - logs  # type: ignore[safe-super]
+
+
+@dataclass(frozen=True)
+class LognormalMarginal(_InLogs, NormalMarginal):
+    """The exponential of a normal quantity with this location and scale."""
 
     def moments(self) -> tuple[Array, Array]:
         mean = np.exp(self.location + self.scale**2 / 2)
@@ -303,17 +308,8 @@ class TriangularMarginal(Marginal):
 
 
 @dataclass(frozen=True)
-class LogUniformMarginal(UniformMarginal):
+class LogUniformMarginal(_InLogs, UniformMarginal):
     """The exponential of a uniform quantity."""
-
-    def from_standard(self, u: Array) -> Array:
-        return np.exp(super().from_standard(u))
-
-    def to_standard(self, x: Array) -> Array:
-        return super().to_standard(np.log(x))
-
-    def log_density(self, x: Array) -> Array:
-        return super().log_density(np.log(x)) - np.log(x)
 
     def moments(self) -> tuple[Array, Array]:
         mean, half = np.exp(self.lower) * special.exprel(self.width), self.width / 2
