@@ -147,7 +147,7 @@ class Auditor:
             if not (checked := self._grid.check_at_nodes(claim)):
                 return
             self._nodes, at_nodes = checked
-            if evidence.discrepancy(ParameterBatch(self._model, claim.theta[:1])) is None:
+            if evidence.summary_gap(ParameterBatch(self._model, claim.theta[:1])) is None:
                 self._take(here, at_nodes, None, AuditFindings())
                 return
         audit = Audit(evidence.copy(), ages, [risk.now, *risk.future], claim)

@@ -28,7 +28,7 @@ def summary_error(
     ``mean_beta`` is negative. ``at`` holds all these points with their variables, if any is read.
     """
     model, count = evidence.model, len(theta)
-    gaps = evidence.discrepancy(at or ParameterBatch(model, np.vstack([theta, failures])))
+    gaps = evidence.summary_gap(at or ParameterBatch(model, np.vstack([theta, failures])))
     if gaps is None:
         return 0.0
     is_known, levels = (

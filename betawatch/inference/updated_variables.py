@@ -127,7 +127,7 @@ def _posterior(evidence: Evidence, name: str) -> tuple[Array, float, float]:
     if not np.isfinite(log_mass := float(log_sum(logs))) or logs[[0, -1]].max() > log_mass - 30:
         raise AnalysisError(UNREACHED)
     table, error = _quantiles(edges, logs), 0.0
-    if (gaps := evidence.discrepancy(at)) is not None:
+    if (gaps := evidence.summary_gap(at)) is not None:
         other = _quantiles(edges, logs + np.fmax(gaps.mean(axis=0), -1e300))
         error = float(np.abs(np.interp(other, table, _SCORES) - _SCORES)[_AUDITED].max())
     return table, log_mass, error

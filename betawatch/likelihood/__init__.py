@@ -5,7 +5,7 @@ each channel (or group of correlated channels) and relation (a number, or a boun
 ``draws`` of a variable or ``responses`` of the structure. It keeps a ``Summary``: a few weighted
 rows whose log-likelihood is that of all its readings. The summary is exact for normal densities
 (``Moments``, ``Regression``), and a fine quadrature rule otherwise (``Condensed``, ``Coreset``).
-Those two also keep a random sample of raw readings, which gives the evidence's ``discrepancy``.
+Those two also keep a random sample of raw readings, which gives the evidence's ``summary_gap``.
 Readings whose errors are correlated come in ``pairs``, each given the one before it.
 Whole data sets go through a ``first_stage`` each, and then count as draws from a ``population``.
 

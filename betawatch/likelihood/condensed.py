@@ -7,6 +7,7 @@ from betawatch.arrays import Array, Indices, Mask
 from betawatch.likelihood.summaries import Summary
 from betawatch.sampling import streams
 from betawatch.sampling.balancing import random_step
+from betawatch.sampling.weights import midpoints
 
 _TAIL_BINS = 128  # about as many as the ranks of ten million readings add
 
@@ -83,7 +84,7 @@ class StratifiedSample(Summary):
 
 def _strata(weights: Array, width: float) -> Array:
     """Number sorted readings by equal steps in the log odds of their rank."""
-    below, above = weights.cumsum() - weights / 2, weights[::-1].cumsum()[::-1] - weights / 2
+    below, above = midpoints(weights), midpoints(weights[::-1])[::-1]
     return np.asarray(np.floor(np.log(below / above) / width + 0.3))
 
 

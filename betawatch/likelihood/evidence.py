@@ -30,7 +30,7 @@ _VERSION = 3  # of what ``dumps`` writes. Grid files hold it, so earlier ones mu
 
 
 class Evidence(Stored):
-    """Beyond rounding and its ``discrepancy``, the order and batching of readings do not matter."""
+    """Beyond rounding and its ``summary_gap``, the order and batching of readings do not matter."""
 
     is_outdated = False  # whether an earlier version summarised it, in a way that could mislead
 
@@ -88,7 +88,7 @@ class Evidence(Stored):
             is_finite = isfinite(total.dot(total))  # the quickest look at them all
         return total if is_finite else np.where(np.isfinite(total), total, -np.inf)
 
-    def discrepancy(self, at: ParameterBatch) -> Array | None:
+    def summary_gap(self, at: ParameterBatch) -> Array | None:
         """Estimate the true log-likelihood less the summarised one, or return None if it is exact.
 
         The shape is (replicates, points), and there is one replicate: that of each term's random
@@ -98,7 +98,7 @@ class Evidence(Stored):
         has_structure = bool(at.scores or at.responses.keys() & set(self.model.structure_channels))
         with np.errstate(all="ignore"):
             parts = [
-                term.discrepancy(at)
+                term.summary_gap(at)
                 for term in self.terms.values()
                 if not term.is_constant and (has_structure or not term.on_structure)
             ]
@@ -190,7 +190,7 @@ class Evidence(Stored):
             self.add_stages(name, *population.stages)
 
     def discounted(self, weight: float) -> Self:
-        """Return it with a cautious weight. What that leaves out is part of its discrepancy."""
+        """Return it with a cautious weight. What that leaves out is part of its summary gap."""
         terms = {
             key: term.of(_scaled(term.pieces, weight), _scaled(term.pieces, 1 - weight))
             for key, term in self.terms.items()

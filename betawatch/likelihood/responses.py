@@ -13,6 +13,7 @@ from betawatch.likelihood.regression import FEATURES, Regression
 from betawatch.likelihood.summaries import Moments, Summary
 from betawatch.likelihood.term import NORMAL, Term
 from betawatch.model.compiled import CompiledModel
+from betawatch.sampling.weights import weighted_quantiles
 
 
 class Responses(Term):
@@ -132,9 +133,7 @@ class Responses(Term):
         values, weights = self.summary.rows[:, -1], self.summary.weights
         if isinstance(self.summary, Moments):
             return np.full((1, 1, 1), weights @ values / weights.sum())
-        order = np.argsort(values)
-        levels = weights[order].cumsum() - weights[order] / 2
-        return np.full((1, 1, 1), np.interp(weights.sum() / 2, levels, values[order]))
+        return np.full((1, 1, 1), weighted_quantiles(values, weights, weights.sum() / 2))
 
     def _excess(self, at: ParameterBatch, columns: Array) -> Array:
         quantity, (low, high) = at.response(self.channels[0]), self._ends(columns)

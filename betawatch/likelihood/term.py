@@ -104,7 +104,7 @@ class Term(Stored, ABC):
         at.cache[self.key] = found = {each: self._evaluate(at, each, known) for _, each in pieces}
         return reduce(iadd, (weight * found[each] for weight, each in pieces))
 
-    def discrepancy(self, at: ParameterBatch) -> Array | None:
+    def summary_gap(self, at: ParameterBatch) -> Array | None:
         """Estimate the true log-likelihood less that of the summary. None if that is exact."""
         summary, pieces = self.summary, self.withheld
         if summary.sample:

@@ -39,7 +39,7 @@ def midpoints(ordered_weights: Array) -> Array:
     return levels
 
 
-def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+def weighted_quantiles(values: Array, weights: Array, levels: Array | float) -> Array:
     order = np.argsort(values)
     return np.asarray(np.interp(levels, midpoints(weights[order]), values[order]))
 

@@ -94,7 +94,7 @@ def test_a_grid_that_the_model_asks_for_is_kept_and_says_how_wrong_it_is(monkeyp
 @pytest.mark.parametrize("updating", ["adaptive", "direct"])
 def test_a_wrong_summary_goes_into_the_error(monkeypatch, updating):
     """The log-likelihood lacks m / 2, which would move the posterior by 0.1."""
-    monkeypatch.setattr(Evidence, "discrepancy", lambda _, at: at.theta.T / 2)
+    monkeypatch.setattr(Evidence, "summary_gap", lambda _, at: at.theta.T / 2)
     got = assess(analysis={"updating": updating})
     assert got.quality == "unreliable"
     assert got.error.total == pytest.approx(0.1, abs=0.02)
@@ -103,7 +103,7 @@ def test_a_wrong_summary_goes_into_the_error(monkeypatch, updating):
 
 @pytest.mark.parametrize("slope", [1e3, np.nan])
 def test_a_summary_that_is_wrong_beyond_all_the_points_is_no_small_error(monkeypatch, slope):
-    monkeypatch.setattr(Evidence, "discrepancy", lambda _, at: slope * at.theta.T)
+    monkeypatch.setattr(Evidence, "summary_gap", lambda _, at: slope * at.theta.T)
     assert bw.assess(bw.Model(**PLAIN), {"X": np.zeros(10_000)}).quality == "unreliable"
 
 

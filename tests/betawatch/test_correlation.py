@@ -100,7 +100,7 @@ def test_unevenly_spaced_readings_have_their_joint_density(channel, variable, ex
     late = np.split(np.roll(np.arange(COUNT), 9), [1, 2, 30, 31, 100])
     state = after(model_with(channel, variable), parts=late)
     assert logs(state) == pytest.approx([copula(exact(*each)) for each in THETA], rel=1e-8)
-    assert state.evidence.discrepancy(ParameterBatch(state.evidence.model, THETA)) is None
+    assert state.evidence.summary_gap(ParameterBatch(state.evidence.model, THETA)) is None
 
 
 @pytest.mark.parametrize("source", ["a + b * T", "a + b * T**(1 + 0 * b)"])
@@ -141,7 +141,7 @@ def test_blocks_are_a_block_apart_and_an_open_one_is_a_bound_given_the_last():
         for a, _, s in THETA
     ]
     assert logs(state) == pytest.approx(exact)
-    assert state.evidence.discrepancy(ParameterBatch(model, THETA)) is None
+    assert state.evidence.summary_gap(ParameterBatch(model, THETA)) is None
 
 
 def test_a_reading_after_a_bound_is_close_and_does_not_pass_for_exact():
@@ -151,7 +151,7 @@ def test_a_reading_after_a_bound_is_close_and_does_not_pass_for_exact():
     joints = (stats.multivariate_normal([a] * 3, s * s * correlations(times)) for a, _, s in THETA)
     exact = np.log([np.trapezoid(each.pdf(points), middle) for each in joints])
     assert logs(state) == pytest.approx(exact, abs=0.1)
-    assert np.ptp(state.evidence.discrepancy(ParameterBatch(model, THETA))) > 0
+    assert np.ptp(state.evidence.summary_gap(ParameterBatch(model, THETA))) > 0
 
 
 def test_a_correlation_that_is_learnt_from_few_readings_gets_a_note():
@@ -168,7 +168,7 @@ def test_student_noise_has_student_innovations():
     assert logs(state) == pytest.approx(given.logpdf(VALUES).sum(axis=1))
 
 
-def test_the_cautious_weight_of_correlated_channels_is_part_of_the_discrepancy():
+def test_the_cautious_weight_of_correlated_channels_is_part_of_the_summary_gap():
     model = bw.Model(
         limit_state="9 - S - U",
         parameters={"a": normal(5), "b": normal(), "s": bw.Lognormal(mean=1, std=0.2)},
@@ -177,7 +177,7 @@ def test_the_cautious_weight_of_correlated_channels_is_part_of_the_discrepancy()
         channels={"x": {"samples": "S", "correlation_time": "5h"}, "T": {"samples": "U"}},
     ).compiled
     state = after(model)
-    (missing,) = state.evidence.discrepancy(ParameterBatch(model, THETA))
+    (missing,) = state.evidence.summary_gap(ParameterBatch(model, THETA))
     whole = [copula(stats.norm(a, s)) for a, _, s in THETA]
     assert missing == pytest.approx(np.divide(whole, 3))
 

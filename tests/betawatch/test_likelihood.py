@@ -120,7 +120,7 @@ def test_a_response_that_is_linear_in_its_unknowns_is_summarised_exactly(source,
     evidence = pickle.loads(pickle.dumps(statistics.state(0).evidence))  # as to a worker
     exact = stats.norm(response(temperature), SIGMA).logpdf(values).sum(axis=1)
     assert evidence.log_likelihood(points(model)) == pytest.approx(exact, rel=1e-11)
-    assert evidence.discrepancy(points(model)) is None
+    assert evidence.summary_gap(points(model)) is None
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ def test_so_are_draws_and_noise_that_scale_with_a_covariate(channel, variable, e
     evidence.add(read_columns(model, {"x": values}), {"T": temperature})
     expected = exact(temperature).logpdf(values).sum(axis=1)
     assert evidence.log_likelihood(points(model)) == pytest.approx(expected, rel=1e-11)
-    assert evidence.discrepancy(points(model)) is None
+    assert evidence.summary_gap(points(model)) is None
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ def test_a_summary_that_misleads_about_a_variable_is_owned_up_to(monkeypatch, up
     def planted(self, at):
         return -0.5 * at.scores["R"][None] if "R" in at.scores else None
 
-    monkeypatch.setattr(Evidence, "discrepancy", planted)
+    monkeypatch.setattr(Evidence, "summary_gap", planted)
     got = bw.assess(loaded({"measures": "R", "noise": 1.5}, updating=updating), {"c": 10})
     assert got.quality == "unreliable"
     assert "summary" in " ".join(got.notes)

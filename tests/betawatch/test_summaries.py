@@ -40,7 +40,7 @@ def summarised(channel, values, variable=None, size=COUNT):
 def error_and_audit(evidence, exact, theta=THETA):
     at = ParameterBatch(evidence.model, theta)
     error = np.array([exact(*each) for each in theta]) - evidence.log_likelihood(at)
-    return error, evidence.discrepancy(at)[0]
+    return error, evidence.summary_gap(at)[0]
 
 
 def noisy(response, seed=1):
@@ -180,4 +180,4 @@ def test_a_function_is_not_called_to_summarise_its_readings():
     at = ParameterBatch(model, np.zeros((5, 0)), {"R": np.linspace(-0.03, 0.03, 5)})
     exact = stats.t(4, 3 + at.scores["R"], 0.5**0.5).logpdf(values[:, None]).sum(axis=0)
     assert np.ptp(evidence.log_likelihood(at, on_structure=True) - exact) < 0.05
-    assert np.ptp(evidence.discrepancy(at)) < 0.1
+    assert np.ptp(evidence.summary_gap(at)) < 0.1
