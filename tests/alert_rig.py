@@ -20,6 +20,7 @@ from betawatch_agent.site.settings import Site
 from tests.rig import BAR
 
 START = datetime(2026, 3, 1, tzinfo=UTC)
+PASSED = {"model_check": {"verdict": "passed"}}
 
 
 def make_site(tables, model=BAR):
@@ -29,6 +30,15 @@ def make_site(tables, model=BAR):
 def assessment(mean, quality="ok", **fields):
     known = {"asset": "bar", "time": START, "readings": 4, "parameters": {}, "notes": []}
     return Assessment(**known | {"pf": {"mean": mean}, "quality": quality} | fields)
+
+
+def failed(**occasions):
+    """Return the fields of an assessment that has so many of each kind of finding."""
+    findings = [
+        {"channel": "S", "kind": kind, "occasions": n, "summary": f"It found {kind} {n}."}
+        for kind, n in (occasions or {"outlier": 1}).items()
+    ]
+    return {"model_check": {"verdict": "failed", "findings": findings}}
 
 
 class AlertRig:
@@ -43,8 +53,8 @@ class AlertRig:
         self._recorder = Recorder(self.site.alert_config(), self.store)
         self._recorder.start(self.now)
 
-    def assess(self, mean, quality="ok", **fields):
-        self._recorder.record(assessment(mean, quality, **fields), self.now)
+    def assess(self, mean, quality="ok", counted=None, **fields):
+        self._recorder.record(assessment(mean, quality, **fields), self.now, counted)
 
     def check_disk(self, *, low):
         self._recorder.report("agent:disk", Evaluation(low, 1, "It has 1 MB free."), self.now)

@@ -90,7 +90,8 @@ def test_a_message_says_which_structure_how_bad_why_how_sure_and_what_to_do(stor
         "It fired at 2026-03-01 01:00 CET.",
         "Failure probability: 0.100 (1 in 10), 97.5% sure to be below 0.200.",
         "It depends most on S (66%), R (34%).",
-        "The calculation of 2026-03-01 01:00 CET, from 4 readings, is numerically sound.",
+        "The calculation of 2026-03-01 01:00 CET, from 4 readings, is numerically sound. "
+        "The model is untested against the readings.",
         rig.site.web.link("bar"),
     ]
 

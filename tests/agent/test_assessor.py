@@ -47,8 +47,8 @@ def start(store, workers, turns, write_site):
         recorder.start(datetime.now(UTC))
         grid = SharedGrid(store, asset.compiled, workers)
 
-        def commit(assessment):
-            recorder.record(assessment, datetime.now(UTC))
+        def commit(assessment, counted):
+            recorder.record(assessment, datetime.now(UTC), counted)
 
         return Assessor(
             "bar", asset, store, grid, PriorCurve(), workers, turns, record=commit, wake=bool

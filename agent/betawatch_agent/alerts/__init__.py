@@ -10,12 +10,15 @@
     service        drives all this in the running agent
 
 The first five are pure: they are given the state and the time. Any assessment may fire an alert,
-but only an ``ok`` one may clear it. An alert belongs to an asset, or else to the agent, for which
-``AGENT`` stands in place of an asset's name. Other packages import only the names below.
+but only an ``ok`` one may clear it. While a failed model check awaits its acknowledgement the asset
+is in doubt, and its structural alerts are held: none clears.
+
+An alert belongs to an asset, or else to the agent, for which ``AGENT`` stands in place of an
+asset's name. Other packages import only the names below.
 """
 
 from betawatch_agent.alerts.actions import Acknowledge, Action, Shelve, Unshelve
-from betawatch_agent.alerts.alert import AGENT, Alert, Evaluation
+from betawatch_agent.alerts.alert import AGENT, Alert, Evaluation, why_held
 from betawatch_agent.alerts.conditions import agent_conditions, asset_conditions, route_alert
 from betawatch_agent.alerts.notifications import compose_test, verify_routes
 from betawatch_agent.alerts.recorder import AlertConfig, Recorder, alert_history, current_alerts
@@ -53,4 +56,5 @@ __all__ = [
     "forecast_thresholds",
     "route_alert",
     "verify_routes",
+    "why_held",
 ]

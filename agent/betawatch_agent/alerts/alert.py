@@ -1,5 +1,6 @@
 """An alert as it is published, and the state that is kept of it between decisions."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Annotated, Literal, NamedTuple, get_args
@@ -13,7 +14,7 @@ AGENT = ""  # The "asset" of the agent's own alerts. No real one has an empty na
 
 Severity = Literal["info", "warning", "critical"]
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)
-Kind = Literal["structural", "change", "sensor", "assessment", "agent"]
+Kind = Literal["structural", "model", "change", "sensor", "assessment", "agent"]
 Status = Literal["normal", "unacknowledged", "acknowledged", "returned", "shelved"]
 Event = Literal[
     "armed",  # A new rule has found nothing wrong.
@@ -72,6 +73,11 @@ class Alert(BaseModel):
     def firing(self) -> bool:
         return self.state == "firing"
 
+    @property
+    def casts_doubt(self) -> bool:
+        """Whether it tells of a failed model check that nobody has acknowledged."""
+        return self.kind == "model" and not self.acknowledged
+
     def under(self, asset: str) -> "Alert":
         """Return one of the agent's own as this asset repeats it, and any other as it is."""
         return self if self.asset else self.model_copy(update={"asset": asset})
@@ -99,6 +105,15 @@ class Alert(BaseModel):
         return f" until {moment(self.shelved_until)}" if self.shelved_until else ""
 
 
+def why_held(alert: Alert, alerts: Iterable[Alert]) -> str | None:
+    """Say why an alert cannot clear, if others of its asset hold it."""
+    names = [each.alert for each in alerts if each.casts_doubt]
+    if not (names and alert.firing and alert.kind == "structural"):
+        return None
+    awaited = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "")
+    return f"The model is in doubt, so this cannot clear until somebody acknowledges {awaited}."
+
+
 class Evaluation(NamedTuple):
     """Whether an alert's condition holds, by one assessment, reading or self check."""
 
@@ -112,6 +127,13 @@ class Excursion(NamedTuple):
 
     first: datetime
     last: datetime
+
+
+class Unchecked(NamedTuple):
+    """A stored reading that would clear an alert, and until when the model check is awaited."""
+
+    reading: int
+    until: datetime
 
 
 @dataclass(frozen=True)
@@ -128,6 +150,12 @@ class AlertState:
     notified: Annotated[dict[str, datetime], Field(alias="told")] = field(default_factory=dict)
     excluded: int = 0  # a sensor's faulty readings so far
     excursion: Annotated[Excursion | None, Field(alias="run")] = None
+    # Of a rule on a channel: whether the asset's readings get checked, and the one that awaits it.
+    expects_check: bool = False
+    unchecked: Unchecked | None = None
+    # Of a model alert: the occasions of each kind of finding, and the last correction in them.
+    occasions: dict[str, int] = field(default_factory=dict)
+    correction: int = 0
 
     @property
     def firing(self) -> bool:
@@ -136,6 +164,15 @@ class AlertState:
     @property
     def holds(self) -> bool:
         return self.evaluation is not None and self.evaluation.holds
+
+    @property
+    def is_clearing(self) -> bool:
+        return self.firing and not self.holds
+
+    @property
+    def casts_doubt(self) -> bool:
+        """Of a model alert. While it waits out its "for", nobody can have acknowledged it."""
+        return (self.holds and not self.firing) or bool(self.alert and self.alert.casts_doubt)
 
     def observe(self, evaluation: Evaluation, now: datetime) -> "AlertState":
         unchanged = self.evaluation is not None and self.holds == evaluation.holds

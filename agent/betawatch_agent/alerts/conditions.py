@@ -9,11 +9,13 @@ from typing import ClassVar
 from urllib.parse import quote
 
 from betawatch import Assessment, Channel, Model
+from betawatch.assessment.result import Finding
 from betawatch.model.values import Value
 from betawatch_adapters.web.wording import plural, reading, statistic
 from betawatch_agent.alerts.alert import AGENT, AlertState, Evaluation, Excursion, Kind
 from betawatch_agent.alerts.rules import AlertingSettings, AlertOptions, Rule
 from betawatch_agent.terminal.display import figure, moment
+from betawatch_state.checkpoints import Position
 
 _FAULTS = {
     None: "is working",
@@ -53,15 +55,21 @@ class Condition:
             return state
         return replace(state, rule=self.initial.rule, evaluation=None, since=None, excursion=None)
 
-    def evaluate(self, assessment: Assessment, state: AlertState) -> Iterator[Evaluation]:
-        """Any assessment may find that it holds, but only an ``ok`` one that it does not."""
+    def evaluate(
+        self, assessment: Assessment, state: AlertState, *, may_clear: bool
+    ) -> Iterator[Evaluation]:
+        """Any assessment may find that it holds, but not every one that it does not."""
         evaluation = self._evaluate(assessment, state)
-        if evaluation and (evaluation.holds or assessment.quality == "ok"):
+        if evaluation and (evaluation.holds or may_clear):
             yield evaluation
         elif state.firing and state.evaluation:  # This cancels a pending all-clear.
             yield state.evaluation._replace(holds=True)
 
-    def remember(self, assessment: Assessment, state: AlertState) -> AlertState:
+    def has_news(self, assessment: Assessment, state: AlertState) -> bool:
+        """Say whether an alert that is firing must fire anew."""
+        return False
+
+    def remember(self, assessment: Assessment, counted: Position, state: AlertState) -> AlertState:
         """Return the state with what the next evaluation needs to know of this assessment."""
         return state
 
@@ -85,21 +93,61 @@ class MetricCondition(Condition):
 
 
 @dataclass(frozen=True)
+class ModelCondition(Condition):
+    channel: str
+
+    kind = "model"
+
+    def has_news(self, assessment: Assessment, state: AlertState) -> bool:
+        return any(_is_new(each, state) for each in self._findings(assessment) or ())
+
+    def remember(self, assessment: Assessment, counted: Position, state: AlertState) -> AlertState:
+        occasions = state.occasions
+        if (findings := self._findings(assessment)) is not None:
+            found = {str(each.kind): each.occasions for each in findings}
+            # A provisional one may lack readings, and old findings must not pass for new later.
+            kept = occasions if assessment.quality == "provisional" else {}
+            occasions = kept | {kind: max(n, kept.get(kind, 0)) for kind, n in found.items()}
+        correction = counted.correction if state.firing or state.casts_doubt else state.correction
+        if (occasions, correction) == (state.occasions, state.correction):
+            return state
+        return replace(state, occasions=occasions, correction=correction)
+
+    def _evaluate(self, assessment: Assessment, state: AlertState) -> Evaluation | None:
+        if (findings := self._findings(assessment)) is None:
+            return None
+        if not findings:
+            return Evaluation(False, None, f"No reading of {self.channel} contradicts the model.")
+        findings.sort(key=lambda each: not _is_new(each, state))
+        return Evaluation(True, None, " ".join(each.summary for each in findings))
+
+    def _findings(self, assessment: Assessment) -> list[Finding] | None:
+        """Return None if they are not known. A channel with no readings left has none."""
+        check = assessment.model_check
+        if check.verdict != "untested":
+            return [each for each in check.findings if each.channel == self.channel]
+        sensor = assessment.channels.get(self.channel)
+        return [] if sensor and not sensor.readings and assessment.quality == "ok" else None
+
+
+@dataclass(frozen=True)
 class SensorCondition(Condition):
     channel: str
 
     kind = "sensor"
     chatter_window = timedelta(days=1)
 
-    def evaluate(self, assessment: Assessment, state: AlertState) -> Iterator[Evaluation]:
+    def evaluate(
+        self, assessment: Assessment, state: AlertState, *, may_clear: bool
+    ) -> Iterator[Evaluation]:
         """A fault that came and went between two assessments shows in the count of exclusions."""
         sensor = assessment.channels.get(self.channel)
         if sensor and not sensor.fault and (count := sensor.excluded - state.excluded) > 0:
             what = f"{plural(count, 'faulty reading')}, kept but not counted"
             yield Evaluation(True, None, f"The sensor {self.channel} sent {what}.")
-        yield from super().evaluate(assessment, state)
+        yield from super().evaluate(assessment, state, may_clear=may_clear)
 
-    def remember(self, assessment: Assessment, state: AlertState) -> AlertState:
+    def remember(self, assessment: Assessment, counted: Position, state: AlertState) -> AlertState:
         sensor = assessment.channels.get(self.channel)
         if sensor is None or sensor.excluded == state.excluded:
             return state
@@ -126,7 +174,7 @@ class ChangeCondition(Condition):
         if (sensor := assessment.channels.get(self.channel)) is None:
             return None
         if sensor.changed is None:
-            return Evaluation(False, None, f"The readings of {self.channel} fit the model.")
+            return Evaluation(False, None, f"The readings of {self.channel} show no change.")
         summary = f"The readings of {self.channel} no longer fit the earlier ones"
         return Evaluation(True, None, f"{summary}, since {moment(sensor.changed)}.")
 
@@ -156,7 +204,7 @@ class AgentCondition(Condition):
 
 @dataclass(frozen=True)
 class ChannelCondition(Condition):
-    """A rule on a raw channel. It needs no assessment, and goes by each reading's own time."""
+    """A rule on a raw channel. It fires with no assessment, and goes by each reading's own time."""
 
     options: Rule
     channel: Channel
@@ -165,8 +213,16 @@ class ChannelCondition(Condition):
     def on_delay(self) -> timedelta:
         return timedelta(0)  # ``read`` counts "for".
 
-    def evaluate(self, assessment: Assessment, state: AlertState) -> Iterator[Evaluation]:
+    def evaluate(
+        self, assessment: Assessment, state: AlertState, *, may_clear: bool
+    ) -> Iterator[Evaluation]:
         return iter(())
+
+    def remember(self, assessment: Assessment, counted: Position, state: AlertState) -> AlertState:
+        # The very reading that would clear the alert may be why the figures are gone.
+        still = state.expects_check and (state.firing or assessment.quality == "provisional")
+        expects = still or assessment.pf.mean is not None or has_checked(assessment)
+        return state if expects == state.expects_check else replace(state, expects_check=expects)
 
     def read(self, state: AlertState, value: Value, time: datetime, now: datetime) -> AlertState:
         """Return the state after one reading. A late one may fire, but not clear."""
@@ -199,11 +255,14 @@ class ChannelCondition(Condition):
     ) -> AlertState:
         """Evaluate the first of these that counts: the rule is new, or a reading is retracted."""
         state = replace(state, excursion=None)
+        if state.is_clearing:  # The reading behind that may be gone.
+            state = replace(state, evaluation=None)
         for time, value in latest:
             if self._ends(value):
                 return self.read(state, value, time, now)
         summary = f"No reading of {self.options.channel} counts any more."
-        return state.observe(Evaluation(False, None, summary), now) if state.holds else state
+        is_over = state.holds or state.firing
+        return state.observe(Evaluation(False, None, summary), now) if is_over else state
 
     def _ends(self, value: Value) -> tuple[float, float] | None:
         """Return the least and the most that a reading can be, unless it does not count."""
@@ -221,8 +280,15 @@ class ChannelCondition(Condition):
 def asset_conditions(
     asset: str, model: Model, rules: Mapping[str, Rule], settings: AlertingSettings
 ) -> dict[str, Condition]:
-    """Return them by the alert's name. A built-in one has a colon, which a rule's cannot have."""
+    """Return them by the alert's name. A built-in one has a colon, which a rule's cannot have.
+
+    The model alerts come first, since they decide whether an assessment may clear the rules.
+    """
     found: list[Condition] = [
+        ModelCondition(asset, f"model:{x}", settings.model, "model_check.findings", x)
+        for x in model.channels
+    ]
+    found += [
         MetricCondition(asset, name, rule, rule.metric)
         if rule.metric
         else ChannelCondition(
@@ -253,6 +319,16 @@ def agent_conditions(
 def route_alert(route: str) -> str:
     """Unlike a route's name, an alert's must fit into a topic."""
     return f"route:{quote(route, safe='')}"
+
+
+def has_checked(assessment: Assessment) -> bool:
+    """Say whether the model check has said all that it will of the readings that count."""
+    is_tested = assessment.model_check.verdict != "untested"
+    return assessment.quality == "ok" or (assessment.quality == "unreliable" and is_tested)
+
+
+def _is_new(finding: Finding, state: AlertState) -> bool:
+    return finding.occasions > state.occasions.get(finding.kind, 0)
 
 
 def _metric_in_words(metric: str) -> str:

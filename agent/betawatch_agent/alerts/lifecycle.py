@@ -8,10 +8,10 @@ from uuid import uuid4
 
 from betawatch import Assessment
 from betawatch.durations import format_duration
-from betawatch.model.values import Value
 from betawatch_agent.alerts.alert import Alert, AlertState, Evaluation, Event
-from betawatch_agent.alerts.conditions import ChannelCondition, Condition
+from betawatch_agent.alerts.conditions import Condition
 from betawatch_agent.alerts.rules import Route, Rule
+from betawatch_state.checkpoints import Position
 
 CHATTER = 3  # After so many quick repeats, an alert clears only after an off-delay.
 CLOCK_CORRECTION = timedelta(minutes=1)  # The clock may go back this far without ending a wait.
@@ -39,26 +39,35 @@ class Changes:
     events: list[Alert] = field(default_factory=list)
     notifications: list[tuple[str, Alert]] = field(default_factory=list)  # each with its route
 
+    @property
+    def doubts(self) -> list[AlertState]:
+        """The states of the model alerts that await an acknowledgement."""
+        models = (state for name, state in self.states.items() if name.startswith("model:"))
+        return [state for state in models if state.casts_doubt]
+
     def assess(self, condition: Condition, assessment: Assessment, now: datetime) -> None:
-        name = condition.name
-        for evaluation in condition.evaluate(assessment, self.states[name]):
+        name, before = condition.name, self.states[condition.name]
+        may_clear = assessment.quality == "ok" and not self._is_held(condition, before)
+        for evaluation in condition.evaluate(assessment, before, may_clear=may_clear):
             state = self.states[name]
+            if state.firing and condition.has_news(assessment, state):
+                state = self._fire_anew(condition, state.observe(evaluation, now), evaluation, now)
+                self.advance(condition, state, now)
+                continue
             # Most evaluations only confirm the alert's state. To keep them would cost a write each.
             confirms = state.evaluation and evaluation.holds == state.holds == state.firing
             if not confirms or _is_edited(condition, state.alert):
                 self.advance(condition, state.observe(evaluation, now), now)
-        self.states[name] = condition.remember(assessment, self.states[name])
 
-    def read(
-        self, condition: ChannelCondition, value: Value, time: datetime, now: datetime
-    ) -> None:
-        before = self.states[condition.name]
-        if (after := condition.read(before, value, time, now)) is not before or after.firing:
-            self.advance(condition, after, now)
+    def remember(self, condition: Condition, assessment: Assessment, counted: Position) -> None:
+        name = condition.name
+        self.states[name] = condition.remember(assessment, counted, self.states[name])
 
     def advance(self, condition: Condition, state: AlertState, now: datetime) -> None:
         """Make every transition that is due, and notify every route whose wait is over."""
-        while after := step(condition, state, now):
+        if state.unchecked and state.unchecked.until <= now:
+            state = replace(state, unchecked=None)
+        while after := step(condition, state, now, is_held=self._is_held(condition, state)):
             state = self.announce(after)
         for route, wait in _route_waits(self.routes, state).items():
             if state.alert and wait.is_over(now):
@@ -84,15 +93,37 @@ class Changes:
         """Return when time alone will next have an effect."""
         state = self.states[condition.name]
         routes = _route_waits(self.routes, state).values()
-        waits = (_delay(condition, state), _shelving(state), *routes)
+        delay = _delay(condition, state, is_held=self._is_held(condition, state))
+        check = Wait(state.unchecked.until) if state.unchecked else None
+        waits = (delay, check, _shelving(state), *routes)
         return min((wait.end for wait in waits if wait), default=None)
 
+    def _is_held(self, condition: Condition, state: AlertState) -> bool:
+        is_raised = condition.kind == "structural" and (state.firing or state.holds)
+        return is_raised and bool(state.unchecked or self.doubts)
 
-def step(condition: Condition, state: AlertState, now: datetime) -> AlertState | None:
+    def _fire_anew(
+        self, condition: Condition, state: AlertState, evaluation: Evaluation, now: datetime
+    ) -> AlertState:
+        """Give the alert a new id, so that no acknowledgement covers what is news."""
+        last = state.alert
+        assert last is not None
+        is_soon = not Wait(last.time, condition.chatter_window).is_over(now)
+        if not last.acknowledged and state.repeats >= CHATTER and is_soon:
+            return state  # A stream of news would flood the routes, and outrun the operator.
+        raised = now if last.acknowledged else state.raised  # News must not put off an escalation.
+        notified = {} if last.shelved_until else state.notified
+        fired = _fire(condition, state, evaluation, now)
+        return self.announce(replace(fired, raised=raised, notified=notified))
+
+
+def step(
+    condition: Condition, state: AlertState, now: datetime, *, is_held: bool
+) -> AlertState | None:
     """Make the one transition that is due next, if any is."""
     # A command may have read a newer site file than the agent that made the evaluation.
     alert, evaluation = state.alert, condition.adopt(state).evaluation
-    if evaluation and (wait := _delay(condition, state)) and wait.is_over(now):
+    if evaluation and (wait := _delay(condition, state, is_held=is_held)) and wait.is_over(now):
         if evaluation.holds:
             return _fire(condition, state, evaluation, now)
         return replace(state, alert=new_alert(condition, alert, evaluation, "cleared", now))
@@ -113,13 +144,13 @@ def unshelve(state: AlertState, alert: Alert) -> AlertState:
     return replace(state, alert=alert.model_copy(update=changes), raised=alert.updated)
 
 
-def _delay(condition: Condition, state: AlertState) -> Wait | None:
+def _delay(condition: Condition, state: AlertState, *, is_held: bool) -> Wait | None:
     """Return the on-delay or off-delay after which the alert follows a contrary evaluation."""
     if state.since is None or state.holds == state.firing:
         return None
     if state.holds:
         return Wait(state.since, condition.on_delay)
-    if condition.options.latch and state.alert and not state.alert.acknowledged:
+    if is_held or (condition.options.latch and state.alert and not state.alert.acknowledged):
         return None
     return Wait(state.since, condition.chatter_window if state.repeats >= CHATTER else timedelta(0))
 

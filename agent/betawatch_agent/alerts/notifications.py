@@ -33,6 +33,11 @@ _HEADINGS = {
     "shelved": "Shelved",
     "removed": "No longer watched",
 }
+_FITS = {
+    "passed": "The model fits the readings so far.",
+    "failed": "The model DOES NOT FIT the readings, so the figures may be wrong.",
+    "untested": "The model is untested against the readings.",
+}
 
 
 class Notification(Alert):
@@ -46,11 +51,18 @@ class Notification(Alert):
 
 
 def compose(
-    alert: Alert, agent: str, assessment: Assessment | None, link: str | None, zone: tzinfo
+    alert: Alert,
+    agent: str,
+    assessment: Assessment | None,
+    link: str | None,
+    zone: tzinfo,
+    held: str | None = None,
 ) -> Notification:
+    """``held`` is why the alert cannot clear."""
     heading = _HEADINGS[alert.event].format(severity=alert.severity.upper())
     figures = _assessment_lines(assessment, zone) if assessment else ()
-    lines = [*_event_lines(alert, zone), *figures, link]
+    doubt = _doubt_lines(alert, assessment) if assessment else ()
+    lines = [*_event_lines(alert, zone), held, *doubt, *figures, link]
     return Notification(
         **dict(alert),
         agent=agent,
@@ -106,6 +118,15 @@ def _event_lines(alert: Alert, zone: tzinfo) -> Iterator[str]:
         yield "The figures below may not include this reading yet."
 
 
+def _doubt_lines(alert: Alert, assessment: Assessment) -> Iterator[str]:
+    """A model alert has told its own findings, and a phone has room for few others."""
+    findings = assessment.model_check.findings
+    if others := [each for each in findings if alert.alert != f"model:{each.channel}"]:
+        worst = min(others, key=lambda each: each.pf != "too low")
+        more = f" ({plural(len(others) - 1, 'more finding')}.)" if others[1:] else ""
+        yield f"The readings of {worst.channel} contradict the model. {worst.summary}{more}"
+
+
 def _assessment_lines(assessment: Assessment, zone: tzinfo) -> Iterator[str]:
     if (mean := assessment.pf.mean) is None:
         yield "The failure probability is not known."
@@ -121,7 +142,8 @@ def _assessment_lines(assessment: Assessment, zone: tzinfo) -> Iterator[str]:
     count = plural(assessment.readings, "reading")
     # A bare "ok" would read as a verdict on the structure.
     quality = "numerically sound" if assessment.quality == "ok" else assessment.quality.upper()
-    yield " ".join([f"The calculation{when}, from {count}, is {quality}.", *assessment.notes])
+    fit = _FITS[assessment.model_check.verdict]
+    yield " ".join([f"The calculation{when}, from {count}, is {quality}.", fit, *assessment.notes])
 
 
 def _upper_bound(assessment: Assessment) -> str:

@@ -3,10 +3,10 @@
 Every transaction starts from the stored states, so the agent and a command cannot disagree.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from datetime import datetime, tzinfo
+from datetime import datetime, timedelta, tzinfo
 from functools import lru_cache
 from itertools import islice
 from operator import attrgetter
@@ -26,14 +26,26 @@ from betawatch_agent.alerts.alert import (
     AlertError,
     AlertState,
     Evaluation,
+    Unchecked,
+    why_held,
 )
-from betawatch_agent.alerts.conditions import ChannelCondition, Condition
+from betawatch_agent.alerts.conditions import (
+    ChannelCondition,
+    Condition,
+    MetricCondition,
+    has_checked,
+)
 from betawatch_agent.alerts.lifecycle import Changes
 from betawatch_agent.alerts.notifications import compose
 from betawatch_agent.alerts.rules import AlertingSettings, Route
+from betawatch_state.checkpoints import Position
+from betawatch_state.database import StoreError
+from betawatch_state.readings import StoredObservation
 from betawatch_state.store import Store
 
 BATCH = 2000  # Readings that the rules on channels see at a time: 20 to 50 ms of work.
+# The longest that an all-clear waits for its reading to be checked: the figures may never return.
+CHECK_WAIT = timedelta(hours=1)
 
 _STATE = TypeAdapter(AlertState)
 _parse_state = lru_cache(1024)(_STATE.validate_json)  # Keyed on the text, so it is never stale.
@@ -68,6 +80,7 @@ class Recorder:
 
     def __init__(self, config: AlertConfig, store: Store) -> None:
         self._config, self._conditions, self._store = config, config.conditions, store
+        self._checked: dict[str, int] = {}  # The last reading that each asset's check has seen.
 
     def start(self, now: datetime) -> list[Alert]:
         """Bring the store in line with the site file, which may have been edited."""
@@ -90,36 +103,54 @@ class Recorder:
                 events += self._read_again(asset, now, lambda state: not state.evaluation)
         return events
 
-    def record(self, assessment: Assessment, now: datetime) -> list[Alert]:
-        asset, text = assessment.asset, assessment.model_dump_json()
-        with self._changing(asset, now) as changes:
-            for condition in self._conditions[asset].values():
-                changes.assess(condition, assessment, now)
-            self._store.assessments.add(asset, now, text)
-            self._store.outbox.put_assessment(topics.assessment(asset), asset)
+    def record(
+        self, assessment: Assessment, now: datetime, counted: Position | None = None
+    ) -> list[Alert]:
+        """Take an assessment of the store as far as ``counted``, or else of all of it."""
+        asset, text, store = assessment.asset, assessment.model_dump_json(), self._store
+        counted = counted or Position(
+            last_reading=store.history.last(asset), correction=store.corrections.last(asset)
+        )
+        try:
+            with self._changing(asset, now) as changes:
+                for condition in self._conditions[asset].values():
+                    changes.assess(condition, assessment, now)
+                    changes.remember(condition, assessment, counted)
+                if has_checked(assessment):
+                    self._checked[asset] = counted.last_reading
+                self._release_channel_rules(changes, asset, now)
+                store.assessments.add(asset, now, text)
+                store.outbox.put_assessment(topics.assessment(asset), asset)
+        except StoreError:
+            self._checked.pop(asset, None)  # What the check found is not on record.
+            raise
         return changes.events
 
-    def read(self, asset: str, now: datetime, *, replay: bool = False) -> list[Alert]:
+    def read(
+        self, asset: str, now: datetime, *, replay: bool = False, is_checked: bool = False
+    ) -> list[Alert]:
         """Show the rules on channels one batch of the readings that they have yet to see.
 
-        A ``replay`` shows them all, and each is taken to arrive at its own time.
+        A ``replay`` shows them all, and each is taken to arrive at its own time. It may know that
+        they pass the model check before it records the assessment that says so.
         """
         store, own, events = self._store, self._channel_conditions(asset), []
+        if is_checked:
+            self._checked[asset] = store.history.last(asset)
         last, correction = store.alerts.followed(asset)
         batches = store.readings.batches(asset, after=last, size=BATCH, retracted=False)
         for batch in islice(batches, None if replay else 1):
             with self._changing(asset, now) as changes:
                 store.alerts.follow(asset, last := batch[-1].last_reading, correction)
                 for each in sorted(batch, key=attrgetter("time")):
-                    arrival = each.time if replay else now
                     for condition in own:
-                        if (value := each.values.get(condition.options.channel)) is not None:
-                            changes.read(condition, value, each.time, arrival)
+                        self._read(changes, condition, each, each.time if replay else now, now)
             events += changes.events
         corrected = store.corrections.last(asset)
         # To find the latest readings that were seen is slow while many more have yet to be.
         if corrected != correction and store.alerts.unread().get(asset, 0) <= BATCH:
-            events += self._read_again(asset, now, lambda state: state.holds)
+            # A rule that is part of the way through its "for" would have to start again.
+            events += self._read_again(asset, now, lambda state: state.holds or not state.excursion)
             store.alerts.follow(asset, last, corrected)
         return events
 
@@ -135,13 +166,7 @@ class Recorder:
     def tick(self, asset: str, now: datetime) -> list[Alert]:
         """Do what the passing of time has made due."""
         with self._changing(asset, now) as changes:
-            # A reading that a rule has yet to see may cancel its pending all-clear.
-            has_unread = asset in self._store.alerts.unread()
-            for name, condition in self._conditions[asset].items():
-                state = changes.states[name]
-                waits = has_unread and isinstance(condition, ChannelCondition)
-                if not (waits and state.firing and not state.holds):
-                    changes.advance(condition, state, now)
+            self._advance(changes, asset, self._conditions[asset].values(), now)
         return changes.events
 
     def act(self, asset: str, name: str, action: Action, now: datetime) -> list[Alert]:
@@ -155,9 +180,68 @@ class Recorder:
             owner = asset or "The agent"
             raise AlertError(f"{owner} has no alert {quote(name)}.{suggest(name, own)}")
         with self._changing(asset, now) as changes:
-            acted = action.apply(own[name], changes.states[name], now)
+            doubts, acted = changes.doubts, action.apply(own[name], changes.states[name], now)
             changes.advance(own[name], changes.announce(acted), now)
+            if doubts and not changes.doubts:
+                self._release_channel_rules(changes, asset, now)
+                # Figures that still count a retracted reading clear nothing. New ones will follow.
+                if doubts[0].correction == self._store.corrections.last(asset):
+                    self._release_metric_rules(changes, asset, now)
         return changes.events
+
+    def _release_metric_rules(self, changes: Changes, asset: str, now: datetime) -> None:
+        """Show them the latest assessment again, now that it may clear them."""
+        for latest in map(Assessment.model_validate_json, self._store.assessments.latest(asset)):
+            for each in self._conditions[asset].values():
+                state = changes.states[each.name]
+                if isinstance(each, MetricCondition) and each.adopt(state).holds:
+                    with suppress(AttributeError):  # The figure is new to the site file.
+                        changes.assess(each, latest, now)
+
+    def _release_channel_rules(self, changes: Changes, asset: str, now: datetime) -> None:
+        clearing = [
+            x for x in self._channel_conditions(asset) if changes.states[x.name].is_clearing
+        ]
+        for each in clearing:
+            state = changes.states[each.name]
+            if state.unchecked and state.unchecked.reading <= self._checked.get(asset, 0):
+                changes.states[each.name] = replace(state, unchecked=None)
+        if clearing:
+            self._advance(changes, asset, clearing, now)
+
+    def _advance(
+        self, changes: Changes, asset: str, conditions: Iterable[Condition], now: datetime
+    ) -> None:
+        # A reading that a rule has yet to see may cancel its pending all-clear.
+        has_unread = asset in self._store.alerts.unread()
+        for each in conditions:
+            state = changes.states[each.name]
+            if not (has_unread and isinstance(each, ChannelCondition) and state.is_clearing):
+                changes.advance(each, state, now)
+
+    def _read(
+        self,
+        changes: Changes,
+        condition: ChannelCondition,
+        observation: StoredObservation,
+        arrival: datetime,
+        now: datetime,
+    ) -> None:
+        if (value := observation.values.get(condition.options.channel)) is not None:
+            before = changes.states[condition.name]
+            after = condition.read(before, value, observation.time, arrival)
+            if after.evaluation is not before.evaluation:
+                after = self._awaiting_check(condition, after, observation.last_reading, now)
+            if after is not before or after.firing:
+                changes.advance(condition, after, arrival)
+
+    def _awaiting_check(
+        self, condition: Condition, state: AlertState, reading: int, now: datetime
+    ) -> AlertState:
+        """Make an all-clear wait until the model check has seen the stored reading behind it."""
+        is_unchecked = state.expects_check and reading > self._checked.get(condition.asset, 0)
+        waits = state.is_clearing and is_unchecked
+        return replace(state, unchecked=Unchecked(reading, now + CHECK_WAIT) if waits else None)
 
     def _channel_conditions(self, asset: str) -> list[ChannelCondition]:
         return [x for x in self._conditions[asset].values() if isinstance(x, ChannelCondition)]
@@ -170,20 +254,23 @@ class Recorder:
             for each in self._channel_conditions(asset):
                 if needs_it(state := changes.states[each.name]):
                     latest = self._store.alerts.latest_readings(asset, each.options.channel, start)
-                    changes.advance(each, each.read_again(state, latest, now), now)
+                    state = each.read_again(state, latest, now)
+                    last, _ = self._store.alerts.followed(asset)
+                    changes.advance(each, self._awaiting_check(each, state, last, now), now)
         return changes.events
 
     def _adopt(self, asset: str, now: datetime) -> list[Alert]:
-        changes = Changes(self._config.routes, {})
+        changes, conditions = Changes(self._config.routes, {}), self._conditions.get(asset, {})
         for name, text in self._store.alerts.states(asset).items():
             state = _parse_state(text)
-            if condition := self._conditions.get(asset, {}).get(name):
+            if condition := conditions.get(name):
                 changes.states[name] = condition.adopt(state)
-                self._save(changes, condition, now)
             else:
                 self._store.alerts.forget(asset, name)
                 removed = state.alert and state.alert.after("removed", now)
                 changes.announce(replace(state, alert=removed))
+        for name in changes.states:
+            self._save(changes, conditions[name], now)
         self._dispatch(changes)
         return changes.events
 
@@ -198,7 +285,8 @@ class Recorder:
             }
             yield (changes := Changes(self._config.routes, before.copy()))
             for name, state in changes.states.items():
-                if state is not before[name] and state != before[name]:
+                # When an all-clear is due depends on the model alerts too.
+                if (state is not before[name] and state != before[name]) or state.is_clearing:
                     self._save(changes, conditions[name], now)
             self._dispatch(changes)
 
@@ -234,6 +322,7 @@ class Recorder:
             return  # They would pile up for a route that is down.
         latest = map(Assessment.model_validate_json, store.assessments.latest(alert.asset))
         link = config.web.link(alert.asset) if config.web.enabled else None
-        message = compose(alert, config.agent, next(latest, None), link, config.zone)
+        held = why_held(alert, current_alerts(store, alert.asset).values())
+        message = compose(alert, config.agent, next(latest, None), link, config.zone, held)
         text = message.under(alert.asset or config.first_asset or AGENT).model_dump_json()
         store.notifications.put(route, subject, SEVERITIES.index(alert.severity), text)

@@ -159,6 +159,14 @@ class _Sensor(AlertOptions):
     instruction: str = "Have the sensor and its connection checked."
 
 
+class _Model(AlertOptions):
+    latch: StrictBool = True
+    instruction: str = (
+        "Do not rely on the figures until an engineer has looked. "
+        "Retract any reading that is wrong, and then acknowledge this."
+    )
+
+
 class _Change(AlertOptions):
     instruction: str = "Have an engineer find out whether the structure or the sensor has changed."
 
@@ -206,6 +214,7 @@ class _Route(_Broker):
 class AlertingSettings(Settings):
     """The ``[alerting]`` table."""
 
+    model: _Model = _Model()
     sensor: _Sensor = _Sensor()
     change: _Change = _Change()
     unreliable: _Unreliable = _Unreliable()
@@ -230,9 +239,18 @@ class Route(Destination):
     def takes(self, asset: str, kind: Kind, severity: Severity) -> bool:
         return (
             (self.assets is None or asset in self.assets or asset == AGENT)
-            and (self.kinds is None or kind in self.kinds)
+            and (self.kinds is None or not self._kinds_that_cover(kind).isdisjoint(self.kinds))
             and SEVERITIES.index(severity) >= SEVERITIES.index(self.severity)
         )
+
+    def _kinds_that_cover(self, kind: Kind) -> set[Kind]:
+        """A person who relies on structural alerts must hear that their model is in doubt.
+
+        A program that asks only for those may close a bridge on whatever it is sent.
+        """
+        if kind != "model":
+            return {kind}
+        return {kind, "assessment"} if self.webhook else {kind, "assessment", "structural"}
 
 
 def check_rules(model: CompiledModel, rules: Mapping[str, Rule]) -> None:

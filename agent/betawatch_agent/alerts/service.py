@@ -16,6 +16,7 @@ from betawatch_agent.alerts.alert import AGENT, Alert, AlertError, Evaluation
 from betawatch_agent.alerts.conditions import AgentCondition, Condition
 from betawatch_agent.alerts.notifications import Notifier
 from betawatch_agent.alerts.recorder import BATCH, AlertConfig, Recorder
+from betawatch_state.checkpoints import Position
 from betawatch_state.database import StoreError
 from betawatch_state.store import Store
 
@@ -57,10 +58,11 @@ class Alerting:
         lately = time.monotonic() - RETRIED_WITHIN
         return next((why for when, why in self._refused.copy().values() if when > lately), None)
 
-    def record(self, assessment: Assessment) -> None:
-        """Commit an assessment with the alerts that it changes."""
+    def record(self, assessment: Assessment, counted: Position | None = None) -> None:
+        """Commit an assessment of the store as far as ``counted``, with the alerts it changes."""
         with self._committing(assessment.asset):
-            self._pass_on(assessment.asset, self._recorder.record(assessment, datetime.now(UTC)))
+            events = self._recorder.record(assessment, datetime.now(UTC), counted)
+            self._pass_on(assessment.asset, events)
 
     def report(self, name: str, evaluation: Evaluation) -> None:
         """Take a self check. It writes only if the outcome has changed."""
@@ -90,7 +92,7 @@ class Alerting:
         """Do what an operator asks and return the alert as it then is, or raise ``AlertError``."""
         events = self._recorder.act(asset, name, action, datetime.now(UTC))
         self._pass_on(events[-1].asset, events)
-        return events[-1]
+        return next(each for each in reversed(events) if each.alert == name)
 
     def obey(self, asset: str, name: str, verb: str, payload: bytes) -> None:
         """Carry out an action that has come over MQTT, or raise ``ReadingError``."""

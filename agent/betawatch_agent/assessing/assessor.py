@@ -21,6 +21,7 @@ from betawatch_agent.assessing.updaters import updater_for
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.terminal.display import headline
 from betawatch_agent.workers.pool import Workers
+from betawatch_state.checkpoints import Position
 from betawatch_state.database import StoreError
 from betawatch_state.store import Store
 
@@ -45,7 +46,7 @@ class Assessor:
         workers: Workers,
         turns: LayingTurns,
         *,
-        record: Callable[[Assessment], object],
+        record: Callable[[Assessment, Position], object],
         wake: Callable[[], object],
     ) -> None:
         self._name, self._asset, self._store = name, asset, store
@@ -60,6 +61,7 @@ class Assessor:
         self._next_plot = time.monotonic() + PLOT_EVERY if store.portraits.load(name) else 0.0
         self._is_plotted = True
         self.latest: Assessment | None = None
+        self._recorded = Position()  # how far the latest had read the store
 
     @property
     def is_due(self) -> bool:
@@ -202,10 +204,14 @@ class Assessor:
         return Assessment.unavailable(model, note, asset=self._name, time=now, **counts)
 
     def _record(self, assessment: Assessment) -> None:
-        last = self.latest
-        if last and vars(last) | {"time": assessment.time} == vars(assessment):
+        last, position = self.latest, self._follower.position
+        is_same = last and vars(last) | {"time": assessment.time} == vars(assessment)
+        if is_same and position == self._recorded:  # An all-clear may await the position.
             return
-        self._commit(assessment)
+        self._commit(assessment, position)
+        self._recorded = position
+        if last and _findings(last) != _findings(assessment):
+            self._next_plot = 0.0  # Whoever hears of a finding looks at the plots next.
         # Without its curve, which would keep the points in memory.
         self.latest = Assessment.model_construct(**vars(assessment))
         self._is_plotted = assessment.quality == "provisional" or not self._updater
@@ -223,3 +229,7 @@ class Assessor:
                 self._shared.jobs.start(jobs := self._prior.jobs())
             self._store.portraits.save(self._name, data.model_dump_json())
             self._is_plotted = not jobs
+
+
+def _findings(assessment: Assessment) -> set[tuple[str, str, int]]:
+    return {(x.channel, x.kind, x.occasions) for x in assessment.model_check.findings}

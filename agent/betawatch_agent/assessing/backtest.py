@@ -8,7 +8,7 @@ from typing import Any
 
 from betawatch.durations import format_duration, parse_duration
 from betawatch.errors import ModelError
-from betawatch_agent.alerts import Alert, AlertOptions, Recorder
+from betawatch_agent.alerts import Acknowledge, Alert, AlertOptions, Recorder, current_alerts
 from betawatch_agent.assessing.offline import Offline
 from betawatch_agent.site.settings import Site
 from betawatch_agent.workers.pool import Workers
@@ -46,8 +46,14 @@ def replay(
     observations: Sequence[StoredObservation],
     steps: Iterable[datetime],
     workers: Workers,
+    *,
+    acknowledges: bool = False,
 ) -> Iterator[Alert]:
-    """Yield each firing and all-clear. The observations are in order of time."""
+    """Yield each firing and all-clear. The observations are in order of time.
+
+    A failed model check holds the structural alerts for as long as it fails, unless somebody is
+    taken to acknowledge it at once.
+    """
     with Store(None) as store:
         offline = Offline(name, site.assets[name], store, workers)
         recorder = Recorder(_unattended(site, name).alert_config(), store)
@@ -57,10 +63,16 @@ def replay(
             end = bisect_right(observations, now, done, key=attrgetter("time"))
             store.readings.append(name, observations[done:end], received=now)
             done = end
-            events = recorder.read(name, now, replay=True) if store.alerts.unread() else []
+            assessment, events = offline.assess(now), []
+            if store.alerts.unread():
+                may_clear = acknowledges or assessment.model_check.verdict != "failed"
+                events = recorder.read(name, now, replay=True, is_checked=may_clear)
             while (due := store.alerts.next_due()) and due <= now:
                 events += recorder.tick(name, due)
-            events += recorder.record(offline.assess(now), now)
+            events += recorder.record(assessment, now)
+            for alert in current_alerts(store, name).values():
+                if alert.casts_doubt and (acknowledges or not alert.firing):
+                    events += recorder.act(name, alert.alert, Acknowledge(by="backtest"), now)
             changes = [each for each in events if each.event in ("fired", "cleared")]
             yield from sorted(changes, key=attrgetter("time"))
 

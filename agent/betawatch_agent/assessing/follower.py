@@ -43,6 +43,10 @@ class Follower:
         self._replay: Replay | None = None
 
     @property
+    def position(self) -> Position:
+        return self._position
+
+    @property
     def behind(self) -> int:
         """How many stored values the statistics do not count yet."""
         return self._skipped + (self._replay.unread if self._replay and not self.statistics else 0)

@@ -14,6 +14,7 @@ from betawatch_agent.assessing.prior_curve import PriorCurve
 from betawatch_agent.assessing.turns import LayingTurns
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.workers.pool import Workers
+from betawatch_state.checkpoints import Position
 from betawatch_state.store import Store
 
 
@@ -24,7 +25,7 @@ class Assessing:
         store: Store,
         workers: Workers,
         *,
-        record: Callable[[Assessment], object],
+        record: Callable[[Assessment, Position], object],
         admits: Callable[[str], bool],
     ) -> None:
         """``admits`` says whether an asset may be assessed yet."""

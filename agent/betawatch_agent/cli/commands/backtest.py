@@ -20,6 +20,11 @@ from betawatch_agent.workers.pool import Workers
 from betawatch_state.readings import StoredObservation
 from betawatch_state.store import Store
 
+_HELD = (
+    "No rule could clear while a model alert was firing, since nobody acknowledged it. "
+    "To see the rules without that, add --acknowledge."
+)
+
 
 @click.command()
 @site_argument
@@ -31,6 +36,12 @@ from betawatch_state.store import Store
     type=parse_duration,
     help='Assess this often, such as "1h". Default: at each reading, or up to 1,000 times.',
 )
+@click.option(
+    "--acknowledge",
+    "acknowledges",
+    is_flag=True,
+    help="Take each failed model check as acknowledged at once, so that it holds no alert.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print one alert message a line, as JSON.")
 @file_options
 def backtest(
@@ -38,6 +49,7 @@ def backtest(
     files: tuple[Path, ...],
     asset: str | None,
     every: timedelta | None,
+    acknowledges: bool,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -53,12 +65,16 @@ def backtest(
             span = f"from {moment(times[0])} to {moment(times[-1])}"
             click.echo(f"{name}: {span}, assessed {pace}.\n", err=as_json)
             events = []
-            for event in replay(site, name, observations, steps, workers):
+            for event in replay(
+                site, name, observations, steps, workers, acknowledges=acknowledges
+            ):
                 events.append(event)
                 line = f"  {moment(event.time)}  {event.event:7}  {event.alert}: {event.summary}"
                 click.echo(event.model_dump_json() if as_json else line)
             if not as_json:
                 _show_totals(site.assets[name].alerts, events, times[0], times[-1])
+            if not acknowledges and any(each.kind == "model" for each in events):
+                click.echo(_HELD, err=as_json)
 
 
 def _load(
@@ -87,14 +103,15 @@ def _show_totals(
 ) -> None:
     rows = table("Alert", "firings", "first", "share of the time", "at the end")
     for name in dict.fromkeys([*rules, *(each.alert for each in events)]):
-        times = [each.time for each in events if each.alert == name]
-        starts, ends = times[::2], [*times[1::2], last]
-        lasted = sum((end - start for start, end in zip(starts, ends, strict=False)), timedelta(0))
+        own = [each for each in events if each.alert == name]
+        starts, ends = [x.time for x in own if x.firing], [*(x.time for x in own[1:]), last]
+        spells = (end - each.time for each, end in zip(own, ends, strict=False) if each.firing)
+        lasted = sum(spells, timedelta(0))
         rows.add_row(
             name,
             f"{len(starts):,}",
             moment(starts[0]) if starts else "never",
             f"{lasted / (last - first):.1%}" if last > first else "",
-            "FIRING" if len(times) % 2 else "",
+            "FIRING" if own and own[-1].firing else "",
         )
     console().print(*[""] * any(events), rows, "", sep="\n")
