@@ -34,6 +34,13 @@ def number(value: float | None, digits: int = 3, *, least: float = 0.01) -> str:
     return f"{value:,.{decimals}f}".replace("-", "−")
 
 
+def signed(change: float | None) -> str:
+    """Return a change of β."""
+    if change is None:
+        return "unknown"
+    return f"{change:+.2f}".replace("-", "−") if round(change, 2) else "0.00"
+
+
 def prose(text: object) -> Markup:
     """Return the agent's own words with powers of ten set as such."""
     pieces = re.split(r"(?<![\w.-])([1-9](?:\.[0-9]+)?e[+-][0-9]{2,3}|0\.000[0-9]+)\b", str(text))
@@ -116,4 +123,4 @@ def drawing(chart: object, zone: ZoneInfo) -> str:
 
 
 FILTERS = [number, prose, odds, factor, plural, span, age, period, statistic, reading]
-FILTERS += [local, drawing]
+FILTERS += [signed, local, drawing]

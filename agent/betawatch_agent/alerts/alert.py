@@ -78,6 +78,11 @@ class Alert(BaseModel):
         """Whether it tells of a failed model check that nobody has acknowledged."""
         return self.kind == "model" and not self.acknowledged
 
+    @property
+    def is_open_finding(self) -> bool:
+        """Whether it tells of a failed model check that lasts, or that nobody has seen."""
+        return self.kind == "model" and (self.firing or not self.acknowledged)
+
     def under(self, asset: str) -> "Alert":
         """Return one of the agent's own as this asset repeats it, and any other as it is."""
         return self if self.asset else self.model_copy(update={"asset": asset})

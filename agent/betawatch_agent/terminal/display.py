@@ -9,9 +9,12 @@ from rich.table import Table
 from rich.text import Text
 
 from betawatch import Assessment
-from betawatch_adapters.web.wording import plural, statistic
+from betawatch_adapters.web.wording import plural, signed, statistic
+from betawatch_agent.terminal.questions import answers
 
-_QUALITY_STYLES = {"ok": "green", "provisional": "yellow", "unreliable": "bold red"}
+# A sound answer is not green, as it may be a sound answer about a failing structure.
+_STYLES = dict.fromkeys(("failed", "doubtful", "unreliable"), "bold red")
+_STYLES |= dict.fromkeys(("untested", "provisional", "computing", "stale"), "yellow")
 _LEVELS = (0.001, 0.01, 0.025, 0.05, *(n / 10 for n in range(1, 10)), 0.95, 0.975, 0.99, 0.999)
 
 
@@ -42,14 +45,23 @@ def table(*headings: str) -> Table:
 
 def headline(assessment: Assessment) -> str:
     mean, count = figure(assessment.pf.mean), plural(assessment.readings, "reading")
-    return " ".join([f"mean Pf {mean} from {count}, {assessment.quality}.", *assessment.notes])
+    check = f"Model check: {assessment.model_check.verdict}."
+    return " ".join(
+        [f"mean Pf {mean} from {count}, {assessment.quality}.", *assessment.notes, check]
+    )
 
 
-def show_summary(out: Console, assessment: Assessment) -> None:
+def show_summary(
+    out: Console, assessment: Assessment, *, is_doubted: bool = False, is_live: bool = True
+) -> None:
     """Print how far the assessment can be trusted, and then Pf and β."""
-    quality = (assessment.quality, _QUALITY_STYLES[assessment.quality])
     count = plural(assessment.readings, "reading")
-    out.print(Text.assemble((assessment.asset, "bold"), f": {count}, ", quality))
+    out.print(Text.assemble((assessment.asset, "bold"), f": {count}"))
+    for each in answers(assessment, is_doubted=is_doubted, is_live=is_live):
+        out.print(Text.assemble(f"  {each.question:33}", (each.words, _STYLES.get(each.state, ""))))
+    for finding in assessment.model_check.findings:
+        subject = f"  The model check failed on {finding.channel} ({finding.kind}): "
+        out.print(Text.assemble((subject, "bold red"), finding.summary))
     for name, sensor in assessment.channels.items():
         if sensor.fault or sensor.excluded:
             fault = f"; it is {sensor.fault} now" if sensor.fault else ""
@@ -89,11 +101,13 @@ def show_details(out: Console, assessment: Assessment) -> None:
     parts = ", ".join(f"{key} {value:.2g}" for key, value in error if value is not None)
     out.print(f"  Method: {used}\n  Numerical error in β: {parts or 'unknown'}")
     if assessment.parameters:
-        rows = table("Parameter", "mean", "std", "share of the uncertainty in β")
+        rows = table("Parameter", "mean", "std", "share of the uncertainty in β", "owed to prior")
         for name, posterior in assessment.parameters.items():
             share = importance.parameters.get(name)
-            rows.add_row(name, figure(posterior.mean), figure(posterior.std), _percent(share))
+            owed = signed(assessment.prior_sensitivity.get(name))
+            rows.add_row(name, figure(posterior.mean), figure(posterior.std), _percent(share), owed)
         _show(out, rows)
+        out.print("  Owed to prior: how far β would move if that prior had half the weight.")
     _show_shares(out, "Variable", "importance", importance.variables)
     _show_shares(out, "Failure mode", "share", importance.modes)
     if places := [place for place in assessment.places if place.beta is not None]:

@@ -8,13 +8,15 @@ from pydantic import BaseModel, ConfigDict, Field, computed_field
 from scipy.special import ndtr
 
 from betawatch import Assessment
-from betawatch_agent.alerts import Alert, Rule, forecast_thresholds
+from betawatch_agent.alerts import Alert, Rule, forecast_thresholds, why_held
+from betawatch_agent.terminal.questions import Answer, answers, model_fit
 
 # The most urgent first. Only the last says that all is well.
 Status = Literal[
     "critical",
     "unreliable",
     "warning",
+    "doubtful",
     "info",
     "returned",
     "shelved",
@@ -76,6 +78,7 @@ class AssetSummary(BaseModel):
         quality = self.assessment.quality if self.assessment else "provisional"
         applies = {
             "unreliable": quality == "unreliable",
+            "doubtful": self.is_in_doubt,
             "pending": bool(self.exceeded),
             "computing": quality == "provisional",
             "unwatched": not self.rules,
@@ -85,6 +88,24 @@ class AssetSummary(BaseModel):
             applies[alert.status if alert.status in _URGENCY else alert.severity] = True
         status: Status = next(word for word in _URGENCY if applies.get(word))
         return status
+
+    @cached_property
+    def fit(self) -> str:
+        """Whether the model fits: the check's verdict, or "doubtful"."""
+        if self.assessment is None:
+            return "untested"
+        return model_fit(self.assessment, is_doubted=any(x.is_open_finding for x in self.open))
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return self.fit in ("failed", "doubtful")
+
+    def answers(self, *, is_live: bool = True) -> list[Answer]:
+        assert self.assessment is not None
+        return answers(self.assessment, is_doubted=self.is_in_doubt, is_live=is_live)
+
+    def why_held(self, alert: Alert) -> str | None:
+        return why_held(alert, self.open)
 
     @cached_property
     def open(self) -> list[Alert]:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from betawatch.assessment.plot_data import PlotData
+from betawatch.assessment.plot_data import PlotData, Residuals
+from betawatch.assessment.result import Finding
 from betawatch.series.health import Sensor
 from betawatch_agent.alerts import Alert
 from betawatch_agent.site.settings import Asset
@@ -45,9 +46,11 @@ class AssetView:
     @cached_property
     def plot_data(self) -> PlotData | None:
         """It is withheld with the figures, as it may be older than they are."""
+        return None if self.summary.figure("pf.mean") is None else self._stored_plot_data()
+
+    def _stored_plot_data(self) -> PlotData | None:
         text = self.store.portraits.load(self.name)
-        known = self.summary.figure("pf.mean") is not None
-        return PlotData.model_validate_json(text) if text and known else None
+        return PlotData.model_validate_json(text) if text else None
 
     @cached_property
     def corrections(self) -> list[Correction]:
@@ -57,11 +60,33 @@ class AssetView:
     def start(self) -> datetime | None:
         return self.store.corrections.start(self.name)
 
+    @cached_property
+    def findings(self) -> dict[str, list[Finding]]:
+        """By channel, and first those by which Pf is too low."""
+        found: dict[str, list[Finding]] = {}
+        findings = self.assessment.model_check.findings if self.assessment else []
+        for each in sorted(findings, key=lambda each: each.pf != "too low"):
+            found.setdefault(each.channel, []).append(each)
+        return found
+
+    @cached_property
+    def residuals(self) -> dict[str, Residuals]:
+        """They outlast the figures, since they may show which reading took those away."""
+        data = self.plot_data or (self._stored_plot_data() if self.findings else None)
+        stored = data.residuals if data else {}
+        return {name: x for name, x in stored.items() if x.scores and name in self.asset.channels}
+
     @property
+    def checked_channels(self) -> list[str]:
+        """Those with findings first."""
+        return list(dict.fromkeys([*self.findings, *self.residuals]))
+
+    @cached_property
     def sensors(self) -> dict[str, Sensor | None]:
         """The channels, the troubled ones first."""
         known = self.assessment.channels if self.assessment else {}
         troubled = [name for name, each in known.items() if each.fault or each.changed]
+        troubled += self.findings
         names = sorted(self.asset.channels, key=lambda name: name not in troubled)
         return {name: known.get(name) for name in names}
 
@@ -144,6 +169,10 @@ class AssetView:
     def places_chart(self) -> Chart | None:
         along = self.assessment and self.assessment.places
         return charts.places(along) if along else None
+
+    def residual_charts(self, channel: str) -> tuple[Chart | None, Chart | None]:
+        residuals = self.residuals[channel]
+        return charts.probability_plot(residuals), charts.residual_plot(residuals)
 
     def readings_chart(self, channel: str) -> tuple[Chart | None, bool]:
         """Return it, and whether it has every reading of the period."""

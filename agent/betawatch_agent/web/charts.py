@@ -1,7 +1,7 @@
 """Describes each chart as data. ``charts.js`` gives each role its look, and draws it."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from html import escape
 from itertools import groupby, pairwise
 from math import log10
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from betawatch.arrays import Array
-from betawatch.assessment.plot_data import PlotData
+from betawatch.assessment.plot_data import PlotData, Residuals
 from betawatch.assessment.result import Figure, Forecast, Place
 from betawatch_adapters.web.wording import percentile, reading, statistic
 from betawatch_agent.alerts import Alert, Rule
@@ -21,6 +21,10 @@ from betawatch_state.overview import Point, Reading
 Chart = dict[str, Any]
 Trace = dict[str, Any]
 Figures = Mapping[str, Sequence[Figure]]  # by the keys of ``Assessment.pf``
+
+EDGE = 7  # A residual beyond this is drawn here, or it would flatten the rest.
+SURPRISE = 0.01  # One is marked if a model that fits gives any as large with this probability.
+_RESIDUAL = "residual, in σ"
 
 
 def history(
@@ -89,6 +93,43 @@ def readings(
     lines = [_line(name, rule.severity, rule.threshold) for name, rule in rules.items()]
     scale = {"kind": kind, "visible": any(trace["x"] for trace in traces)}
     return _chart({"kind": "time"}, scale, [*traces, crosses], lines)
+
+
+def probability_plot(residuals: Residuals) -> Chart | None:
+    """Return each residual against the one that its rank would have if the model fitted."""
+    reach = max(2, *map(abs, residuals.expected))
+    ideal = _trace("ideal", "a perfect fit", [(-reach, -reach), (reach, reach)])
+    axis = {"kind": "number", "title": "residual expected for its rank, in σ"}
+    return _residual_chart(axis, [round(x, 3) for x in residuals.expected], residuals, ideal)
+
+
+def residual_plot(residuals: Residuals) -> Chart | None:
+    times = [datetime.fromtimestamp(each, UTC) for each in residuals.times]
+    ideal = _trace("ideal", "as predicted", [(times[0], 0), (times[-1], 0)])
+    return _residual_chart(
+        {"kind": "time", "title": "time of the reading"}, times, residuals, ideal
+    )
+
+
+def _residual_chart(
+    axis: Mapping[str, object], along: Sequence[object], residuals: Residuals, ideal: Trace
+) -> Chart | None:
+    scores = np.array(residuals.scores)
+    drawn, size = scores.clip(-EDGE, EDGE).round(3), np.abs(scores)
+    limit = min(EDGE, -ndtri(SURPRISE / 2 / residuals.count))
+    traces = [ideal]
+    for role, name, chosen in (
+        ("dots", "reading", size <= limit),
+        ("stray", "far from its prediction", (limit < size) & (size <= EDGE)),
+        ("over", "off the scale, above", scores > EDGE),
+        ("under", "off the scale, below", scores < -EDGE),
+    ):
+        picks = np.flatnonzero(chosen).tolist()
+        trace = _trace(role, name, [(along[i], float(drawn[i])) for i in picks])
+        trace["text"] = [f"{residuals.values[i]:.6g}" for i in picks]
+        traces.append(trace | {"hoverinfo": "x+y+text"})
+    reach = max(3, *np.abs(drawn).tolist()) + 0.8
+    return _chart(axis, {"kind": "number", "title": _RESIDUAL, "range": (-reach, reach)}, traces)
 
 
 def places(along: Sequence[Place]) -> Chart | None:

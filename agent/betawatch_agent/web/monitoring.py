@@ -19,6 +19,8 @@ _GAUGES = {
     "pf": ("The failure probability: its mean and quantiles.", "asset", "statistic"),
     "beta": ("The predictive reliability index.", "asset"),
     "quality": ("1 for the assessment's quality, 0 for the others.", "asset", "quality"),
+    "model_check": ("1 for the model check's verdict, 0 for the others.", "asset", "verdict"),
+    "model_finding": ("The occasions of a finding of the model check.", "asset", "channel", "kind"),
     "readings": ("The readings that the assessment counts.", "asset"),
     "assessment_timestamp_seconds": ("When the assessment last changed.", "asset"),
     "reading_timestamp_seconds": ("The time of a channel's latest reading.", "asset", "channel"),
@@ -89,6 +91,10 @@ def _samples(site_view: SiteView) -> Iterator[_Sample]:
         yield "beta", [asset], assessment.beta.predictive
         for quality in ("ok", "provisional", "unreliable"):
             yield "quality", [asset, quality], assessment.quality == quality
+        for verdict in ("passed", "failed", "untested"):
+            yield "model_check", [asset, verdict], assessment.model_check.verdict == verdict
+        found = {(x.channel, x.kind): x.occasions for x in assessment.model_check.findings}
+        yield from (("model_finding", [asset, *key], count) for key, count in found.items())
         yield "readings", [asset], assessment.readings
         yield "assessment_timestamp_seconds", [asset], _seconds(assessment.time)
         for name, sensor in assessment.channels.items():

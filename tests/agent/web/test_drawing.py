@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from betawatch import Assessment
-from betawatch.assessment.plot_data import PlotData, Spread
+from betawatch.assessment.plot_data import PlotData, Residuals, Spread
 from betawatch_adapters.observations import Observation
 from betawatch_adapters.web import wording
 from betawatch_agent.alerts import Rule
@@ -137,3 +137,14 @@ def test_many_readings_are_drawn_by_their_extremes_and_listed_in_pages(store):
 def test_figures_are_worded_without_changing_them(said, text):
     plain = str(said).replace('<span class="unbroken">', "").replace("</span>", "")
     assert plain.replace("&#8239;", " ") == text
+
+
+def test_a_residual_far_off_the_scale_is_marked_at_its_edge_and_flattens_no_other():
+    scores, values = [0.5, -2.5, -5, 250], [12.2, 11, 10, 114]
+    residuals = Residuals(
+        times=[0, 1, 2, 3], values=values, scores=scores, expected=[0.3, -0.3, -1, 1], count=4
+    )
+    for chart in (charts.probability_plot(residuals), charts.residual_plot(residuals)):
+        marked = {each["role"]: each["text"] for each in chart["traces"][1:]}
+        assert marked == {"dots": ["12.2", "11"], "stray": ["10"], "over": ["114"]}
+        assert 5 < chart["traces"][-1]["y"][0] < chart["y"]["range"][1] < 10

@@ -6,10 +6,11 @@ import pytest
 from markupsafe import Markup
 from scipy.stats import norm
 
+from betawatch.assessment.plot_data import PlotData
 from betawatch_agent.site.settings import load_site
 from betawatch_agent.web.dashboard import serving
 from betawatch_agent.web.site_view import SiteView
-from tests.alert_rig import AlertRig
+from tests.alert_rig import PASSED, AlertRig, failed
 from tests.rig import BAR, RISK, beta_gap, wait_for
 
 PROVEN = """
@@ -84,3 +85,55 @@ def test_a_provisional_assessment_is_nowhere_normal(web_site, store, mean):
         for path in ("/", "/assets/bar", "/assets/bar/readings"):
             assert "normal" not in read(web, path).lower()
         assert "1,200 readings not counted yet" in read(web, "/")
+
+
+def test_an_asset_whose_model_is_in_doubt_is_nowhere_normal(web_site, store, betawatch):
+    tables = RISK + '[alerting.model]\nseverity = "info"\nfor = "1h"\n'
+    file, _, web = web_site(BAR + tables)
+    rig = AlertRig(store, tables)
+    view = SiteView(load_site(file), store, lambda: {"online": True, "trouble": None})
+
+    def assert_in_doubt(answer):
+        view.changed("bar")
+        assert web.get("/api/assets/bar").json()["status"] == "doubtful"
+        assert "Model In doubt Arithmetic OK" in read(web, "/")
+        for path in ("/", "/assets/bar", "/assets/bar/readings?channel=S"):
+            assert "Normal" not in read(web, path)
+        status = " ".join(betawatch("status", file).stdout.split())
+        for text in (read(web, "/assets/bar"), status):
+            assert f"fit the readings? {answer} Is the arithmetic right? Yes" in text
+
+    with serving(view, None, None), web:
+        rig.assess(0.01, **PASSED)
+        rig.assess(0.01, **failed(outlier=2))
+        assert_in_doubt("No")
+        metrics = web.get("/metrics").text
+        assert 'betawatch_model_check{asset="bar",verdict="failed"} 1.0' in metrics
+        assert 'betawatch_model_finding{asset="bar",channel="S",kind="outlier"} 2.0' in metrics
+        rig.wait("1h")
+        rig.shelve("8h", "model:S")
+        rig.assess(0.01, **PASSED)
+        assert_in_doubt("In doubt")
+        assert "The check no longer finds this" in read(web, "/alerts")
+        rig.assess(0.01, **failed())
+        rig.acknowledge("model:S")
+        assert_in_doubt("No")
+
+
+def test_a_page_has_every_finding_but_the_plots_of_only_a_few_of_many_channels(web_site, store):
+    names = [f"g{number}" for number in range(200)]
+    model = BAR + "".join(f'{name} = {{ samples = "S" }}\n' for name in names)
+    file, _, web = web_site(model)
+    findings = [{"channel": x, "kind": "trend", "summary": f"<i>{x}</i>."} for x in names[-8:]]
+    rig = AlertRig(store, "", model)
+    rig.assess(0.01, model_check={"verdict": "failed", "findings": findings})
+    one = {"times": [0], "values": [30], "scores": [1], "expected": [0], "count": 1}
+    data = PlotData(levels=[0.5], prior={}, posterior={}, residuals=dict.fromkeys(names, one))
+    store.portraits.save("bar", data.model_dump_json())
+    view = SiteView(load_site(file), store, lambda: {"online": True, "trouble": None})
+    with serving(view, None, None), web:
+        html = web.get("/assets/bar").text
+        assert re.findall(r"Probability plot of (\w+)", html) == names[-8:-2]
+        assert "&lt;i&gt;g199&lt;/i&gt;" in html
+        assert "<i>g" not in html
+        assert "Probability plot of g0" in web.get("/assets/bar/readings?channel=g0").text

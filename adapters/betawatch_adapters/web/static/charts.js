@@ -5,6 +5,11 @@ const tint = (name) => `${colour(name)}28`;
 const line = (name, width, more) => ({ mode: "lines", line: { color: colour(name), width, ...more } });
 const marks = (name, symbol, size) => ({ mode: "markers", marker: { color: colour(name), symbol, size } });
 const area = (name, dash) => ({ ...line(name, 1.8, { dash, shape: "spline" }), fill: "tozeroy", fillcolor: tint(name) });
+// A few are labelled with their readings, which is how a person finds them in the list.
+const offending = ({ x }, symbol) => ({
+  ...marks("critical", symbol, x.length > 20 ? 6 : 10),
+  ...(x.length <= 3 && { mode: "markers+text", textposition: "middle left", textfont: { color: colour("critical") } }),
+});
 
 const ROLES = {
   mean: () => line("accent", 2.4),
@@ -19,6 +24,10 @@ const ROLES = {
   excluded: () => ({ ...marks("doubt", "x", 7), yaxis: "y2", hoverinfo: "x+text+name" }),
   doubtful: () => marks("doubt", "x", 7),
   fired: () => marks("critical", "diamond", 10),
+  ideal: () => ({ ...line("muted", 1.2, { dash: "4px,3px" }), hoverinfo: "skip" }),
+  stray: (trace) => offending(trace, "diamond"),
+  over: (trace) => offending(trace, "triangle-up"),
+  under: (trace) => offending(trace, "triangle-down"),
 };
 
 // Plotly would set the ticks between powers of ten in another size and style.

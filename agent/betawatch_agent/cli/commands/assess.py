@@ -73,6 +73,7 @@ def _show_verdicts(out: Console, assessment: Assessment, rules: Mapping[str, Rul
         elif value is not None and rule.fires_at(value):
             verdict, style = "would FIRE", "bold red"
         else:
-            known = value is not None and assessment.quality == "ok"
+            is_sound = assessment.quality == "ok" and assessment.model_check.verdict != "failed"
+            known = value is not None and is_sound
             verdict, style = "would not fire" if known else "is undecided", None
         out.print(f"  The alert {name} {verdict}: {rule}.", style=style)

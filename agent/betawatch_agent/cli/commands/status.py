@@ -6,7 +6,7 @@ from pydantic_core import to_jsonable_python
 from rich.console import Console
 
 from betawatch import Assessment
-from betawatch_agent.alerts import AGENT, Rule, alert_history, current_alerts
+from betawatch_agent.alerts import AGENT, Rule, alert_history, current_alerts, why_held
 from betawatch_agent.cli.commands.options import asset_option, json_option, site_argument
 from betawatch_agent.site.settings import Site
 from betawatch_agent.terminal.display import console, moment, show_summary
@@ -28,7 +28,7 @@ def status(site: Site, asset: str | None, as_json: bool, history: bool) -> None:
     """
     assets, out = site.select(asset), console(stderr=as_json)
     with Store.existing(site.store.path) as store:
-        if not is_claimed(site.store.path):
+        if not (is_live := is_claimed(site.store.path)):
             out.print("The agent is NOT RUNNING, so this may be out of date.", style="bold red")
         elif not as_json:
             out.print("The agent is running.")
@@ -47,16 +47,18 @@ def status(site: Site, asset: str | None, as_json: bool, history: bool) -> None:
                 }
                 click.echo(json.dumps(json.loads(texts[0]) | lists, default=to_jsonable_python))
             else:
-                _show_assessment(out, store, texts[0])
+                _show_assessment(out, store, texts[0], is_live=is_live)
             if not as_json:
                 _show_alerts(out, store, name, assets[name].alerts)
         _show_messages(out, store)
 
 
-def _show_assessment(out: Console, store: Store, text: str) -> None:
+def _show_assessment(out: Console, store: Store, text: str, *, is_live: bool) -> None:
     assessment = Assessment.model_validate_json(text)
     out.print()
-    show_summary(out, assessment)
+    alerts = current_alerts(store, assessment.asset).values()
+    is_doubted = any(each.is_open_finding for each in alerts)
+    show_summary(out, assessment, is_doubted=is_doubted, is_live=is_live)
     if assessment.time:
         out.print(f"  Assessed at {moment(assessment.time)}")
     if received := store.readings.last_received(assessment.asset):
@@ -70,6 +72,8 @@ def _show_alerts(out: Console, store: Store, asset: str, rules: Mapping[str, Rul
             out.print(f"  The {alert.describe()}", style="bold red" if alert.firing else None)
         if alert.firing and alert.instruction:
             out.print(f"    What to do: {alert.instruction}")
+        if held := why_held(alert, alerts.values()):
+            out.print(f"    {held}")
     for name, rule in rules.items():
         if name not in alerts:
             awaited = f"{rule.channel} has a reading" if rule.channel else "an assessment is ok"
