@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 
+from betawatch.analysis.history import unconfirmed_change
 from betawatch.assessment.result import Assessment
 from betawatch.inference.jobs import JobLoop
 from betawatch.likelihood.columns import Readings, Times
@@ -28,6 +29,7 @@ class Monitor:
         self.model, self.name = model, name
         self._updater = Updater(RunningStatistics(model.compiled), Grid(model.compiled), name=name)
         self._recent = RecentReadings(self._updater.statistics)
+        self._earlier: Updater | None = None  # for times before the latest reading
 
     def add(self, readings: Readings, *, times: Times | None = None) -> None:
         """Take a value or a list of values for each channel, the same number for all.
@@ -52,8 +54,16 @@ class Monitor:
                 note: Note = "unreliable", _TOO_EARLY
                 return Assessment.unavailable(updater.model, note, asset=self.name, time=moment)
             if statistics is not updater.statistics:
-                updater = Updater(statistics, updater.grid, name=self.name)
+                updater = self._earlier or Updater(statistics, updater.grid, name=self.name)
+                self._earlier, updater.statistics = updater, statistics
         return updater.settle(JobLoop(), time)
+
+    def confirm(self, channel: str) -> None:
+        """Say that a channel's change towards safety is real, so that its history is forgotten.
+
+        It counts from the time of the latest reading. With no such change, raise ``ReadingError``.
+        """
+        self._recent.confirm(channel, unconfirmed_change(self.assess(), channel))
 
 
 def assess(

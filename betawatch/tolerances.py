@@ -66,6 +66,12 @@ SUMMARY_ERROR = 0.08
 # Effective readings. With fewer, a learnt correlation time can be a third out, and gets a note.
 FEWEST_TO_LEARN_CORRELATION = 30
 
+# A change towards safety, with memory = "auto", is a finding only if all of these are reached.
+CLEAR_CHANGE = 6.5  # standard errors: the change test picks the worst of many places
+FEWEST_SINCE_CHANGE = 10  # observations, since the few that gave the alarm were picked too
+NOTABLE_CHANGE = 0.25  # standard deviations
+NOTABLE_FORGETTING = 0.1  # by which forgetting raises β, if the change's direction is unknown
+
 # An audit's simulation: three standard errors, and the gap that it lets pass, stay within 0.02.
 AUDIT_ERROR = 0.004
 AUDIT_FORECAST_ERROR = 0.015

@@ -7,22 +7,23 @@ from functools import partial
 from math import inf
 from typing import Any
 
+from betawatch.analysis.history import History
 from betawatch.assessment.figures import assessment
 from betawatch.assessment.forecast import age_step, ages_at, forecast
 from betawatch.assessment.quality import trusted_risk
-from betawatch.assessment.result import Assessment, Threshold
+from betawatch.assessment.result import Assessment, ModelCheck, Threshold
 from betawatch.durations import YEAR, format_duration
 from betawatch.errors import AnalysisError
 from betawatch.inference.audited_engine import AuditedEngine
 from betawatch.inference.auditor import KeptAudit
 from betawatch.inference.direct.engine import DirectEngine
-from betawatch.inference.engine import Basis, Engine, Inference
+from betawatch.inference.engine import Basis, Engine
 from betawatch.inference.grid_engine import GridEngine
 from betawatch.inference.jobs import Cache, Job, JobLoop
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.simulation.engine import SimulationEngine
+from betawatch.inference.summary_engine import SummaryEngine
 from betawatch.inference.updated_engine import UpdatedEngine
-from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.first_stage import FirstStage, Stage
 from betawatch.model.ageing import age_at
 from betawatch.model.compiled import CompiledModel
@@ -31,7 +32,6 @@ from betawatch.notes import Note
 from betawatch.series.notes import reading_notes
 from betawatch.series.statistics import RunningStatistics
 from betawatch.surrogate.grid import Grid
-from betawatch.tolerances import DIRECT_INSTEAD
 
 
 class Updater:
@@ -53,8 +53,9 @@ class Updater:
         self.statistics, self.grid, self.model = statistics, grid, (model := statistics.model)
         self._name, self._thresholds, self._stages = name, thresholds or {}, stages
         self._period = format_duration(model.period) if model.period else None
-        self._new_engine = partial(_engine, model, grid, can_solve, refines, audits)
-        self.engine, self._in_full = self._new_engine(kept_audit), False
+        new_engine = partial(_engine, model, grid, can_solve, refines, audits)
+        self.engine = SummaryEngine(new_engine(kept_audit), new_engine)
+        self.history = History(model, lambda: SummaryEngine(new_engine(), new_engine))
         self.posterior: Posterior | None = None  # of the last assessment
         self._age = inf  # of the last assessment
         self.is_direct = False  # whether that did without the grid, though the model has one
@@ -82,15 +83,19 @@ class Updater:
         ages = ages_at(model, now, self._age)[: None if forecasts else 1]
         self._age = ages[0]
         self.posterior = None  # so that points which are being replaced can be freed
-        inference = self._infer(state.evidence, Basis(state.revision, ages, count))
+        basis = Basis(state.revision, ages, count)
+        inference, held = self.history.weigh(self.engine.infer(state.evidence, basis), state, basis)
         self.posterior, (_, ages, count) = inference.posterior, inference.basis
         self.is_direct = inference.method["updating"] == "direct"
 
-        notes = [*notes, *reading_notes(model, state)]
+        notes = [*notes, *reading_notes(model, state, held.segments)]
         if waiting:
             notes.append(("provisional", f"{len(waiting)} data set(s) are not in the figures yet."))
         fields: dict[str, Any] = {"asset": self._name, "time": time, "readings": count}
-        fields |= {"behind": behind, "channels": sensors, "reference_period": self._period}
+        fields |= {"behind": behind, "channels": held.sensors(sensors)}
+        fields["reference_period"] = self._period
+        if held.findings:
+            fields["model_check"] = ModelCheck(verdict="failed", findings=list(held.findings))
         if model.built:  # there are no ages before the first simulation
             fields["age"] = round(
                 ages[0] if model.ages and ages else age_at(model.built, seconds), 3
@@ -100,13 +105,11 @@ class Updater:
         return assessment(model, inference, notes, fields)
 
     def jobs(self) -> list[Job]:
+        jobs = self.engine.jobs() + self.history.jobs()
         if not (waiting := waiting_stages(self.statistics, self._stages)):
-            return self.engine.jobs()
+            return jobs
         key = self._name, "first stages"
-        return [
-            Job(key, "data sets", self.model, operator.call, waiting, self._take_stage),
-            *self.engine.jobs(),
-        ]
+        return [Job(key, "data sets", self.model, operator.call, waiting, self._take_stage), *jobs]
 
     def settle(self, loop: JobLoop, time: datetime | None = None) -> Assessment:
         """Return the final assessment, after running every job that it needs."""
@@ -119,6 +122,7 @@ class Updater:
 
     def drop_cache(self) -> None:
         self.engine.drop_cache()
+        self.history.drop_cache()
         self.posterior = None
 
     def next_change(self, seconds: float) -> float:
@@ -126,16 +130,6 @@ class Updater:
         model = self.model
         ageing = min(age_step(model) / 2 * YEAR.total_seconds(), 3600) if model.ages else inf
         return min(ageing, self.statistics.next_change(seconds))
-
-    def _infer(self, evidence: Evidence, basis: Basis) -> Inference:
-        """Start again with every reading that was kept, if an audit faults their short summary."""
-        found = self.engine.infer(evidence.in_full() if self._in_full else evidence, basis)
-        risk = found.posterior.risk if found.posterior else None
-        is_faulted = risk and risk.now.errors.summaries > DIRECT_INSTEAD
-        if self._in_full or not (is_faulted and evidence.is_shortened):
-            return found
-        self.engine, self._in_full = self._new_engine(None), True
-        return self._infer(evidence, basis)
 
     def _take_stage(self, job: FirstStage, result: Stage | AnalysisError) -> None:
         if isinstance(result, AnalysisError):
@@ -151,7 +145,7 @@ def _engine(
     can_solve: bool,
     refines: bool,
     audits: bool,
-    kept_audit: KeptAudit | None,
+    kept_audit: KeptAudit | None = None,
 ) -> Engine:
     if updates_variables(model):
         return UpdatedEngine(model)

@@ -2,5 +2,6 @@
 
 - ``checks`` tests the model against the readings.
 - ``direction`` says whether a higher reading means a higher Pf, and so on which side failure lies.
+- ``history`` says which readings before a change still count.
 - ``comparison`` ranks the families of distributions that a variable might have, by their evidence.
 """

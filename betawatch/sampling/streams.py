@@ -60,6 +60,7 @@ DIRECT = Stream(24)
 
 # Questions asked of a posterior.
 DIRECTION = Stream(30)
+HISTORY = Stream(39)
 
 # Readings in time.
 TREND = Stream()

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from betawatch.arrays import Array, Mask
 from betawatch.model.channel import Channel
 from betawatch.series.rows import LOW, moment
+from betawatch.series.segments import Change
 from betawatch.series.series import ChannelSeries
 
 
@@ -24,6 +25,7 @@ class Sensor(BaseModel):
     last_value: float | None = None
     fault: Literal["silent", "frozen", "invalid", "sentinel"] | None = None
     changed: datetime | None = None  # since when its readings have not fitted the earlier ones
+    unconfirmed: Change | None = None  # towards safety, with memory = "auto"
 
 
 def accepted(channel: Channel, low: Array, high: Array) -> Mask:

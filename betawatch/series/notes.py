@@ -1,10 +1,11 @@
 """What the reader of an assessment must know about its model and its readings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
-from betawatch.series.rows import moment
+from betawatch.series.rows import moment, shown
+from betawatch.series.segments import Segment
 from betawatch.series.series import STUCK, ChannelSeries
 from betawatch.series.statistics import Snapshot
 from betawatch.tolerances import FEWEST_TO_LEARN_CORRELATION
@@ -27,7 +28,10 @@ _OUTDATED = (
 _NEEDS_NOISE = '{} reading(s) on "{}" were left out: to take numbers, the channel needs "noise".'
 
 
-def reading_notes(model: CompiledModel, state: Snapshot) -> Iterator[Note]:
+def reading_notes(
+    model: CompiledModel, state: Snapshot, held: Mapping[str, Sequence[Segment]] = {}
+) -> Iterator[Note]:
+    """``held`` are the segments before a change that still count, by channel."""
     yield from model.notes
     if state.evidence.is_outdated:
         yield "unreliable", _OUTDATED
@@ -39,22 +43,29 @@ def reading_notes(model: CompiledModel, state: Snapshot) -> Iterator[Note]:
         if troubles := [stage.trouble for stage in population.stages if stage.trouble]:
             yield "unreliable", _DISTRUSTED.format(len(troubles), name, troubles[0])
     for name, series in state.series.items():
-        for note in _notes(model, name, series):
+        for note in _notes(model, name, series, held.get(name, ())):
             yield "ok", note
     for name, count in state.hurried.items():
         if count:
             yield "ok", _HURRIED.format(count, name)
 
 
-def _notes(model: CompiledModel, name: str, series: ChannelSeries) -> Iterator[str]:
+def _notes(
+    model: CompiledModel, name: str, series: ChannelSeries, held: Sequence[Segment]
+) -> Iterator[str]:
     channel = model.channels[name]
-    if series.restarted is not None:
-        yield f'"{name}" changed at {_shown(series.restarted)}, and counts only from then.'
+    if held:
+        yield (
+            f'"{name}" changed towards safety at {shown(held[-1].ended.since)}. The earlier '
+            "readings still count, until a person confirms the change."
+        )
+    elif series.restarted is not None:
+        yield f'"{name}" changed at {shown(moment(series.restarted))}, and counts only from then.'
     elif series.changed is not None:
         advice = "" if channel.memory else ' Set its "memory", or start the asset afresh.'
         yield (
-            f'Since {_shown(series.changed)}, the readings on "{name}" have not fitted the earlier '
-            f"ones. The figures still count both, and may lag behind the change.{advice}"
+            f'Since {shown(moment(series.changed))}, the readings on "{name}" have not fitted the '
+            f"earlier ones. The figures still count both, and may lag behind the change.{advice}"
         )
     elif (
         series.detector and not channel.correlation_time and (rho := series.detector.pairs.notable)
@@ -85,7 +96,3 @@ def _notes(model: CompiledModel, name: str, series: ChannelSeries) -> Iterator[s
     if count := series.unmatched:
         sources = " or ".join(f'"{k}"' for k in model.covariates[name] if k in model.channels)
         yield f'{count} reading(s) on "{name}" are left out, for want of {sources} near their time.'
-
-
-def _shown(seconds: float) -> str:
-    return f"{moment(seconds):%Y-%m-%d %H:%M} UTC"

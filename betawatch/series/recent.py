@@ -14,6 +14,7 @@ from betawatch.likelihood.columns import ReadingColumns, Readings, Times
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.values import DataSet
 from betawatch.series import storage
+from betawatch.series.segments import Change
 from betawatch.series.statistics import Arrival, RunningStatistics
 
 KEPT = 100_000  # values at the least, gaps included, at up to 32 bytes each
@@ -34,6 +35,7 @@ class RecentReadings:
         """The statistics are empty, and get their readings only through this."""
         self._statistics, self._latest = statistics, -np.inf
         self._stretches = [_Stretch(None, self._latest)]
+        self._confirmations: list[tuple[float, str, Change]] = []
 
     def add(self, readings: Readings, times: Times | None) -> None:
         statistics, last = self._statistics, self._stretches[-1]
@@ -50,6 +52,10 @@ class RecentReadings:
         if times is not None:
             self._latest = max(self._latest, float(arrival.times.max()))
 
+    def confirm(self, channel: str, change: Change) -> None:
+        self._confirmations.append((self._latest, channel, change))
+        self._statistics.confirm(channel, change)
+
     def statistics_at(self, time: float) -> RunningStatistics | None:
         """Return them without the readings of later times, or None if it is too late for that."""
         if time >= self._latest:
@@ -62,6 +68,9 @@ class RecentReadings:
         arrivals = [arrival for each in stretches for arrival in each.joined + each.loose]
         if len((earlier := _join(model, arrivals, time)).times):
             statistics.take(earlier)
+        for given, channel, change in self._confirmations:
+            if given <= time:
+                statistics.confirm(channel, change)
         return statistics
 
 

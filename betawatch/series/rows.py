@@ -19,6 +19,10 @@ def moment(seconds: float) -> datetime:
     return _EPOCH + timedelta(0, seconds)
 
 
+def shown(time: datetime) -> str:
+    return f"{time:%Y-%m-%d %H:%M} UTC"
+
+
 def run_starts(labels: Array) -> Indices:
     """Return where each run of equal labels begins."""
     return np.concatenate(([True], labels[1:] != labels[:-1]))[: len(labels)].nonzero()[0]

@@ -8,7 +8,6 @@ import numpy as np
 from betawatch.arrays import Array
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.stored import Stored
-from betawatch.likelihood.summaries import appended
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
 from betawatch.series.blocks import Blocks
@@ -16,11 +15,11 @@ from betawatch.series.change import ChangeDetector
 from betawatch.series.correlation import Autocorrelation
 from betawatch.series.freezing import Freezing
 from betawatch.series.rows import GIVEN, HIGH, LOW, NO_ROWS, TIME, run_starts
+from betawatch.series.segments import Segments
 from betawatch.series.trend import Regressors
 from betawatch.series.weighting import WeightedEvidence
 
 STUCK = 50  # equal readings, which get a note on a channel that has no "frozen"
-_RECENT = 2000  # observations, which a restart at a change can go back over
 _ANNOUNCED = 100  # observations for which a change is reported after such a restart
 
 
@@ -42,7 +41,7 @@ class ChannelSeries(Stored):
 
     stored = (
         *("freezing", "blocks", "detector", "_weighted", "unmatched", "readings", "repeats"),
-        *("_value", "_recent", "restarted", "_since_restart", "_earlier_correlation"),
+        *("_value", "segments", "restarted", "_since_restart", "_earlier_correlation"),
     )
 
     def __init__(self, model: CompiledModel, name: str) -> None:
@@ -59,7 +58,7 @@ class ChannelSeries(Stored):
         self.readings = self.repeats = 0  # all of them, and the equal ones at their end
         self._value = np.nan  # the latest
         # With memory = "auto", the series starts again at each change.
-        self._recent = NO_ROWS
+        self.segments = Segments(model, name) if channel.memory == "auto" else None
         self.restarted: float | None = None
         self._since_restart = _ANNOUNCED
         self._earlier_correlation = Autocorrelation()
@@ -70,7 +69,7 @@ class ChannelSeries(Stored):
     def copy(self, **changes: object) -> Self:
         stages = {
             name: stage.copy()
-            for name in ("freezing", "blocks", "detector", "_weighted")
+            for name in ("freezing", "blocks", "detector", "_weighted", "segments")
             if (stage := getattr(self, name))
         }
         return super().copy(_as_at={}, _evidence=None, **stages | changes)
@@ -112,7 +111,7 @@ class ChannelSeries(Stored):
     def evidence(self) -> tuple[Evidence, float] | None:
         """Return that of a timed channel, and how many independent observations it amounts to."""
         if self._weighted and not self._evidence:
-            total = self._weighted.total(self._correlation)
+            total = self._weighted.discounted(self._weighted.undiscounted(self._correlation))
             self._evidence = total, total.effective_size
         return self._evidence
 
@@ -157,8 +156,8 @@ class ChannelSeries(Stored):
             count = self._test(rows)
             if self._weighted:
                 self._weighted.push(rows[:count])
-            if self._channel.memory == "auto":
-                self._restart_at_change(rows[:count])
+            if self.segments:
+                self._restart_at_change(self.segments, rows[:count])
             rows = rows[count:]
 
     def _test(self, rows: Array) -> int:
@@ -176,12 +175,12 @@ class ChannelSeries(Stored):
         is_same = self.detector.changed == changed or not taken
         return len(rows) if is_same else int(exact[taken - 1]) + 1
 
-    def _restart_at_change(self, rows: Array) -> None:
-        self._recent = appended(self._recent, rows)[-_RECENT:].copy()
+    def _restart_at_change(self, segments: Segments, rows: Array) -> None:
+        segments.push(rows)
         self._since_restart += len(rows)
         if self.detector and self.detector.changed is not None:
-            kept = self._recent[-self.detector.since_change :]
             self._earlier_correlation, self.restarted = self._correlation, self.detector.changed
+            kept = segments.cut(self.restarted, self.detector.since_change, self._correlation)
             self.detector, self._weighted = self._new_detector.copy(), self._new_weighted.copy()
-            self._recent, self._since_restart = NO_ROWS, 0
+            self._since_restart = 0
             self._observe(kept)

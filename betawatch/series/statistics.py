@@ -18,6 +18,7 @@ from betawatch.series.covariates import look_up, uses_every_reading
 from betawatch.series.health import Health, Sensor, accepted
 from betawatch.series.reordering import DEPTH, ReorderBuffer
 from betawatch.series.rows import GIVEN, HIGH, LOW, TIME
+from betawatch.series.segments import Change
 from betawatch.series.series import ChannelSeries, is_timed, needs_times
 
 
@@ -32,6 +33,7 @@ class Snapshot(NamedTuple):
     revision: tuple[object, ...]  # the same for as long as the evidence and the notes are
     series: dict[str, ChannelSeries]
     hurried: dict[str, int]  # readings that could not wait for their covariate, by channel
+    confirmed: dict[str, tuple[Change, ...]]
 
 
 class Arrival(NamedTuple):
@@ -47,7 +49,8 @@ class RunningStatistics:
         self.model, channels = model, model.channels
         self.plain = Evidence(model)  # of the channels whose order does not matter
         self._health = dict.fromkeys(channels, Health())
-        self._revision = 0
+        self._revision, self._identity = 0, object()
+        self._confirmed: dict[str, tuple[Change, ...]] = {}  # no part of a checkpoint
         self._untested = 0  # readings that came too late for the change test
         self._timed = [name for name in channels if is_timed(model, name)]
         self._buffers = {
@@ -113,18 +116,24 @@ class RunningStatistics:
             self.plain.add_stages(job.channel, stage)
             self._revision += 1
 
+    def confirm(self, channel: str, change: Change) -> None:
+        """Hear that a person has found a change towards safety to be real."""
+        self._confirmed = self._confirmed | {channel: (*self._confirmed.get(channel, ()), change)}
+        self._snapshot = None
+
     def state(self, now: float) -> Snapshot:
         if self._snapshot and self._snapshot[:2] == (self._revision, now):
             return self._snapshot[2]
         series = {name: each.series(now) for name, each in self._buffers.items()}
-        evidence, revision = self.plain.copy(), [self._revision]
+        evidence, revision = self.plain.copy(), [self._identity, self._revision]
         for name in self._timed:
             revision.append(series[name].is_open)
             if found := series[name].evidence():
                 evidence.absorb(found[0])
         hurried = {name: self._buffers[name].hurried for name in self._sources}
-        self._snapshot = self._revision, now, Snapshot(evidence, tuple(revision), series, hurried)
-        return self._snapshot[2]
+        snapshot = Snapshot(evidence, tuple(revision), series, hurried, self._confirmed)
+        self._snapshot = self._revision, now, snapshot
+        return snapshot
 
     def sensors(self, now: float) -> dict[str, Sensor]:
         self._listening_since = since = min(self._listening_since, now)

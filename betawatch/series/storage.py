@@ -19,7 +19,7 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
 from betawatch.series.statistics import RunningStatistics
 
-VERSION = 3  # Raise it when what is stored, or its meaning, changes. Old checkpoints are then void.
+VERSION = 4  # Raise it when what is stored, or its meaning, changes. Old checkpoints are then void.
 
 _MAGIC = b"betawatch statistics"
 _HEADER = struct.Struct(f"<{len(_MAGIC)}sIII")  # then the version, the JSON's length, and a CRC

@@ -102,7 +102,7 @@ class WeightedEvidence(Stored):
         else:
             evidence.add_pairs(self._name, "gap", gaps, chain[:, LOW:])
 
-    def total(self, correlation: Autocorrelation) -> Evidence:
+    def undiscounted(self, correlation: Autocorrelation) -> Evidence:
         """Return the evidence, for this correlation if the channel's own is "auto".
 
         A reading changes only the newest slice and the oldest, so the rest stay merged.
@@ -123,6 +123,9 @@ class WeightedEvidence(Stored):
             cache["steady"] = (merged, correlation, start.tobytes()), steady
         evidence = self._sum(outer).with_shares(correlation.shares)
         evidence.absorb(cache["steady"][1])
+        return evidence
+
+    def discounted(self, evidence: Evidence) -> Evidence:
         return evidence if self._share == 1 else evidence.discounted(self._share)
 
     def _sum(self, slices: list[_Slice]) -> Evidence:

@@ -72,7 +72,8 @@ def add(statistics, rows):
     state = statistics.state(now := TIMES[rows].max())
     evidence, at = state.evidence, ParameterBatch(EVERY_KIND, THETA)
     figures = [evidence.size, *evidence.log_likelihood(at), len(evidence.waiting)]
-    return figures, state.revision, statistics.sensors(now), list(reading_notes(EVERY_KIND, state))
+    revision = state.revision[1:]  # the first tells these statistics from all others
+    return figures, revision, statistics.sensors(now), list(reading_notes(EVERY_KIND, state))
 
 
 def first_part():

@@ -74,7 +74,8 @@ class Assessor:
 
     @property
     def cached_bytes(self) -> int:
-        return updater.engine.cached_bytes if (updater := self._updater) else 0
+        updater = self._updater
+        return updater.engine.cached_bytes + updater.history.cached_bytes if updater else 0
 
     def run(self) -> None:
         """Bring the assessment up to date. If that fails, the assessment says so."""
