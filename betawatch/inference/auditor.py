@@ -136,7 +136,7 @@ class Auditor:
                 findings.summaries: ROUGH_SUMMARIES,
                 findings.approximation: _APPROXIMATE.format(model.analysis.reliability.upper()),
             }
-            notes.append(("unreliable", f"{off_by(total)} {causes[max(causes)]}"))
+            notes.append(off_by(total, causes))
         return notes
 
     def _start(

@@ -1,6 +1,6 @@
 """The interface of the ways of updating."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 from betawatch.inference.jobs import Job
@@ -42,6 +42,7 @@ class Engine(Protocol):
         """Return the slow work that would improve it."""
 
 
-def off_by(error: float) -> str:
+def off_by(error: float, causes: Mapping[float, str]) -> Note:
+    """Say that the figures are too inaccurate, and give the cause of the largest part of that."""
     size = f"by {error:.2g}" if error < 1 else "by any amount"
-    return f"The figures may be off {size} on the β scale."
+    return "unreliable", f"The figures may be off {size} on the β scale. {causes[max(causes)]}"

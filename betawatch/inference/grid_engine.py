@@ -159,7 +159,7 @@ class GridEngine:
             yield "unreliable", failure
             yield from self._troubles()
         elif total > ACCEPTABLE_ERROR:
-            yield "unreliable", f"{off_by(total)} {self._largest_error(risk.now.errors)}"
+            yield off_by(total, self._causes(risk.now.errors))
             yield from self._troubles() if risk.now.errors.surface > ACCEPTABLE_ERROR / 2 else ()
         if self._grid.took_largest:
             yield "ok", _TOOK_LARGEST
@@ -170,7 +170,7 @@ class GridEngine:
         for reason, count in self._grid.troubles().most_common(3):
             yield "unreliable", f"There is no β at {count} node(s): {reason.rstrip('.')}."
 
-    def _largest_error(self, errors: Errors) -> str:
+    def _causes(self, errors: Errors) -> dict[float, str]:
         analysis = self._model.analysis
         if analysis.updating != "adaptive":
             integration = surface = TOO_COARSE
@@ -179,12 +179,11 @@ class GridEngine:
             integration = "The posterior is too irregular to integrate."
             if analysis.fit not in ("auto", "points"):
                 integration = 'The fitted curve does not suit β. Use fit = "auto".'
-        causes = {
+        return {
             errors.integration: integration,
             errors.surface: surface,
             np.nan_to_num(errors.reliability): "Sampling leaves β at the nodes imprecise.",
         }
-        return causes[max(causes)]
 
 
 def _rough_ages(risk: Risk) -> list[tuple[int, float]]:

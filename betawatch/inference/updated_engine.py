@@ -1,7 +1,7 @@
 """The direct method, for a structure whose own readings only update its variables one by one."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import hypot
 
 import numpy as np
@@ -13,43 +13,30 @@ from betawatch.inference.direct.job import DirectOutcome, DirectSimulation
 from betawatch.inference.engine import Basis, Inference
 from betawatch.inference.posterior import Posterior
 from betawatch.inference.risk import Risk
-from betawatch.inference.simulating_engine import SimulatingEngine
 from betawatch.inference.updated_variables import Updated, update_variables
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
-from betawatch.model.compiled import CompiledModel
 from betawatch.sampling import streams
 
 
-@dataclass(frozen=True, eq=False)
-class UpdatedSimulation:
-    evidence: Evidence
-    ages: tuple[float, ...]
-
-    def __call__(self) -> tuple[Updated, DirectOutcome]:
+class UpdatedSimulation(DirectSimulation):
+    def __call__(self) -> DirectOutcome:
         updated = update_variables(self.evidence)
         outcome = DirectSimulation(updated.evidence, self.ages)()
-        return updated, outcome._replace(summaries=hypot(outcome.summaries, updated.summaries))
+        summaries = hypot(outcome.summaries, updated.summaries)
+        return outcome._replace(summaries=summaries, updated=updated)
 
 
-class UpdatedEngine(SimulatingEngine[tuple[Updated, DirectOutcome]]):
-    def __init__(self, model: CompiledModel) -> None:
-        super().__init__(model, "direct")
-        self._direct = DirectEngine(model)
-
+class UpdatedEngine(DirectEngine):
     def _simulation(self, evidence: Evidence, ages: tuple[float, ...]) -> UpdatedSimulation:
         return UpdatedSimulation(evidence, ages)
 
-    def _inference(
-        self, evidence: Evidence, basis: Basis, result: tuple[Updated, DirectOutcome]
-    ) -> Inference:
-        updated, outcome = result
-        found = self._direct._inference(updated.evidence, basis, outcome)
+    def _inference(self, evidence: Evidence, basis: Basis, result: DirectOutcome) -> Inference:
+        updated = result.updated
+        assert updated is not None
+        found = super()._inference(updated.evidence, basis, result)
         assert found.posterior is not None
         return found._replace(posterior=_with_own_readings(found.posterior, evidence, updated))
-
-    def _serves(self, reweighted: Posterior) -> bool:
-        return self._direct._serves(reweighted)
 
 
 def _with_own_readings(posterior: Posterior, evidence: Evidence, updated: Updated) -> Posterior:

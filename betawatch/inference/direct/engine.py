@@ -43,7 +43,7 @@ class DirectEngine(SimulatingEngine[DirectOutcome]):
                 result.disagreement: "Two independent ways of finding the mean Pf disagree.",
                 result.summaries: ROUGH_SUMMARIES,
             }
-            notes.append(("unreliable", f"{off_by(errors.total)} {causes[max(causes)]}"))
+            notes.append(off_by(errors.total, causes))
         method = self._method | {"integration": "simulated", "reliability": result.methods or None}
         return Inference(found, basis._replace(ages=ages), notes, method, {})
 

@@ -14,6 +14,7 @@ from betawatch.inference.direct.solver import PointSolver
 from betawatch.inference.integrals import PfTable
 from betawatch.inference.risk import clear_gap
 from betawatch.inference.summary_audit import summary_error
+from betawatch.inference.updated_variables import Updated
 from betawatch.likelihood.evidence import Evidence
 from betawatch.reliability.result import beta_of
 from betawatch.sampling import streams
@@ -34,6 +35,7 @@ class DirectOutcome(NamedTuple):
     disagreement: float  # between the two halves of the method
     summaries: float  # the error that the summaries of readings bring
     plug_in: float | None  # β at the parameters' means, less the mean of β; only with data sets
+    updated: Updated | None = None  # what stood in for a model whose variables are read
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,8 +35,8 @@ class SimulationEngine(SimulatingEngine[Outcome]):
         notes: list[Note] = []
         if found.risk and not self._is_precise(found, ACCEPTABLE_SAMPLING_ERROR):
             errors = found.risk.now.errors
-            cause = ROUGH_SUMMARIES if errors.summaries > errors.integration else _IMPRECISE
-            notes.append(("unreliable", f"{off_by(errors.total)} {cause}"))
+            causes = {errors.summaries: ROUGH_SUMMARIES, errors.integration: _IMPRECISE}
+            notes.append(off_by(errors.total, causes))
         method = self._method | {"integration": "simulated", "reliability": result.method}
         return Inference(found, basis, notes, method, {"places": [*_places(self._model, result)]})
 
