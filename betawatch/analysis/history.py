@@ -98,7 +98,7 @@ class History:
         }
         self._engine: Engine | None = None
         self._is_needed = False
-        self.evidence: Evidence | None = None  # with the held segments, unless they lower Pf
+        self.evidence: Evidence | None = None  # with the held segments, if they should count
 
     @property
     def cached_bytes(self) -> int:
@@ -119,11 +119,11 @@ class History:
                 held[name] = found
         if not held:
             return latest, _NOTHING
-        self.evidence = evidence = state.evidence.copy()
+        evidence = state.evidence.copy()
         for each in held.values():
             evidence.absorb(each.evidence)
         verdicts = {verdict for each in held.values() for verdict in each.verdicts}
-        is_safer = "safer" in verdicts
+        is_safer, self.evidence = "safer" in verdicts, evidence if verdicts == {"safer"} else None
         # A program's nodes are dear, and those that may raise an alert come first.
         if not (self._model.margins or is_safer or self._engine) and _is_provisional(latest):
             return latest, _NOTHING

@@ -5,7 +5,6 @@ counts depends on the posterior and on people: see ``analysis.history``.
 """
 
 from collections.abc import Iterable
-from datetime import datetime
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
@@ -96,11 +95,6 @@ class Segments(Stored):
             rows = self.recent[: len(self.recent) - self.size + self._compared]
             self._open_level.append(self._level.after(rows, self._regressors))
         return self._open_level[0]
-
-    def since(self, confirmed: Iterable[Change]) -> datetime | None:
-        """Return the time before which confirmations set the observations aside."""
-        ends = [each.ended.since for each in self.closed if each.is_confirmed(confirmed)]
-        return max(ends, default=None)
 
     def evidence(self, segments: Iterable[Segment]) -> Evidence:
         total = self._empty.copy()

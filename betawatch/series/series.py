@@ -1,6 +1,7 @@
 """One channel's readings on their way, in time order, from the sensor to the evidence."""
 
-from datetime import timedelta
+from collections.abc import Sequence
+from datetime import datetime, timedelta
 from typing import Self
 
 import numpy as np
@@ -14,8 +15,8 @@ from betawatch.series.blocks import Blocks
 from betawatch.series.change import ChangeDetector
 from betawatch.series.correlation import Autocorrelation
 from betawatch.series.freezing import Freezing
-from betawatch.series.rows import GIVEN, HIGH, LOW, NO_ROWS, TIME, run_starts
-from betawatch.series.segments import Segments
+from betawatch.series.rows import GIVEN, HIGH, LOW, NO_ROWS, TIME, moment, run_starts
+from betawatch.series.segments import Change, Segments
 from betawatch.series.trend import Regressors
 from betawatch.series.weighting import WeightedEvidence
 
@@ -114,6 +115,15 @@ class ChannelSeries(Stored):
             total = self._weighted.discounted(self._weighted.undiscounted(self._correlation))
             self._evidence = total, total.effective_size
         return self._evidence
+
+    def counts_from(self, confirmed: Sequence[Change]) -> datetime | None:
+        """Return the time before which these confirmations set its readings aside."""
+        closed = self.segments.closed if self.segments else ()
+        if not (ends := [each.ended.since for each in closed if each.is_confirmed(confirmed)]):
+            return None
+        if self.blocks:
+            return moment(float(self.blocks.starts(np.array([ends[-1].timestamp()]))[0]))
+        return ends[-1]
 
     @property
     def simultaneous(self) -> int:

@@ -54,9 +54,12 @@ class Checkpoints(Table):
             below = position.counted
 
     def _is_corrected(self, asset: str, position: Position) -> bool:
-        """A fresh start has no reading and a packed reading no row: both count as the earliest."""
+        """A fresh start has no reading and a packed reading no row: both count as the earliest.
+
+        A confirmation is no part of a checkpoint.
+        """
         sql = """select 1 from corrections as c left join readings as r on r.id = c.reading
-                 where c.asset = ? and c.id > ?
+                 where c.asset = ? and c.id > ? and coalesce(c.reading, c.since) is not null
                  and coalesce(c.reading <= ?, true) and coalesce(r.time < ?, true) limit 1"""
         terms = position.correction, position.last_reading, position.before
         return bool(self._database.value(sql, asset, *terms))

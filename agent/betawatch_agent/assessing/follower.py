@@ -1,6 +1,8 @@
 """Keeps an asset's running statistics in step with the readings and corrections in the store."""
 
 import logging
+import time
+from datetime import datetime
 from pathlib import Path
 
 from betawatch.errors import AnalysisError
@@ -8,7 +10,14 @@ from betawatch.inference.jobs import Job, JobLoop
 from betawatch.model.compiled import CompiledModel
 from betawatch.series import storage
 from betawatch.series.statistics import RunningStatistics, TooLate
-from betawatch_agent.assessing.replay import SLICE, Progress, Replay, add_batch, fingerprint
+from betawatch_agent.assessing.replay import (
+    SLICE,
+    Progress,
+    Replay,
+    add_batch,
+    add_confirmations,
+    fingerprint,
+)
 from betawatch_state.checkpoints import Checkpoint, Position
 from betawatch_state.database import EARLIEST
 from betawatch_state.store import Store
@@ -138,6 +147,7 @@ class Follower:
         if is_done:
             self._position, content = checkpoints[-1]
             self.statistics, self._replay = storage.loads(self._model, content), None
+            add_confirmations(self.statistics, self._store.corrections.confirmations(self._name))
             self._saved, self._skipped, self.is_current = start, 0, True
         if checkpoints and checkpoints[-1].position.counted - start >= self._spacing:
             self._save(checkpoints, start)
@@ -147,3 +157,15 @@ class Follower:
             self._store.checkpoints.save(self._name, fingerprint(self._model), checkpoints, after)
             self._saved = checkpoints[-1].position.counted
             self._spacing = max(self._least_spacing, len(checkpoints[-1].content) // _BYTES_A_VALUE)
+
+
+def confirmed_starts(store: Store, name: str, model: CompiledModel) -> dict[str, datetime]:
+    """Return the channels whose history a confirmation sets aside, and the time up to which."""
+    if not store.corrections.confirmations(name):
+        return {}
+    state = Follower(name, model, store).complete(JobLoop()).state(time.time())
+    return {
+        channel: start
+        for channel, series in state.series.items()
+        if (start := series.counts_from(state.confirmed.get(channel, ())))
+    }

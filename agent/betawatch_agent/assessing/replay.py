@@ -1,7 +1,7 @@
 """Reads an asset's history again, from the newest checkpoint that still holds."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from math import inf
@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 from betawatch.model.compiled import CompiledModel
 from betawatch.series import storage
+from betawatch.series.segments import Change
 from betawatch.series.statistics import RunningStatistics, TooLate
 from betawatch_state.checkpoints import Checkpoint, Position
+from betawatch_state.corrections import Confirmed
 from betawatch_state.database import LATEST, to_microseconds
 from betawatch_state.history import Batch
 from betawatch_state.store import Store
@@ -133,12 +135,20 @@ def statistics_until(
 ) -> RunningStatistics:
     """Return those of the readings up to a time, from the fresh start that preceded it.
 
-    A retracted reading was wrong all along, so it never counts.
+    A retracted reading was wrong all along, so it never counts. A confirmation counts from when
+    it was given.
     """
     corrections, end = store.corrections, store.history.last(asset)
     since, until = corrections.start(asset, time), to_microseconds(time)
     replay = Replay(asset, model, end, corrections.last(asset), since, until=until)
-    return storage.loads(model, replay.advance(store).checkpoints[-1].content)
+    statistics = storage.loads(model, replay.advance(store).checkpoints[-1].content)
+    add_confirmations(statistics, store.corrections.confirmations(asset, time))
+    return statistics
+
+
+def add_confirmations(statistics: RunningStatistics, confirmations: Iterable[Confirmed]) -> None:
+    for channel, change in confirmations:
+        statistics.confirm(channel, Change(**change))
 
 
 def add_batch(statistics: RunningStatistics, batch: Batch) -> int:

@@ -1,4 +1,4 @@
-"""Retracts readings, and starts an asset afresh, in somebody's name. Nothing is deleted."""
+"""Retracts readings, starts an asset afresh and confirms a change, in somebody's name."""
 
 import logging
 from collections.abc import Collection
@@ -15,13 +15,15 @@ from pydantic import (
     model_validator,
 )
 
+from betawatch import Assessment
+from betawatch.analysis.history import unconfirmed_change
 from betawatch.errors import ReadingError
 from betawatch.settings import Invalid, Number, Settings, explain, suggest
 from betawatch_adapters.mqtt.link import Message
 from betawatch_adapters.observations import format_time, quote
 from betawatch_adapters.times import parse_time
 from betawatch_agent.site.settings import Site
-from betawatch_state.corrections import Correction
+from betawatch_state.corrections import Confirmed, Correction
 from betawatch_state.history import Found
 from betawatch_state.store import Store
 
@@ -78,18 +80,26 @@ class Selection(Settings):
         return found
 
 
+class ChangeSelection(Settings):
+    """A channel's unconfirmed change. With ``since``, it must be the one that began then."""
+
+    channel: str
+    since: Time | None = None
+
+
 class Order(Settings):
     """What a message or a command asks for."""
 
     retract: Selection | None = None
     reset: Time | None = None
+    confirm: ChangeSelection | None = None
     by: Words
     reason: Words
 
     @model_validator(mode="after")
     def _check_one(self) -> Self:
-        if (self.retract is None) == (self.reset is None):
-            raise Invalid('give one of "retract" and "reset".')
+        if [self.retract, self.reset, self.confirm].count(None) != 2:
+            raise Invalid('give one of "retract", "reset" and "confirm".')
         return self
 
     @classmethod
@@ -103,9 +113,11 @@ class Order(Settings):
         except ValidationError as error:
             raise ReadingError(explain(error)[0]) from None
 
-    def carry_out(self, store: Store, asset: str) -> str:
+    def carry_out(self, store: Store, asset: str, assessment: Assessment | None = None) -> str:
         """Return what was done, in words. Doing it again changes nothing."""
         now = datetime.now(UTC)
+        if self.confirm:
+            return confirm(store, asset, self.confirm, assessment, by=self.by, reason=self.reason)
         if self.retract:
             readings = [each.reading for each in self.retract.find(store, asset)]
             new = retract(store, asset, readings, by=self.by, reason=self.reason)
@@ -128,6 +140,31 @@ def retract(store: Store, asset: str, readings: Collection[int], *, by: str, rea
         new = set(readings) - {each.reading for each in store.corrections.of(asset)}
         store.corrections.add(asset, [Correction(i, None, now, by, reason) for i in sorted(new)])
     return len(new)
+
+
+def confirm(
+    store: Store,
+    asset: str,
+    which: ChangeSelection,
+    assessment: Assessment | None = None,
+    *,
+    by: str,
+    reason: str,
+) -> str:
+    """Confirm the change that the assessment shows, or else the latest published one."""
+    published = map(Assessment.model_validate_json, store.assessments.latest(asset))
+    if not ((assessment := assessment or next(published, None)) and assessment.channels):
+        raise ReadingError(f"{asset} has no assessment of any channel yet.")
+    change = unconfirmed_change(assessment, which.channel)
+    began = format_time(change.since)
+    if which.since and which.since != change.since:
+        raise ReadingError(f"the change that waits is another one, since {began}. Look again.")
+    confirmed = Confirmed(which.channel, change.model_dump(mode="json"))
+    with store.transaction():
+        if confirmed not in store.corrections.confirmations(asset):
+            correction = Correction(None, None, datetime.now(UTC), by, reason, confirmed)
+            store.corrections.add(asset, [correction])
+    return f"the change on {quote(which.channel)} at {began} is confirmed"
 
 
 def correct(site: Site, store: Store, message: Message) -> str | None:

@@ -18,6 +18,7 @@ from betawatch_agent.alerts import (
     Unshelve,
     alert_history,
 )
+from betawatch_agent.ingest.corrections import ChangeSelection
 from betawatch_agent.ingest.message_schema import ReadingsMessage
 from betawatch_agent.web.asset_summary import AssetSummary
 from betawatch_agent.web.inspections import Inspections
@@ -52,6 +53,11 @@ class Shelving(Remark):
 
 class Retraction(Signed):
     reason: Words
+
+
+class Confirmation(Signed):
+    reason: Words
+    since: AwareDatetime | None = Field(None, description="Refuse if another change is waiting.")
 
 
 class AgentSummary(BaseModel):
@@ -125,6 +131,12 @@ def api(site_view: SiteView, alerting: Alerting, inspections: Inspections) -> AP
         if not site_view.store.overview.has_reading(asset, reading):
             raise HTTPException(404, f"{asset} has no reading {reading}.")
         inspections.retract(asset, reading, by=body.author(request), reason=body.reason)
+
+    @one.post("/channels/{channel}/confirm", status_code=204)
+    def confirm(asset: str, channel: str, body: Confirmation, request: Request) -> None:
+        """Say that the channel's change towards safety is real, so its history can go."""
+        which = ChangeSelection(channel=channel, since=body.since)
+        inspections.confirm(asset, which, by=body.author(request), reason=body.reason)
 
     def named_asset(asset: str) -> str:
         return asset

@@ -13,12 +13,13 @@ from scipy.special import ndtr, ndtri
 from betawatch.assessment.plot_data import PlotData, Residuals
 from betawatch.assessment.result import Finding
 from betawatch.series.health import Sensor
+from betawatch.series.segments import Change
 from betawatch_agent.alerts import Alert
 from betawatch_agent.site.settings import Asset
 from betawatch_agent.web import charts
 from betawatch_agent.web.asset_summary import AssetSummary, limits
 from betawatch_agent.web.charts import Chart
-from betawatch_state.corrections import Correction
+from betawatch_state.corrections import Confirmed, Correction
 from betawatch_state.overview import Point, Reading
 from betawatch_state.store import Store
 
@@ -55,6 +56,10 @@ class AssetView:
     @cached_property
     def corrections(self) -> list[Correction]:
         return self.store.corrections.of(self.name)
+
+    @staticmethod
+    def began(confirmed: Confirmed) -> datetime:
+        return Change(**confirmed.change).since
 
     @cached_property
     def start(self) -> datetime | None:

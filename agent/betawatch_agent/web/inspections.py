@@ -1,4 +1,4 @@
-"""Readings that a person enters by hand, or takes back."""
+"""Readings that a person enters by hand, takes back or vouches for."""
 
 import logging
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from betawatch.settings import suggest
 from betawatch_adapters.observations import Observation, format_time, quote
 from betawatch_adapters.wiring import AS_STORED
 from betawatch_agent.assessing.offline import Offline
-from betawatch_agent.ingest.corrections import retract
+from betawatch_agent.ingest.corrections import ChangeSelection, confirm, retract
 from betawatch_agent.ingest.message_schema import ReadingsMessage
 from betawatch_agent.site.settings import Site
 from betawatch_agent.workers.pool import Workers
@@ -73,4 +73,9 @@ class Inspections:
 
     def retract(self, asset: str, reading: int, *, by: str, reason: str) -> None:
         retract(self._store, asset, [reading], by=by, reason=reason)
+        self._reassess(asset)
+
+    def confirm(self, asset: str, which: ChangeSelection, *, by: str, reason: str) -> None:
+        done = confirm(self._store, asset, which, by=by, reason=reason)
+        log.info("%s: %s, by %s.", asset, done, quote(by))
         self._reassess(asset)

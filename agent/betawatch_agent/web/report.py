@@ -13,6 +13,7 @@ import tomli_w
 from betawatch_adapters.files.reader import write_observations
 from betawatch_adapters.web.templating import render
 from betawatch_agent.alerts import current_alerts
+from betawatch_agent.assessing.follower import confirmed_starts
 from betawatch_agent.assessing.offline import Offline
 from betawatch_agent.ingest.exporting import stored_observations
 from betawatch_agent.site.file import SiteFile
@@ -80,7 +81,8 @@ def _model_file(site_file: SiteFile, site: Site, name: str) -> Attachment:
 
 
 def _readings_file(store: Store, site: Site, name: str) -> Attachment:
-    """Return the readings since any fresh start, less the retracted ones."""
-    observations = stored_observations(store, name)
+    """Return the readings that no correction sets aside."""
+    starts = confirmed_starts(store, name, site.assets[name].compiled)
+    observations = stored_observations(store, name, starts)
     write_observations(text := io.StringIO(), site.assets[name].channels, observations)
     return Attachment(f"{name}.csv", text.getvalue())

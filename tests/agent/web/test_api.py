@@ -1,5 +1,7 @@
+import re
 import socket
 
+import numpy as np
 import pytest
 from jsonschema import validate
 from openapi_spec_validator import validate as validate_openapi
@@ -122,3 +124,22 @@ def test_a_taken_port_stops_the_agent_only_if_the_site_file_chose_it(write_site,
     assert "the dashboard cannot listen" in caplog.text
     with Supervisor(load_site(write_site(f"{text}enabled = false"))):
         assert not is_listening(port)
+
+
+def test_a_change_towards_safety_is_confirmed_with_the_form_beside_its_finding(
+    serve, betawatch, tmp_path
+):
+    web = serve(BAR.replace('samples = "S"', 'samples = "S", memory = "auto"'))
+    web.asset(readings=0)
+    path = "/api/assets/bar/channels/S/confirm"
+    assert "nothing to confirm" in web.post(path, json={"reason": "why"}, status=422).text
+    values = np.random.default_rng(0).normal([42] * 80 + [30] * 30, 3)
+    rows = (f"{np.datetime64('2020-01-01') + day},{x:.1f}\n" for day, x in enumerate(values))
+    (tmp_path / "log.csv").write_text("time,S\n" + "".join(rows))
+    betawatch("import", "site.toml", "log.csv")
+    held = web.asset(readings=110)["assessment"]
+    form = web.get("/assets/bar").text.partition(f'{path[1:]}">')[2]
+    since = re.search(r'name="since" value="(.*?)"', form)[1]
+    web.post(path, json={"reason": "It was surveyed.", "since": since}, status=204)
+    wait_for(lambda: web.asset(readings=110)["assessment"]["pf"]["mean"] < held["pf"]["mean"] / 2)
+    assert path[1:] not in web.get("/assets/bar").text

@@ -24,7 +24,12 @@ from betawatch_state.store import Store
 def stored_evidence(store: Store, name: str, model: CompiledModel) -> Evidence:
     statistics = Follower(name, model, store).complete(JobLoop())
     waiting_stages(statistics, store.stages)
-    return statistics.state(time.time()).evidence
+    state = statistics.state(time.time())
+    if not any(each.segments and each.segments.closed for each in state.series.values()):
+        return state.evidence
+    updater = Updater(statistics, load_grid(store, model), refines=False, audits=False)
+    updater.assess(forecasts=False)  # which decides what counts from before a change
+    return updater.history.evidence or state.evidence
 
 
 def updater_of(content: GridFile, store: Store | None = None) -> Updater:

@@ -6,9 +6,11 @@ from typing import Any
 
 import click
 
+from betawatch_agent.assessing.offline import Offline
 from betawatch_agent.cli.commands.options import asset_option, by_option, site_argument
 from betawatch_agent.ingest.corrections import Order
 from betawatch_agent.site.settings import Site
+from betawatch_agent.workers.pool import Workers
 from betawatch_state.store import Store
 
 
@@ -18,9 +20,13 @@ def _signature(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _correct(site: Site, asset: str | None, **keys: Any) -> None:
-    order, (name, _) = Order.read(keys, site), site.one(asset)
+    order, (name, model) = Order.read(keys, site), site.one(asset)
     with Store.existing(site.store.path) as store:
-        click.echo(f"{name}: {order.carry_out(store, name)}.")
+        assessment = None
+        if order.confirm:  # No agent may have seen the latest readings.
+            with Workers() as workers:
+                assessment = Offline(name, model, store, workers).assess(datetime.now(UTC))
+        click.echo(f"{name}: {order.carry_out(store, name, assessment)}.")
 
 
 @click.command()
@@ -54,3 +60,15 @@ def reset(site: Site, asset: str | None, by: str, reason: str, since: str | None
     To undo it, reset the asset again to an earlier time. A running agent reassesses at once.
     """
     _correct(site, asset, reset=since or datetime.now(UTC), by=by, reason=reason)
+
+
+@click.command()
+@_signature
+@click.option("--channel", metavar="NAME", required=True, help="The channel that has changed.")
+def confirm(site: Site, asset: str | None, by: str, reason: str, channel: str) -> None:
+    """Confirm that a channel's change towards safety is real, and no fault of its sensor.
+
+    With memory = "auto", the readings before it then stop counting. Nothing is deleted, and a
+    later change needs its own confirmation. A running agent reassesses at once.
+    """
+    _correct(site, asset, confirm={"channel": channel}, by=by, reason=reason)
