@@ -7,6 +7,7 @@ from betawatch.assessment.result import Assessment
 from betawatch.errors import AnalysisError, BetawatchError, ModelError, ReadingError
 from betawatch.model.analysis import Analysis
 from betawatch.model.channel import Channel
+from betawatch.model.discrepancy import Discrepancy
 from betawatch.model.distributions import (
     GEV,
     Beta,
@@ -42,6 +43,7 @@ __all__ = [
     "BetawatchError",
     "Block",
     "Channel",
+    "Discrepancy",
     "Discrete",
     "Exponential",
     "Frechet",

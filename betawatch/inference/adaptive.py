@@ -2,15 +2,16 @@
 
 They are kept from one update to the next, and only weighted anew. They are replaced when their
 effective number has halved, when the readings have doubled, or when the surface or the age has
-changed.
+changed. A reading that tells of an effective age moves β at every point, and so replaces them too.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from betawatch.arrays import Array
 from betawatch.inference.audit import Claim
@@ -26,12 +27,16 @@ from betawatch.reliability.result import BETA_LIMIT
 from betawatch.sampling import streams
 from betawatch.sampling.mixture import Mixture, log_standard_normal
 from betawatch.sampling.proposal import Proposal, propose
-from betawatch.sampling.weights import effective_size, resample
+from betawatch.sampling.weights import effective_size, normalise, resample
 from betawatch.surrogate.drivers import Drivers
 from betawatch.surrogate.grid import Grid, SurfaceValues
 from betawatch.tolerances import FEWEST_EFFECTIVE_POINTS, INTEGRATION_ERROR
 
 _COUNTS = (4096, 16384, 65536)
+_WANDERING, _TAILS = (
+    16384,
+    4,
+)  # with an effective age: a forecast's points, and its ages with their own
 _CERTAIN_FAILURE = -4.0  # a β
 _RULED_OUT = 200  # how far below the best a point's log weight must be for it to be dropped
 
@@ -114,7 +119,8 @@ class AdaptivePoints:
     def _on_grid(self, u: Array, theta: Array, age: float) -> tuple[Array, Array]:
         if not self._drivers:
             return u, theta
-        values, priors = self._drivers(theta, age), self._grid.model.prior.marginals.values()
+        values = self._drivers(theta, age, self._model)
+        priors = self._grid.model.prior.marginals.values()
         with np.errstate(all="ignore"):
             scores = [prior.to_standard(x) for prior, x in zip(priors, values.T, strict=True)]
         return np.clip(np.nan_to_num(np.column_stack(scores)), -1e3, 1e3), values
@@ -135,13 +141,15 @@ class AdaptivePoints:
         return posterior if serves else None
 
     def _replaced(self, evidence: Evidence, basis: Basis) -> Posterior | None:
-        self._laid, (now, *later) = None, basis.ages
+        self._model, self._laid, (now, *later) = evidence.model, None, basis.ages
         if self._proposed_for != (basis.revision, evidence.size):
             self.proposal, self._proposed_for = _propose(evidence), (basis.revision, evidence.size)
-        laid = self._lay(evidence, self.proposal.mixture, now) if self.proposal else None
+        laid = self._lay(evidence, self.proposal.mixture, now, later) if self.proposal else None
         if not laid or laid.weights.effective_size < FEWEST_EFFECTIVE_POINTS:
             return None
         self._laid, weights = laid, laid.weights.values
+        if self._model.discrepancy:
+            laid.integrals.in_forecast = slice(None, None, -(-len(weights) // _WANDERING))
         for age in later:
             laid.integrals.add_age(weights, self._forecast(laid, age))
         risk = laid.integrals(evidence, weights, None)
@@ -157,7 +165,9 @@ class AdaptivePoints:
         beta = np.maximum(values.beta, _CERTAIN_FAILURE).astype(np.float32)
         return replace(values, beta=beta, surface_error=error)
 
-    def _lay(self, evidence: Evidence, posterior: Mixture, age: float) -> _Laid | None:
+    def _lay(
+        self, evidence: Evidence, posterior: Mixture, age: float, later: Sequence[float]
+    ) -> _Laid | None:
         """Lay points where the posterior and the risk are, more of them until they are enough."""
         tabulate = partial(self._tabulate, evidence, age)
         laid = tabulate(posterior, _COUNTS[0])
@@ -173,7 +183,10 @@ class AdaptivePoints:
             shift = (shares - weights) @ laid.u
             mixture = posterior.blend(replace(posterior, means=posterior.means + shift), 0.4)
             laid = tabulate(mixture, _COUNTS[0]) or laid
-        for count in _COUNTS:
+        counts: Sequence[int] = _COUNTS
+        if self._model.discrepancy and later:
+            mixture, counts = self._with_later_risk(tabulate, laid, mixture, later), _COUNTS[1:]
+        for count in counts:
             laid = tabulate(mixture, count) or laid
             # More points are wasted on a surface that is about to be replaced.
             aim = max(INTEGRATION_ERROR, laid.errors.surface / 2)
@@ -183,6 +196,30 @@ class AdaptivePoints:
             ):
                 break
         return laid
+
+    def _with_later_risk(
+        self,
+        tabulate: Callable[[Mixture, int], _Laid | None],
+        laid: _Laid,
+        mixture: Mixture,
+        ages: Sequence[float],
+    ) -> Mixture:
+        """Add points for the far tail of an effective age, which holds a small Pf's forecast."""
+        centred = laid.u - laid.weights.values @ laid.u
+        covariance = (centred.T * laid.weights.values) @ centred
+        factor = np.linalg.cholesky(
+            covariance + 1e-9 * np.diag(np.diag(covariance)) + 1e-30 * np.eye(len(covariance))
+        )
+        wider, ages = mixture, ages[:: -max(len(ages) // _TAILS, 1)]
+        for _ in range(3):
+            with np.errstate(divide="ignore"):
+                logs = np.log(laid.weights.values)
+            betas = (self.surface(laid.u, laid.points.theta, age).beta for age in ages)
+            means = np.array([normalise(logs + log_ndtr(-beta)) @ laid.u for beta in betas])
+            tails = replace(Mixture.around(means), factors=np.tile(factor, (len(means), 1, 1)))
+            wider = mixture.blend(tails, 0.4)
+            laid = tabulate(wider, _COUNTS[0]) or laid
+        return wider
 
     def _tabulate(
         self, evidence: Evidence, age: float, mixture: Mixture, count: int

@@ -51,6 +51,7 @@ class Posterior:
             raise AnalysisError("these points cannot be weighted for other readings.")
         weights = self.points.weights(self._log_likelihood(evidence))
         is_enough = weights.effective_size >= FEWEST_EFFECTIVE_POINTS
+        is_enough &= evidence.ages_like(self.evidence)  # or else β has moved at every point
         risk = self.integrator(evidence, weights.values, self.risk) if is_enough else None
         return type(self)(evidence, self.points, weights, risk, self.integrator)
 

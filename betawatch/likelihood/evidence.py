@@ -22,6 +22,7 @@ from betawatch.likelihood.population import Population
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import Pieces
 from betawatch.likelihood.term import Relation, Term
+from betawatch.likelihood.wandering import History, Wandering
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
 from betawatch.model.values import DataSet
@@ -35,17 +36,37 @@ class Evidence(Stored):
     is_outdated = False  # whether an earlier version summarised it, in a way that could mislead
 
     def __init__(self, model: CompiledModel) -> None:
-        self.model, self._grouping = model, Grouping(model)
+        self._model = model.model_copy(update={"learnt": {}}) if model.learnt else model
+        self._informed, self._grouping = self._model, Grouping(self._model)
         self.impossible: Counter[str] = Counter()  # by channel: values that the model rules out
         self.terms: dict[Key, Term] = {}
         self.populations: dict[str, Population] = {}
         self.waiting: list[FirstStage] = []  # data sets that are not in the likelihood yet
 
     @property
+    def model(self) -> CompiledModel:
+        """The model, whose effective ages follow these readings."""
+        if self._model.discrepancy and self._informed.learnt != (learnt := self._histories):
+            self._informed = self._model.model_copy(update={"learnt": learnt})
+        return self._informed
+
+    @property
+    def _histories(self) -> dict[str, History]:
+        found = (term.history for term in self.terms.values() if isinstance(term, Wandering))
+        return {each.names.age: each for each in found if each.names}
+
+    def ages_like(self, other: "Evidence") -> bool:
+        """Whether both give the same effective ages, and so the same β at any point."""
+        if not self._model.discrepancy:
+            return True
+        mine, theirs = ({k: x.key for k, x in each._histories.items()} for each in (self, other))
+        return mine == theirs
+
+    @property
     def fingerprint(self) -> str:
         """Covers all that the summaries depend on; only first stages depend on the priors."""
         model, keys = self.model, ["channels", "variables", "correlation", "built", "timezone"]
-        if any(each.model or model.covariates[name] for name, each in model.channels.items()):
+        if any(x.model or x.discrepancy or model.covariates[k] for k, x in model.channels.items()):
             keys += ["parameters", "expressions"]
         # Grid files hold their evidence under this name, so the 1 stays when _VERSION is raised.
         return fingerprint(*(getattr(model, key) for key in keys), model.versions, 1)
@@ -119,8 +140,14 @@ class Evidence(Stored):
         return float(total) if isfinite(total) else -np.inf
 
     def add(self, columns: ReadingColumns, given: Mapping[str, Array]) -> None:
-        """Take screened readings, with the age and covariates of each row."""
+        """Take screened readings, with the age and covariates of each row.
+
+        A channel that wanders comes by itself, and ``given`` has its times too.
+        """
         names, low, high, data_sets = columns
+        if names and names[0] in self._model.wandering:
+            self._add_wandering(names[0], low[0], high[0], given)
+            return
         for name, by_row in data_sets.items():
             for data_set in by_row.values():
                 if stage := closed_form(self.model.channels[name], data_set):
@@ -237,6 +264,15 @@ class Evidence(Stored):
             if rows.any():
                 term = self._grouping.term(relation, (name,))
                 self._take(term, np.array(ends)[:, rows], _chosen(given, rows))
+
+    def _add_wandering(
+        self, name: str, low: Array, high: Array, given: Mapping[str, Array]
+    ) -> None:
+        if count := int(np.count_nonzero(low < high)):
+            self.impossible = self.impossible + Counter({name: count})
+        if (exact := low == high).any():
+            term = self._grouping.wandering(name)
+            self._append(term, term.readings(name, low[exact], _chosen(given, exact)))
 
     def _take(self, term: Term, values: Array, given: Mapping[str, Array]) -> None:
         if term.covariates:

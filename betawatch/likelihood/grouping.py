@@ -10,11 +10,12 @@ from betawatch.likelihood.draws import Draws
 from betawatch.likelihood.pairs import Lag
 from betawatch.likelihood.responses import Responses
 from betawatch.likelihood.term import Relation, Term
+from betawatch.likelihood.wandering import Wandering
 from betawatch.model.compiled import CompiledModel
 
 Names = tuple[str, ...]
 Key = tuple[Relation, Names, Lag]
-_DENSITY_KEYS = "samples", "measures", "detects", "at", "noise"
+_DENSITY_KEYS = "samples", "measures", "detects", "at", "noise", "discrepancy"
 _MOST_LAYOUTS = 256  # random gaps in many channels give any number of them
 
 
@@ -28,9 +29,18 @@ class Grouping:
         """Return the term with no readings."""
         if (key := (relation, channels, lag)) not in self._terms:
             kind = Draws if self._model.channels[channels[0]].samples else Responses
-            alike = channels if len(channels) > 1 else (self._first_alike(channels[0]),)
-            self._terms[key] = kind(self._model, relation, alike, lag)
+            if channels[0] in self._model.wandering:
+                kind = Wandering
+            elif len(channels) == 1:
+                channels = (self._first_alike(channels[0]),)
+            self._terms[key] = kind(self._model, relation, channels, lag)
         return self._terms[key]
+
+    def wandering(self, name: str) -> Wandering:
+        """Return the term, with no readings, of the channels that share this one's discrepancy."""
+        term = self.term("equal", self._model.wandering[name])
+        assert isinstance(term, Wandering)
+        return term
 
     def _first_alike(self, name: str) -> str:
         """Channels whose readings have the same density share a term, and so one summary."""

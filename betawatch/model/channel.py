@@ -9,6 +9,7 @@ from pydantic import Field, PlainValidator, StrictBool, ValidationError, model_v
 
 from betawatch.arrays import Array, Mask
 from betawatch.errors import ReadingError
+from betawatch.model.discrepancy import Discrepancy
 from betawatch.model.expression import check_expression
 from betawatch.model.function import Function, function_or
 from betawatch.model.kinds import NO_USE, Covariate, DataSets, Detection, Draw, Kind, Measurement
@@ -50,6 +51,7 @@ class Channel(Timing):
     matrix: Matrix | None = None
     model: Quantity = None
     valid: tuple[End, End] | None = None
+    discrepancy: Discrepancy | None = None
 
     @cached_property
     def kind(self) -> Kind:
@@ -71,8 +73,9 @@ class Channel(Timing):
 
     @property
     def formulas(self) -> list[str | float | Function | None]:
-        """The expressions, variables and noise that its likelihood is computed from."""
-        return [self.quantity, *self.sampled, self.noise.std if self.noise else None]
+        """The expressions, variables and errors that its likelihood is computed from."""
+        wander = self.discrepancy.formulas if self.discrepancy else ()
+        return [self.quantity, *self.sampled, self.noise.std if self.noise else None, *wander]
 
     @property
     def takes_data_sets(self) -> bool:
@@ -127,5 +130,6 @@ class Channel(Timing):
     def __str__(self) -> str:
         text = str(self.kind)
         text += f", with {self.noise}" if self.noise else ""
+        text += f" and {self.discrepancy}" if self.discrepancy else ""
         text += f", and counts from {self.valid[0]:g} to {self.valid[1]:g}" if self.valid else ""
         return "; ".join([f"each reading is {' '.join(text.split())}", *self.describe_timing()])

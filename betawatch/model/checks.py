@@ -9,6 +9,7 @@ import numpy as np
 from betawatch.durations import format_duration
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
+from betawatch.model.discrepancy import AgeNames, Discrepancy
 from betawatch.model.distributions import Discrete
 from betawatch.model.expression import parse
 from betawatch.model.joint import Joint, copula_correlation
@@ -31,7 +32,12 @@ def check(model: CompiledModel) -> None:
     _check_shapes(model)
     for name in model.channels:
         _check_channel(model, name)
-    if not (model.acting_variables or model.acting_parameters):
+    for name in model.discrepancy:
+        _check_ageing_discrepancy(model, name)
+    for name in model.wandering:
+        _check_wandering(model, name)
+    wanders = model.limit_state_names & model.discrepancy.keys()
+    if not (model.acting_variables or model.acting_parameters or wanders):
         place = "modes" if model.modes else "limit_state"
         raise Invalid("uses no variable or parameter, so nothing about it is uncertain.", place)
     _check_methods(model)
@@ -188,6 +194,56 @@ def _check_channel(model: CompiledModel, name: str) -> None:
         if len(read) > 1 and (not normal or channel.noise.relative or channel.noise.freedom):
             message = "with correlated channels, the variables and the noise must be plain normal."
             raise Invalid(message, *path, "noise")
+
+
+def _check_scales(model: CompiledModel, discrepancy: Discrepancy, *path: str) -> None:
+    for key, formula in zip(Discrepancy.model_fields, discrepancy.formulas, strict=True):
+        _check_fixed(model, formula, 0, *path, key)
+        for name in sorted(model.names_in([formula]) & {*model.outside_names}):
+            raise Invalid(
+                f'should be the same at all times, so it cannot use "{name}".', *path, key
+            )
+        if not parse(formula)(model.at_medians()) > 0:
+            raise Invalid("should be above 0, also at the priors' medians.", *path, key)
+
+
+def _check_ageing_discrepancy(model: CompiledModel, name: str) -> None:
+    path = "discrepancy", name
+    _require(name, model.expressions, "a named expression", *path)
+    if AGE not in parse(model.expressions[name]).names or AGE not in model.outside_names:
+        raise Invalid(f'give it to the expression in which the age "{AGE}" is written.', *path)
+    _check_scales(model, model.discrepancy[name], *path)
+    tables = model.parameters, model.variables, model.expressions, model.places, model.channels
+    for taken in (k for k in AgeNames.of(name) if any(k in each for each in tables)):
+        raise Invalid(f'it needs the name "{taken}" for itself. Rename yours.', *path)
+    if model.simulated_because and not model.is_direct:
+        message = f"this needs a grid or the direct method, but {model.simulated_because}."
+        advice = " Make what is read a parameter." if model.structure_channels else ""
+        raise Invalid(message + advice, *path)
+    if model.analysis.weights_nodes:
+        raise Invalid("this method has no discrepancy. Remove the key.", "analysis", "updating")
+
+
+def _check_wandering(model: CompiledModel, name: str) -> None:
+    """Check a channel that has a discrepancy, or reads an expression that has one."""
+    channel, path, ages = model.channels[name], ("channels", name), model.read_ages[name]
+    since = f'since "{ages[0]}" has a discrepancy' if ages else "with a discrepancy"
+    if channel.discrepancy:
+        _check_scales(model, channel.discrepancy, *path, "discrepancy")
+    if len(ages) > 1:
+        message = f'it reads "{ages[0]}" and "{ages[1]}", but only one may have a discrepancy.'
+        raise Invalid(message, *path)
+    if not isinstance(channel.quantity, str) or name in model.structure_channels:
+        message = f"{since}, it must measure or detect a formula of parameters, with no variable."
+        raise Invalid(message, *path)
+    if channel.measures and (not channel.noise or channel.noise.freedom):
+        raise Invalid(f'{since}, it needs normal "noise", with no "freedom".', *path, "noise")
+    if channel.correlation_time:
+        message = f'{since}, the noise is independent. The channel\'s "discrepancy" is what lasts.'
+        raise Invalid(message, *path, "correlation_time")
+    if channel.memory:
+        message = f"{since}, old readings fade by themselves. Remove the key."
+        raise Invalid(message, *path, "memory")
 
 
 def _check_methods(model: CompiledModel) -> None:

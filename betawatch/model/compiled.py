@@ -1,6 +1,6 @@
 """What the mathematics needs of a model: its distributions, its formulas and how they connect."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from datetime import timedelta
 from functools import cached_property
 from typing import Any, Self
@@ -30,6 +30,8 @@ class CompiledModel(Schema):
     # These two are filled in by ``worst_draw``, which may also add variables and rewrite margins.
     extremes: dict[str, Extreme] = Field(default_factory=dict)
     notes: tuple[Note, ...] = ()  # those that depend on the model alone
+    # The effective ages that readings have told of, in an evidence's own copy of the model.
+    learnt: dict[str, Callable[[Scope], Array]] = Field(default_factory=dict)
 
     @classmethod
     def of(cls, schema: Schema, **changes: Any) -> Self:
@@ -63,8 +65,8 @@ class CompiledModel(Schema):
 
     def scope(self, theta: Array) -> Scope:
         """Return the parameters and expressions by name, for ``theta`` of shape (..., count)."""
-        columns = np.moveaxis(theta, -1, 0)
-        scope = Scope(self.expressions, theta.ndim - 1, zip(self.parameters, columns, strict=True))
+        values = zip(self.parameters, np.moveaxis(theta, -1, 0), strict=True)
+        scope = Scope(self.expressions, theta.ndim - 1, values, self.learnt)
         scope.update((k, x.reshape(-1, *[1] * scope.depth)) for k, x in self.coordinates.items())
         return scope
 
@@ -244,6 +246,26 @@ class CompiledModel(Schema):
         """For each channel, the other channels and the age, if its likelihood depends on them."""
         outside = self.outside_names
         return {name: [k for k in outside if k in used] for name, used in self.read_by.items()}
+
+    @cached_property
+    def read_ages(self) -> dict[str, list[str]]:
+        """For each channel, the expressions with a discrepancy that it reads."""
+        return {k: [x for x in self.discrepancy if x in used] for k, used in self.read_by.items()}
+
+    @cached_property
+    def wandering(self) -> dict[str, tuple[str, ...]]:
+        """For each channel whose readings share a discrepancy, all the channels that share it."""
+        ages = self.read_ages
+        return {
+            name: tuple(k for k in ages if ages[k] == ages[name]) if ages[name] else (name,)
+            for name, channel in self.channels.items()
+            if ages[name] or channel.discrepancy
+        }
+
+    def wandering_covariates(self, channels: Iterable[str]) -> list[str]:
+        """Return these channels' covariates but the age, which their times give."""
+        used = (k for name in channels for k in self.covariates[name] if k in self.channels)
+        return list(dict.fromkeys(used))
 
     @cached_property
     def ages(self) -> bool:

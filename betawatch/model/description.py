@@ -57,6 +57,8 @@ def _methods(model: CompiledModel) -> Iterator[str]:
     if model.ages:
         horizon = format_duration(model.horizon)
         yield f"It ages from {model.built:%Y-%m-%d}, and Pf is forecast {horizon} ahead."
+    for name, discrepancy in model.discrepancy.items():
+        yield f'The rate at which "{name}" ages has {discrepancy}.'
 
 
 def _oversights(model: CompiledModel) -> Iterator[str]:

@@ -48,7 +48,7 @@ class Draw(Kind):
 class Measurement(Kind):
     quantity: str | Function
     at: float | dict[str, float] | None
-    keys = _SERIES_KEYS | {"at"}
+    keys = _SERIES_KEYS | {"at", "discrepancy"}
 
     def __str__(self) -> str:
         return f"{_name(self.quantity)}{_place(self.at)}"

@@ -9,6 +9,7 @@ from pydantic import model_validator
 from betawatch.model.checks import check
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.description import describe
+from betawatch.model.effective_age import with_effective_ages
 from betawatch.model.schema import Schema
 from betawatch.model.worst_draw import at_worst_draws
 
@@ -18,7 +19,7 @@ class Model(Schema):
 
     @cached_property
     def compiled(self) -> CompiledModel:
-        return at_worst_draws(CompiledModel.of(self))
+        return at_worst_draws(with_effective_ages(CompiledModel.of(self)))
 
     def describe(self) -> list[str]:
         """Say in sentences which methods will be used, and what looks like an oversight."""

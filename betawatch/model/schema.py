@@ -8,6 +8,7 @@ from betawatch.durations import YEAR, Duration
 from betawatch.model.ageing import Built
 from betawatch.model.analysis import Analysis
 from betawatch.model.channel import Channel
+from betawatch.model.discrepancy import Discrepancy
 from betawatch.model.distributions import AnyDistribution
 from betawatch.model.expression import check_expression, check_name, parse
 from betawatch.model.family import Formula
@@ -56,3 +57,4 @@ class Schema(Settings):
     timezone: Zone = "UTC"
     built: Built = None
     horizon: Duration = 20 * YEAR
+    discrepancy: dict[str, Discrepancy] = Field(default={})  # by ageing expression

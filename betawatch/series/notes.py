@@ -25,6 +25,10 @@ _OUTDATED = (
     "An earlier version summarised the readings in this grid file, and could be far out for this "
     "model. Export the grid again, or give the readings themselves."
 )
+_NO_BOUNDS = (
+    '{} bound(s) on "{}" were left out, since a channel with a discrepancy takes only numbers. '
+    'Retract them, and send a flaw that was not found on a "detects" channel.'
+)
 _NEEDS_NOISE = '{} reading(s) on "{}" were left out: to take numbers, the channel needs "noise".'
 
 
@@ -37,7 +41,7 @@ def reading_notes(
         yield "unreliable", _OUTDATED
     for name, count in state.evidence.impossible.items():
         variable = model.channels[name].samples
-        text = _IMPOSSIBLE if variable else _NEEDS_NOISE
+        text = _IMPOSSIBLE if variable else _NO_BOUNDS if name in model.wandering else _NEEDS_NOISE
         yield "unreliable", text.format(count, name, variable)
     for name, population in state.evidence.populations.items():
         if troubles := [stage.trouble for stage in population.stages if stage.trouble]:

@@ -28,13 +28,14 @@ def is_timed(model: CompiledModel, name: str) -> bool:
     """Whether the channel's evidence depends on the order of its readings."""
     channel = model.channels[name]
     keys = channel.block, channel.memory, channel.correlation_time, channel.frozen
-    return any(keys) or bool(set(model.covariates[name]) - {AGE})
+    return any(keys) or name in model.wandering or bool(set(model.covariates[name]) - {AGE})
 
 
 def needs_times(model: CompiledModel, name: str) -> bool:
     channel = model.channels[name]
     has_duration = timedelta in (type(channel.memory), type(channel.correlation_time))
-    return bool(channel.block or AGE in model.covariates[name] or has_duration)
+    is_dated = AGE in model.covariates[name] or name in model.wandering
+    return bool(channel.block or is_dated or has_duration)
 
 
 class ChannelSeries(Stored):

@@ -10,6 +10,7 @@ from betawatch.arrays import Array
 from betawatch.likelihood.columns import ReadingColumns
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.stored import Stored
+from betawatch.likelihood.wandering import SECONDS
 from betawatch.model.compiled import CompiledModel
 from betawatch.series.correlation import LONGEST_GAP, Autocorrelation
 from betawatch.series.rows import GIVEN, HIGH, LOW, TIME
@@ -72,7 +73,8 @@ class WeightedEvidence(Stored):
                 columns = own.T
                 evidence.add(
                     ReadingColumns((self._name,), columns[None, LOW], columns[None, HIGH]),
-                    dict(zip(self._model.covariates[self._name], columns[GIVEN:], strict=True)),
+                    dict(zip(self._model.covariates[self._name], columns[GIVEN:], strict=True))
+                    | {SECONDS: columns[TIME]},
                 )
 
     def _pair(self, number: float, previous: Array, rows: Array) -> Array:

@@ -13,6 +13,7 @@ from betawatch.arrays import Array
 from betawatch.durations import YEAR
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
+from betawatch.model.discrepancy import AgeNames
 from betawatch.model.distributions import Exponential, Lognormal, Normal, Uniform
 from betawatch.model.expression import parse
 from betawatch.model.family import Distribution
@@ -34,7 +35,9 @@ class Drivers:
         except (SyntaxError, RecursionError, MemoryError, ValueError):  # also from Python's parser
             is_usable = False
         if not (is_usable and len(self._names) - len(self._switches) < len(self._varying)):
-            changes, self._names = {}, {name: name for name in self._varying}
+            ages = [AgeNames.of(name).age for name in model.discrepancy]
+            self._names = {name: name for name in (*self._varying, *ages)}
+            changes = {"expressions": {k: f for k, f in model.expressions.items() if k not in ages}}
             self._switches.clear()
         self.on_grid = CompiledModel.of(
             model,
@@ -43,11 +46,15 @@ class Drivers:
             correlation=tuple(each for each in model.correlation if each[0] in model.variables),
             channels={},
             built=None,
+            discrepancy={},
+            learnt={},
         )
 
-    def __call__(self, theta: Array, age: Array | float) -> Array:
-        """Return their values, shape (points, drivers)."""
-        scope = self._model.scope(theta)
+    def __call__(
+        self, theta: Array, age: Array | float, model: CompiledModel | None = None
+    ) -> Array:
+        """Return their values, shape (points, drivers), in its own ``model`` or an evidence's."""
+        scope = (model or self._model).scope(theta)
         scope[AGE] = np.maximum(np.broadcast_to(age, len(theta)), 1e-9)
         return np.column_stack([parse(formula)(scope) for formula in self._names])
 

@@ -80,6 +80,8 @@ def assess(package, betawatch, folder, name):
         return pinned(json.loads(betawatch("assess", site, *folder.glob("*.csv"), "--json").stdout))
     if name == "corrosion":  # It ages, and the release's command assesses only as at now.
         table, (readings, times) = _table(site), _columns(folder / "readings.csv")
+        table.pop("discrepancy", None)  # the example has gained these since
+        table["channels"]["ultrasound"].pop("unit", None)
     elif name == "series":
         table, (readings, times) = tomllib.loads(SERIES), series_readings()
     else:

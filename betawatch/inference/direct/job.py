@@ -22,7 +22,7 @@ from betawatch.sampling.weights import log_sum, resample
 from betawatch.surrogate.grid import SurfaceValues
 from betawatch.tolerances import DIRECT_ERROR
 
-_FORECAST_POINTS = 512
+_FORECAST_POINTS, _WANDERING_POINTS = 512, 7900
 _LUCKY = 4  # points far in the tail, whose weight their scatter does not show
 _CHECKED = 512  # points of failure at which β is computed
 
@@ -54,7 +54,8 @@ class DirectSimulation:
         values, future = lattice.levelled(solved, mean.beta), None
         now = Sampled(lattice.points, [age], [values], [mean])
         if later:
-            few = Lattice(evidence, groups, _FORECAST_POINTS, age, rng, turn)
+            count = _WANDERING_POINTS if model.discrepancy else _FORECAST_POINTS
+            few = Lattice(evidence, groups, count, age, rng, turn)
             future = forecast(few, joint, solver, now, later)
         bulk = resample(lattice.weights.values, 768)
         theta, beta = lattice.points.theta[bulk], values.beta[bulk]
