@@ -139,11 +139,13 @@ class History:
         else:
             counts = bool(within) and verdicts == {"safer"}
         chosen, other = (whole, latest) if counts else (latest, whole)
-        if _is_provisional(other) and not _is_provisional(chosen):
-            chosen = chosen._replace(notes=[*chosen.notes, _COMPARING])
-        elif without and not (within or _is_provisional(whole)):
-            chosen = chosen._replace(notes=[*chosen.notes, _NO_FIGURES])
-        return chosen, _counted(held, counts=counts, matters=fall > NOTABLE_FORGETTING)
+        if counts or is_safer:
+            chosen = _with_worse_forecast(chosen, other)
+        is_stuck = bool(without) and not (within or _is_provisional(whole))
+        if is_stuck or (_is_provisional(other) and not _is_provisional(chosen)):
+            chosen = chosen._replace(notes=[*chosen.notes, _NO_FIGURES if is_stuck else _COMPARING])
+        matters = is_stuck or fall > NOTABLE_FORGETTING
+        return chosen, _counted(held, counts=counts, waits=counts or is_stuck, matters=matters)
 
 
 def unconfirmed_change(assessment: Assessment, channel: str) -> Change:
@@ -239,11 +241,23 @@ def _verdict(step: Difference, way: Direction) -> Verdict:
     return "safer" if way and -rise > step.unsure + _REACH * max(step.widening, 0) else "unknown"
 
 
+def _with_worse_forecast(chosen: Inference, other: Inference) -> Inference:
+    """A line through both sides of a step ages too slowly, and would put off a forecast's alert."""
+    own, theirs = trusted_risk(chosen.posterior), trusted_risk(other.posterior)
+    if not (chosen.posterior and own and theirs and own.future):
+        return chosen
+    if chosen.basis.ages != other.basis.ages:  # as while a simulation catches up
+        return chosen
+    pairs = zip(own.future, theirs.future, strict=True)
+    future = [min(pair, key=lambda estimate: estimate.figures[0]) for pair in pairs]
+    return chosen._replace(posterior=chosen.posterior.with_risk(own._replace(future=future)))
+
+
 def _is_provisional(inference: Inference) -> bool:
     return any(quality == "provisional" for quality, _ in inference.notes)
 
 
-def _counted(held: Mapping[str, Held], *, counts: bool, matters: bool) -> Counted:
+def _counted(held: Mapping[str, Held], *, counts: bool, waits: bool, matters: bool) -> Counted:
     """A change of unknown direction is a finding only if forgetting ``matters`` to Pf."""
     unconfirmed, findings = {}, []
     for name, each in held.items():
@@ -254,7 +268,7 @@ def _counted(held: Mapping[str, Held], *, counts: bool, matters: bool) -> Counte
         ]
         if clear:
             findings.append(_finding(name, each, clear))
-        if clear or counts:
+        if clear or waits:
             unconfirmed[name] = each.segments[clear[-1] if clear else -1].ended
     counting = held if counts else {}
     return Counted(

@@ -188,6 +188,22 @@ def test_a_change_is_judged_with_its_covariate_taken_out(step, share):
     assert bool(changes(got)) == (step > 0)
 
 
+def test_a_line_through_a_slip_does_not_flatter_the_forecast():
+    wall = "h0 - rate * t"
+    model = bw.Model(
+        limit_state=f"{wall} - S",
+        built="2014-01-01",
+        parameters={"h0": normal(16, 1), "rate": normal(0.2, 0.1)},
+        variables={"S": normal(10, 1)},
+        channels={"h": {"measures": wall, "noise": 0.1, "memory": "auto"}},
+    )
+    values = loads(13.5, 14, std=0.1) - 0.25 * np.arange(600) / 365
+    both = bw.assess(model, {"h": values}, times=days(600), time=day(600))
+    since = days(600) >= both.channels["h"].unconfirmed.since.timestamp()
+    latest = bw.assess(model, {"h": values[since]}, times=days(600)[since], time=day(600))
+    assert both.forecast.pf["mean"][-1] == pytest.approx(latest.forecast.pf["mean"][-1], rel=0.02)
+
+
 def test_a_checkpoint_does_not_grow_with_the_number_of_changes():
     def size(cycles):
         statistics = RunningStatistics(model := bar().compiled)
