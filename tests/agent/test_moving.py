@@ -12,6 +12,7 @@ from betawatch_agent.ingest.corrections import retract
 from betawatch_agent.site.file import Shard, SiteFile
 from betawatch_agent.site.settings import load_site
 from betawatch_state.claim import claim
+from betawatch_state.corrections import Confirmed, Correction
 from betawatch_state.custody import Custody
 from betawatch_state.database import Database
 from betawatch_state.store import Store
@@ -175,3 +176,14 @@ def test_the_agents_own_alert_stays_when_its_first_asset_moves(stores, move, tmp
     assert (current_alerts(old, AGENT), alert_history(old)) == ({"agent:disk": fired}, [fired])
     assert (current_alerts(new, AGENT), alert_history(new)) == ({}, [])
     assert topics.alert("b", "agent:disk") in [row.topic for row in old.outbox.waiting()]
+
+
+def test_a_confirmation_moves_with_its_asset(stores, move):
+    (old, new), confirmed = stores, Confirmed("S", {"since": "2024-03-01T00:00:00Z"})
+    add(old, 1, 2)
+    old.corrections.add("a", given := [Correction(None, None, NOW, "Ann", '"Surveyed"', confirmed)])
+    move("out")
+    move("in")
+    assert new.corrections.of("a") == given
+    assert (new.corrections.confirmations("a"), new.corrections.start("a")) == ([confirmed], None)
+    assert counted(new) == [1, 2]
