@@ -3,7 +3,9 @@
 The names below are the whole public API; the modules behind them may change.
 """
 
+from betawatch.analysis.comparison import Ranking
 from betawatch.assessment.result import Assessment
+from betawatch.comparing import compare
 from betawatch.errors import AnalysisError, BetawatchError, ModelError, ReadingError
 from betawatch.model.analysis import Analysis
 from betawatch.model.channel import Channel
@@ -59,6 +61,7 @@ __all__ = [
     "Monitor",
     "Noise",
     "Normal",
+    "Ranking",
     "Rayleigh",
     "ReadingError",
     "StudentT",
@@ -67,4 +70,5 @@ __all__ = [
     "Uniform",
     "Weibull",
     "assess",
+    "compare",
 ]

@@ -111,12 +111,14 @@ class Updater:
         key = self._name, "first stages"
         return [Job(key, "data sets", self.model, operator.call, waiting, self._take_stage), *jobs]
 
-    def settle(self, loop: JobLoop, time: datetime | None = None) -> Assessment:
+    def settle(
+        self, loop: JobLoop, time: datetime | None = None, *, forecasts: bool = True
+    ) -> Assessment:
         """Return the final assessment, after running every job that it needs."""
         now = datetime.now(UTC)  # once, or an asset that ages quickly would outrun its jobs
         while True:
             loop.finish(self.jobs)
-            found = self.assess(time, now=now)
+            found = self.assess(time, now=now, forecasts=forecasts)
             if not self.jobs():
                 return found
 

@@ -506,6 +506,8 @@ def _choose_family(table: Any) -> Distribution:
     if "distribution" not in table:
         raise Invalid(f"this key is required.{_CHOICE}", "distribution")
     name = _family_named(str(table["distribution"]), table)
+    if table.get("moments_of") is not None:
+        table = table | {"moments_of": _choose_family(table["moments_of"])}
     return FAMILIES[name].model_validate(table | {"distribution": name})
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, WithJsonSchema, model_validator
 
 from betawatch.arrays import Array, Mask
 from betawatch.model import marginals, matching
@@ -119,10 +119,21 @@ class Distribution(Settings):
 def _shown(given: str | float | tuple[str | float, ...]) -> str:
     if isinstance(given, tuple):
         return f"[{', '.join(map(_shown, given))}]"
-    return given if isinstance(given, str) else f"{given:g}"
+    return f"{given:g}" if isinstance(given, float) else str(given)
 
 
 _SHARED_KEYS = frozenset(Distribution.model_fields)
+_OTHER = "moments_of."  # begins the keys of its formulas
+
+
+def _check_other(given: object) -> Distribution:
+    if not isinstance(given, Distribution):
+        raise ValueError("should be a distribution.")
+    return given
+
+
+# Were it typed as a distribution, the site file's JSON Schema would never end.
+_Other = Annotated[Any, AfterValidator(_check_other), WithJsonSchema({"type": "object"})]
 
 
 class Continuous(Distribution):
@@ -136,6 +147,7 @@ class Continuous(Distribution):
     fractile: Formula | None = None
     truncated_below: Formula | None = None
     truncated_above: Formula | None = None
+    moments_of: _Other | None = None  # it has that one's mean and std, before any cut of its own
     ways: ClassVar[str]  # to give it, apart from those that all families share
     synonyms: ClassVar[Mapping[str, str]] = {}  # keys that say what another does
 
@@ -144,6 +156,19 @@ class Continuous(Distribution):
 
     @abstractmethod
     def _suffices(self, keys: set[str]) -> bool: ...
+
+    @property
+    def formulas(self) -> dict[str, str | float]:
+        own = super().formulas
+        if self.moments_of:
+            del own["moments_of"]
+            own |= {_OTHER + key: f for key, f in self.moments_of.formulas.items()}
+        return own
+
+    def with_formulas(self, formulas: Mapping[str, str | float]) -> Self:
+        own, theirs = _apart(formulas)
+        other = {"moments_of": self.moments_of.with_formulas(theirs)} if self.moments_of else {}
+        return self.model_copy(update={**own, **other})
 
     @property
     def is_truncated(self) -> bool:
@@ -162,7 +187,12 @@ class Continuous(Distribution):
     @property
     def _numbers(self) -> dict[str, str | float]:
         """The family's keys as they are written, but for ``synonyms``."""
-        return {self.synonyms.get(key, key): f for key, f in self.formulas.items()}
+        return {self.synonyms.get(key, key): f for key, f in self._written}
+
+    @property
+    def _written(self) -> list[tuple[str, str | float]]:
+        moments = [("mean", _OTHER), ("std", _OTHER)] if self.moments_of else []
+        return [*_apart(self.formulas)[0].items(), *moments]
 
     @property
     def needs(self) -> str:
@@ -207,7 +237,7 @@ class Continuous(Distribution):
             message = "should be the probability of a lower value, such as 0.05 or 0.98."
             raise Invalid(message, "fractile")
         keys = self._numbers.keys() - {"fractile", *_CUTS}
-        repeated = len(self._numbers) < len(self.formulas) or {"mean", "std", "cov"} <= keys
+        repeated = len(self._numbers) < len(self._written) or {"mean", "std", "cov"} <= keys
         if repeated or not self._suffices(keys):
             found = ", ".join(self.formulas) or "no number"
             raise ValueError(
@@ -215,12 +245,17 @@ class Continuous(Distribution):
             )
 
     def _marginal(self, given: Numbers) -> Marginal:
+        given, theirs = _apart(given)
+        if self.moments_of:
+            given["mean"], given["std"] = self.moments_of._marginal(theirs).moments()
         given = {self.synonyms.get(k, k): self._converted(k, x) for k, x in given.items()}
         if "cov" in given and "mean" in given:
             given["std"] = given.pop("cov") * np.abs(given["mean"])
         if not self.is_truncated:
             return self._untruncated(given)
         lower, upper = given.pop(_CUTS[0], -np.inf * ONE), given.pop(_CUTS[1], np.inf * ONE)
+        if self.moments_of:
+            return marginals.TruncatedMarginal.of(self._untruncated(given), lower, upper)
         return self._truncated(given, lower, upper)
 
     def _converted(self, key: str, number: Array) -> Array:
@@ -264,6 +299,12 @@ _MISTAKEN_KEYS = {
     "truncated_below": {"lower", "min"},
     "truncated_above": {"upper", "max"},
 }
+
+
+def _apart(numbers: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a distribution's own numbers, and those of the one whose moments it has."""
+    own = {key: x for key, x in numbers.items() if not key.startswith(_OTHER)}
+    return own, {key.removeprefix(_OTHER): x for key, x in numbers.items() if key not in own}
 
 
 def number_or(formula: str | float | None, otherwise: float) -> float:

@@ -131,14 +131,14 @@ class Replay:
 
 
 def statistics_until(
-    store: Store, asset: str, model: CompiledModel, time: datetime
+    store: Store, asset: str, model: CompiledModel, time: datetime, end: int | None = None
 ) -> RunningStatistics:
     """Return those of the readings up to a time, from the fresh start that preceded it.
 
     A retracted reading was wrong all along, so it never counts. A confirmation counts from when
-    it was given.
+    it was given. With ``end``, readings that were stored after that one do not.
     """
-    corrections, end = store.corrections, store.history.last(asset)
+    corrections, end = store.corrections, store.history.last(asset) if end is None else end
     since, until = corrections.start(asset, time), to_microseconds(time)
     replay = Replay(asset, model, end, corrections.last(asset), since, until=until)
     statistics = storage.loads(model, replay.advance(store).checkpoints[-1].content)

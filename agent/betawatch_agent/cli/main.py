@@ -15,6 +15,7 @@ _COMMANDS = {
     "backtest": ("backtest", "Show when each alert would have fired on past readings."),
     "backup": ("backups", "Copy the store, also while the agent runs."),
     "check": ("check", "Validate a site file, and say what it means."),
+    "compare": ("compare", "Rank the distributions that a variable might have, each with its Pf."),
     "confirm": ("correcting", "Say that a change towards safety is real."),
     "demo": ("demo", "Watch a simulated structure until its alert fires."),
     "export": ("export", "Print an asset's stored readings as CSV."),

@@ -41,7 +41,15 @@ class Inquiry:
     def assessed(
         self, *, stored: bool = True, grids: Mapping[str, Grid] | None = None
     ) -> Iterator[Iterator[tuple[Offline, Assessment]]]:
-        """Assess each asset in turn. With no files, use the ``stored`` readings, or else none."""
+        """Assess each asset in turn."""
+        with self.opened(stored=stored, grids=grids) as assets:
+            yield ((offline, self._assess(offline)) for offline in assets)
+
+    @contextmanager
+    def opened(
+        self, *, stored: bool = True, grids: Mapping[str, Grid] | None = None
+    ) -> Iterator[Iterator[Offline]]:
+        """Give each asset in turn. With no files, use the ``stored`` readings, or else none."""
         assets, path = self.site.select(self.asset), self.site.store.path
         grids = grids or imported_grids(path, assets)
         is_kept = stored and not self.files
@@ -56,16 +64,17 @@ class Inquiry:
                 click.echo(note, err=True)
             yield self._each(store, workers, grids)
 
-    def _each(
-        self, store: Store, workers: Workers, grids: Mapping[str, Grid]
-    ) -> Iterator[tuple[Offline, Assessment]]:
+    def _each(self, store: Store, workers: Workers, grids: Mapping[str, Grid]) -> Iterator[Offline]:
         shared: dict[str, Grid] = {}  # by assets with the same model
         for name, asset in self.site.select(self.asset).items():
             key = Grid(asset.compiled).fingerprint
             offline = Offline(name, asset, store, workers, grids.get(name) or shared.get(key))
             shared[key] = offline.grid
-            time = self.times.get(name)
-            yield offline, offline.assess_until(time) if time else offline.assess(datetime.now(UTC))
+            yield offline
+
+    def _assess(self, offline: Offline) -> Assessment:
+        time = self.times.get(offline.name)
+        return offline.assess_until(time) if time else offline.assess(datetime.now(UTC))
 
 
 def inquiry_arguments(command: Callable[..., None]) -> Callable[..., None]:
