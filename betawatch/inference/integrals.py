@@ -32,11 +32,19 @@ from betawatch.inference.sensitivity import shares
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
-from betawatch.sampling.weights import log_sum, midpoints, normalise, weighted_quantiles
+from betawatch.sampling.weights import (
+    effective_size,
+    log_sum,
+    midpoints,
+    normalise,
+    weighted_quantiles,
+)
 from betawatch.surrogate.grid import SurfaceValues
 from betawatch.tolerances import WEIGHT_DRIFT
 
 _FORECAST_POINTS = 4000  # at the least
+_SPREAD_RISK = 0.25  # of the effective sample size
+_SAME_RISK = 0.1  # a difference of log probabilities
 _OWN = -len(LANDMARKS)  # where the levels of the model's own quantiles end
 
 
@@ -82,7 +90,7 @@ class Integrals:
             errors = [first.errors(weights), *(table.errors(some) for table in later)]
             details = first.pf_shares(weights).astype(np.float32) @ self._details
             found = shares(self._points, weights, self._beta, details.astype(float))
-            priors = prior_sensitivity(self._points, weights, given())
+            priors = prior_sensitivity(self._points, weights, self._least_noisy(weights, failures))
             drift = Drift(1 / np.maximum(weights, 1e-300), [each.mean for each in sums])
         levels = first.levels(weights)
         now = first.estimate(levels, sums[0], errors[0])
@@ -93,6 +101,15 @@ class Integrals:
         curve = Curve("points", partial(_read_off, levels, first.sorted_beta), step=0.2)
         moments = self._moments(weights)
         return Risk(now, future, curve, *moments, found, priors, drift, self._beta, given)
+
+    def _least_noisy(self, weights: Array, simulated: Failures | None) -> Failures:
+        """The points' own Pfs say more than simulated failures, if many share all of the risk."""
+        own = self._failures(weights, None)
+        if not simulated:
+            return own
+        is_whole = abs(own.log_probability - simulated.log_probability) < _SAME_RISK
+        is_spread = effective_size(own.weights) > _SPREAD_RISK * effective_size(weights)
+        return own if is_whole and is_spread else simulated
 
     def _failures(self, weights: Array, simulated: Failures | None) -> Failures:
         return simulated or self.tables[0].failures(self._points.batch, weights)
