@@ -1,5 +1,7 @@
 """The default method: a limit state is solved whole or by its parts, and a system is audited."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from betawatch.arrays import Indices
@@ -69,9 +71,9 @@ class _System:
 
     def by_parts(self, nodes: Indices) -> Reliability:
         work = effort.OF_PARTS
-        if self._problem.effort.is_rough:
+        if (own := self._problem.effort).is_rough:
             is_few = self._count <= _FEW_PARTS and len(self._cuts) <= FEW_CUT_SETS
-            work = effort.ROUGH if is_few else effort.ROUGH_PLANES
+            work = own if is_few else replace(own, lines=())
         solved = self._solved(nodes, self._strata, work)
         if len(self._cuts) == 1:
             return self.audited(nodes, solved.result())

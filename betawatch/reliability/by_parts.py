@@ -9,7 +9,6 @@ from scipy.special import log_ndtr, ndtri_exp
 from betawatch import tolerances
 from betawatch.arrays import Array, Indices
 from betawatch.reliability.bounds import Bounds
-from betawatch.reliability.effort import ROUGH
 from betawatch.reliability.parts import Parts
 from betawatch.reliability.regions import find_regions
 from betawatch.reliability.result import BETA_LIMIT, Reliability, beta_of, tolerance_scale
@@ -32,7 +31,7 @@ class SolvedParts:
         self._parts, self._regions = parts, find_regions(parts)
         regions, result = self._regions, parts.unconverged("", len(parts.nodes))
         if regions.is_rugged.any() and not parts.effort.lines:
-            parts.effort = ROUGH
+            parts.effort = parts.whole.effort
         if parts.effort.lines:
             result = from_regions(parts, regions)
         alpha = regions.towards_failure()

@@ -13,6 +13,7 @@ class Effort:
     scatter: int  # points in each round of the search for regions
     union_goal: float = tolerances.UNION_ERROR
     union_points: tuple[int, ...] = (1024, 1024, 2048, 4096, 4096, 4096)  # in each batch
+    shifted_points: int = 256  # at a minor node that does not suit lines
     is_rough: bool = False  # each node has its own random numbers
     is_batched: bool = False  # no search goes from node to node
 
@@ -31,4 +32,4 @@ ROUGH = Effort(
     is_rough=True,
     is_batched=True,
 )
-ROUGH_PLANES = replace(ROUGH, lines=())
+LESS_ROUGH = replace(ROUGH, union_points=(1536,), shifted_points=4096)

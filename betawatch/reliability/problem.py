@@ -17,7 +17,7 @@ from betawatch.model.function import Function
 from betawatch.model.marginals import DiscreteMarginal
 from betawatch.model.repeats import ExtremeDraw
 from betawatch.model.scope import Scope
-from betawatch.reliability.effort import FULL, OF_SOLVER, ROUGH
+from betawatch.reliability.effort import FULL, OF_SOLVER, ROUGH, Effort
 from betawatch.reliability.result import Reliability
 from betawatch.reliability.terms import Term
 from betawatch.sampling import streams
@@ -32,7 +32,13 @@ class Problem:
 
     is_divided = False  # into strata, within which a flat margin hides no step
 
-    def __init__(self, model: CompiledModel, theta: Array, rough_seed: int | None = None) -> None:
+    def __init__(
+        self,
+        model: CompiledModel,
+        theta: Array,
+        rough_seed: int | None = None,
+        rough: Effort = ROUGH,
+    ) -> None:
         self.model, self.theta = model, theta
         self.seed = model.analysis.seed if rough_seed is None else rough_seed
         self.joint = model.joint(model.acting_variables, model.scope(theta), largest=True)
@@ -47,7 +53,7 @@ class Problem:
         self.is_black_box = isinstance(model.limit_state, Function)
         # A solver's output is rounded or iterated, so its differences need a long step.
         self.step = 0.02 if self.is_black_box else 1e-6
-        self.effort = ROUGH if rough_seed is not None else OF_SOLVER if self.is_black_box else FULL
+        self.effort = rough if rough_seed is not None else OF_SOLVER if self.is_black_box else FULL
         self._draws = count(self.seed)
 
     def rng(self, stream: streams.Stream) -> np.random.Generator:

@@ -14,6 +14,7 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.model.function import Function
 from betawatch.model.worst_draw import ready_to_solve
 from betawatch.reliability.auto import auto
+from betawatch.reliability.effort import ROUGH, Effort
 from betawatch.reliability.form import form
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.result import BETA_LIMIT, Reliability
@@ -31,26 +32,25 @@ _METHODS: dict[ReliabilityMethod, Callable[[Problem], Reliability]] = {
 _BATCH = 2**19  # bounds the memory of methods that sample all their nodes at once
 
 
-def solve(model: CompiledModel, theta: Array, *, rough: bool = False) -> Reliability:
+def solve(model: CompiledModel, theta: Array, *, rough: Effort | None = None) -> Reliability:
     """Return a row for each row of ``theta``. A row is the same in any batch, within its error.
 
-    A ``rough`` β is for thousands of points. It has about ten times the error, and its noise is
-    independent from row to row, though the same in every call with the same ``theta``.
+    A ``rough`` β is for thousands of points. With that effort it has up to ten times the error,
+    and noise that is independent from row to row, though the same whenever ``theta`` is.
     """
     method = model.analysis.reliability
     if rough and method not in ("form", "sorm"):
         method = "auto"
     points = 1 if method == "form" else 32 if rough else 512
-    size = max(
-        _BATCH // (len(model.variables) + 12) // points, 400 if rough else 40
-    )  # the least spreads the overhead
+    least = 400 if rough else 40  # which spreads the overhead
+    size = max(_BATCH // (len(model.variables) + 12) // points, least)
     parts = [Reliability.blank(model, 0)]
     for start in range(0, len(theta), size):
         batch = theta[start : start + size]
         seed = crc32(batch.tobytes(), model.analysis.seed + start) if rough else None
         try:
             ready = ready_to_solve(model)
-            part = _solve_batch(ready, batch, method, seed)
+            part = _solve_batch(ready, batch, method, seed, rough or ROUGH)
             importance = ready.shares_of(model.variables, part.importance)
             parts.append(replace(part, importance=importance))
         except AnalysisError as error:
@@ -60,12 +60,16 @@ def solve(model: CompiledModel, theta: Array, *, rough: bool = False) -> Reliabi
 
 
 def _solve_batch(
-    model: CompiledModel, theta: Array, method: ReliabilityMethod, rough_seed: int | None
+    model: CompiledModel,
+    theta: Array,
+    method: ReliabilityMethod,
+    rough_seed: int | None,
+    rough: Effort,
 ) -> Reliability:
     result, defined = _find_undefined(Problem(model, theta))
     if not defined.any():
         return result
-    problem = Problem(model, theta[defined], rough_seed)
+    problem = Problem(model, theta[defined], rough_seed, rough)
     solved = _METHODS[method](problem) if problem.dimension else _by_sign(problem)
     return result.changed(defined, **replace(solved, cost=problem.cost).columns())
 

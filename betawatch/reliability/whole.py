@@ -47,7 +47,8 @@ def from_regions(problem: Problem, regions: Regions) -> Reliability:
     is_open = is_imprecise & ~is_remote
     is_major = is_open & (influence > _MINOR) & (effort.goal < tolerances.ROUGH_ERROR)
     singly = is_major & ~(regions.is_rugged & has_plane)
-    for wanted, points in ((is_open & ~is_major & has_plane, 256), (is_major & ~singly, 16384)):
+    is_minor = is_open & ~is_major & has_plane
+    for wanted, points in ((is_minor, effort.shifted_points), (is_major & ~singly, 16384)):
         if len(rest := problem.nodes[wanted]):
             result = _from_shifted(problem, regions, result, rest, points)
     is_poor = ~(_excess(result, tolerances.INCOMPLETE_SEARCH_ERROR) < 1) & ~regions.is_rugged

@@ -6,6 +6,7 @@ from scipy import integrate, stats
 from scipy.special import ndtr, ndtri
 
 from betawatch import Function, Model, assess
+from betawatch.reliability.effort import ROUGH
 from betawatch.reliability.solve import solve
 from tests.reference import case, normal, standard
 from tests.rig import public_file
@@ -154,15 +155,15 @@ def test_rough_betas_have_independent_noise_that_they_state_and_that_averages_ou
     model = Model(limit_state="3 + 0.3 * x1**2 - 0.05 * x2**2 - x0", variables=standard(3)).compiled
     x, weights = np.polynomial.hermite_e.hermegauss(80)
     pf = weights @ ndtr(-3 - 0.3 * x[:, None] ** 2 + 0.05 * x**2) @ weights / (2 * np.pi)
-    got = solve(model, np.zeros((500, 0)), rough=True)
+    got = solve(model, np.zeros((500, 0)), rough=ROUGH)
     assert len(set(got.beta)) == 500
     assert got.beta.std() == pytest.approx(np.sqrt(np.mean(got.error**2)), rel=0.3)
     assert got.beta.std() < 0.02
     assert ndtri(ndtr(-got.beta).mean()) == pytest.approx(ndtri(pf), abs=0.003)
-    assert (solve(model, np.zeros((500, 0)), rough=True).beta == got.beta).all()
+    assert (solve(model, np.zeros((500, 0)), rough=ROUGH).beta == got.beta).all()
 
 
-@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize("rough", [None, ROUGH])
 @pytest.mark.parametrize(
     "limit", [normal(0, 0.001), {"distribution": "uniform", "lower": 0, "upper": 1}]
 )
@@ -173,7 +174,7 @@ def test_a_certain_outcome_is_cheap(rough, limit):
     assert got.cost.max() < 5000
 
 
-@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize("rough", [None, ROUGH])
 def test_without_variables_the_sign_of_the_margin_decides(rough):
     keys = {"parameters": {"a": normal()}, "variables": standard(1)}
     model = Model(limit_state="x0 - a", **keys).compiled

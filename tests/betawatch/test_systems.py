@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from betawatch import Function, Model
 from betawatch.reliability import auto
+from betawatch.reliability.effort import ROUGH
 from betawatch.reliability.solve import solve
 from betawatch.reliability.union import UnionSampler
 from betawatch.surrogate.grid import Grid
@@ -52,7 +53,7 @@ def solved(**keys):
 def assert_right(pf, *, error=0.003, **keys):
     """Both β and its rough form are right, and as precise as they say."""
     model, exact = Model(**keys).compiled, -ndtri(pf)
-    got, rough = solve(model, np.zeros((1, 0))), solve(model, np.zeros((30, 0)), rough=True)
+    got, rough = solve(model, np.zeros((1, 0))), solve(model, np.zeros((30, 0)), rough=ROUGH)
     assert got.error[0] < error
     assert abs(got.beta[0] - exact) < 4 * got.error[0] + 1e-4
     stated = np.sqrt(np.mean(rough.error**2))
@@ -245,7 +246,7 @@ def test_a_dip_is_found_when_its_square_is_multiplied_out():
 def test_a_rough_beta_is_not_misled_when_the_origin_fails_but_little_else():
     margin = "0.1 * (" + " + ".join(f"x{i}**2" for i in range(1, 60)) + ") - x0 - 2"
     model = Model(limit_state=margin, variables=standard(60))
-    got = solve(model.compiled, np.zeros((5, 0)), rough=True)
+    got = solve(model.compiled, np.zeros((5, 0)), rough=ROUGH)
     exact = -ndtri(mean(stats.chi2(59).cdf(10 * (Z + 2))))
     assert (np.abs(got.beta - exact) < 4 * got.error).all()
 
@@ -266,6 +267,6 @@ def test_an_older_grid_is_computed_again_only_if_it_may_lack_regions(limit_state
         limit_state=limit_state, variables=variables, parameters={"a": normal(4)}
     ).compiled
     grid = Grid(model)
-    grid.record(grid.wanted(), solve(model, grid.wanted(), rough=True))
+    grid.record(grid.wanted(), solve(model, grid.wanted(), rough=ROUGH))
     grid.algorithm = 2
     assert Grid.loads(model, grid.dumps(), can_solve=True).nodes()[1].ok.any() == is_kept

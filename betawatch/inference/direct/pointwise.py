@@ -17,7 +17,12 @@ from betawatch.reliability.result import BETA_LIMIT, Reliability
 from betawatch.sampling.lattice import normal_points
 from betawatch.sampling.weights import effective_size, weighted_quantiles
 from betawatch.surrogate.grid import SurfaceValues
-from betawatch.tolerances import DIRECT_ERROR, FEWEST_EFFECTIVE_POINTS, ROUGH_ERROR
+from betawatch.tolerances import (
+    ACCEPTABLE_ERROR,
+    DIRECT_ERROR,
+    FEWEST_EFFECTIVE_POINTS,
+    ROUGH_ERROR,
+)
 
 _PILOT, _FEWEST, _MOST = 512, 2048, 65536
 _MOST_NUMBERS = 2**20  # which bounds the memory that an asset keeps, at about 20 MB
@@ -111,14 +116,20 @@ def enough_points(
     """
     model, count, turn = evidence.model, _PILOT, None
     most = min(_MOST, _MOST_NUMBERS // (len(model.parameters) + 16))
+    is_first_solver = True
     while True:
         lattice = Lattice(evidence, groups, count, age, rng, turn)
         solved, weights = solver(lattice.points.theta, age), lattice.weights.values
         values = lattice.values(solved)
         table = PfTable(lattice.points, weights, values, has_mean=False)
-        excess = table.errors(weights).integration / (2 * DIRECT_ERROR)
+        errors = table.errors(weights)
+        excess = errors.integration / (2 * DIRECT_ERROR)
         excess = max(excess, np.sqrt(10 * FEWEST_EFFECTIVE_POINTS / effective_size(weights)))
         affordable = _WORK / max(solved.cost.mean(), 1) / (len(model.acting_variables) + 2)
+        is_too_rough = errors._replace(integration=0).total > ACCEPTABLE_ERROR * 2 / 3
+        if is_first_solver and is_too_rough and affordable > _FEWEST:
+            solver, is_first_solver, count = solver.less_rough(), False, max(count, _FEWEST)
+            continue
         # Beyond what it can afford, it goes on only for an error that is half as large again.
         wanted = max(min(count * excess**2, affordable), count * (excess / 1.5) ** 2)
         wanted = int(min(wanted, 8 * count, max(4 * affordable, 4 * _FEWEST), most))

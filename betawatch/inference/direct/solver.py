@@ -6,7 +6,9 @@ fits them to within their noise. Steps and bands lie inside the driver, so none 
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -15,6 +17,7 @@ from scipy.special import ndtr
 from betawatch.arrays import Array, Indices
 from betawatch.model.analysis import Analysis, ReliabilityMethod
 from betawatch.model.compiled import CompiledModel
+from betawatch.reliability.effort import LESS_ROUGH, ROUGH
 from betawatch.reliability.result import Reliability, tolerance_scale
 from betawatch.reliability.solve import solve
 from betawatch.surrogate.drivers import Drivers
@@ -33,7 +36,13 @@ class PointSolver:
         self._drivers = Drivers(model)
         analysis = Analysis(reliability=method, seed=model.analysis.seed)
         self._model = CompiledModel.of(self._drivers.on_grid, analysis=analysis)
+        self._effort = ROUGH
         self._knots: dict[bytes, tuple[Array, Reliability]] = {}  # by the drivers that are fixed
+
+    def less_rough(self) -> Self:
+        twin = copy(self)
+        twin._effort, twin._knots = LESS_ROUGH, {}
+        return twin
 
     def __call__(self, theta: Array, age: float) -> Reliability:
         distinct, rows = np.unique(self._drivers(theta, age), axis=0, return_inverse=True)
@@ -42,7 +51,7 @@ class PointSolver:
         axis = int(np.argmax([len(np.unique(column)) for column in distinct.T]))
         states, state = np.unique(np.delete(distinct, axis, axis=1), axis=0, return_inverse=True)
         if len(states) > _FEW or not np.isfinite(distinct).all():
-            return solve(self._model, distinct[rows], rough=True)
+            return solve(self._model, distinct[rows], rough=self._effort)
         parts = (distinct[state == k] for k in range(len(states)))
         found = Reliability.joined([self._along(part, axis) for part in parts])
         return found.take(np.argsort(np.argsort(state, kind="stable"))[rows])
@@ -50,7 +59,7 @@ class PointSolver:
     def _along(self, values: Array, axis: int) -> Reliability:
         """``values`` differ only on this axis, along which they rise."""
         if len(values) < 2 * _KNOTS[0]:
-            return solve(self._model, values, rough=True)
+            return solve(self._model, values, rough=self._effort)
         x, (at, known) = values[:, axis], self._solved_knots(values, axis)
         found = known.take(np.minimum(at.searchsorted(x), len(at) - 1))
         beta, error, unfitted = found.beta.copy(), found.error.copy(), np.zeros(len(x), dtype=bool)
@@ -60,7 +69,9 @@ class PointSolver:
             else:
                 unfitted[own] = True
         found = replace(found, beta=beta, error=error, cost=0 * found.cost)
-        return found.changed(unfitted, **solve(self._model, values[unfitted], rough=True).columns())
+        return found.changed(
+            unfitted, **solve(self._model, values[unfitted], rough=self._effort).columns()
+        )
 
     def _solved_knots(self, values: Array, axis: int) -> tuple[Array, Reliability]:
         """Return knots, closer in the tails. Earlier calls' serve where they are close enough."""
@@ -71,7 +82,7 @@ class PointSolver:
         is_new = np.diff(at.searchsorted(wanted[:, axis]), append=len(at)) == 0
         is_new[[0, -1]] = True  # so that no point lies beyond the knots
         at, first = np.unique(np.append(at, wanted[is_new, axis]), return_index=True)
-        known = known.join(solve(self._model, wanted[is_new], rough=True)).take(first)
+        known = known.join(solve(self._model, wanted[is_new], rough=self._effort)).take(first)
         self._knots[key] = at, known
         return at, known
 
