@@ -102,18 +102,27 @@ def refined(cells: Cells, beta):
         parts = np.where((np.abs(np.diff(values)) > 0.03) & (mass > 1e-20), 12, 1)
         if parts.max() == 1:
             break
-        places = np.append(0, np.cumsum(np.repeat(1 / parts, parts)))
-        edges, mass = (
-            np.interp(places, np.arange(len(edges)), edges),
-            np.repeat(mass / parts, parts),
-        )
+        edges, mass = _split(edges, mass, parts)
         values = beta(edges)
     start, end = values[:-1], values[1:]
     return start, np.where(np.abs(end - start) > 0.1, start, end), mass  # what is left is a jump
 
 
+def _split_at_steps(cells: Cells, driver) -> Cells:
+    """Beside a step, a sliver of a cell may fail though both of its ends are safe."""
+    rises = np.abs(np.diff(driver(cells.edges)))
+    parts = np.where(rises > 10 * np.maximum(np.roll(rises, 1), np.roll(rises, -1)), 400, 1)
+    return Cells(*_split(cells.edges, cells.mass, parts))
+
+
+def _split(edges: np.ndarray, mass: np.ndarray, parts: np.ndarray):
+    places = np.append(0, np.cumsum(np.repeat(1 / parts, parts)))
+    return np.interp(places, np.arange(len(edges)), edges), np.repeat(mass / parts, parts)
+
+
 def _over_cells(effect: Effect, limit: Limit, fineness: int):
-    start, end, mass = refined(effect.posterior, conditional(effect, limit, fineness))
+    cells = _split_at_steps(effect.posterior, effect.driver)
+    start, end, mass = refined(cells, conditional(effect, limit, fineness))
     return mass @ ndtr(-(start + end) / 2), start, end, mass
 
 

@@ -12,6 +12,8 @@ from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.regression import FEATURES, Regression
 from betawatch.likelihood.summaries import Moments, Summary
 from betawatch.likelihood.term import NORMAL, Term
+from betawatch.likelihood.tightest import Tightest
+from betawatch.likelihood.unknowns import Unknowns
 from betawatch.model.compiled import CompiledModel
 from betawatch.sampling.weights import weighted_quantiles
 
@@ -26,8 +28,10 @@ class Responses(Term):
         noise, source = self.channel.noise, self.channel.measures
         self._errors = noise or NORMAL
         if self.is_sharp:  # only the tightest bound counts
-            is_plain = self.relation != "between" and not self.covariates
-            return Condensed(bins=4, audited=False) if is_plain else Summary()
+            if self.relation != "between" and not self.covariates:
+                return Condensed(bins=4, audited=False)
+            unknowns = Unknowns(model, self.channels)
+            return Tightest(self._excess_of_rows, unknowns) if unknowns.is_cheap else Summary()
         is_normal = self.relation == "equal" and noise is not None and not noise.freedom
         if not (self.covariates or self.lag or self.relation == "between"):
             return Moments([False]) if is_normal else Condensed(bins=256 if noise else 4)
@@ -60,7 +64,7 @@ class Responses(Term):
         """Return how far each point is from meeting sharp bounds, which shows a search the way."""
         worst = np.zeros(at.count)
         for rows, _ in self.summary.parts(at.count):
-            worst = np.maximum(worst, self._excess(*self._placed(at, rows)).max(axis=0))
+            worst = np.maximum(worst, self._excess_of_rows(at, rows).max(axis=0))
         return np.asarray(worst / (np.abs(self.summary.rows[:, -1]).max() or 1))
 
     def residuals(self, at: ParameterBatch) -> Array:
@@ -134,6 +138,9 @@ class Responses(Term):
         if isinstance(self.summary, Moments):
             return np.full((1, 1, 1), weights @ values / weights.sum())
         return np.full((1, 1, 1), weighted_quantiles(values, weights, weights.sum() / 2))
+
+    def _excess_of_rows(self, at: ParameterBatch, rows: Array) -> Array:
+        return self._excess(*self._placed(at, rows))
 
     def _excess(self, at: ParameterBatch, columns: Array) -> Array:
         quantity, (low, high) = at.response(self.channels[0]), self._ends(columns)

@@ -33,3 +33,9 @@ def test_none_is_ok_and_wrong_and_nearly_all_are_ok(cases):
     records = [study.examine(case) for case in cases]
     assert not any(map(study.is_wrong, records)), study.report(records)
     assert sum(record["quality"] != "ok" for record in records) <= 1, study.report(records)
+
+
+def test_a_rough_beta_that_is_too_rough_is_found_again():
+    record = study.examine(draw(2298))  # a discrete state under four modes, at a negative β
+    assert record["quality"] == "ok"
+    assert study.miss(record) < 0.01

@@ -65,6 +65,28 @@ def test_a_response_that_is_not_linear_is_summarised_closely(source, response, t
     assert all(len(term.merged().rows) <= 2048 for term in evidence.terms.values())
 
 
+@pytest.mark.parametrize("size", [COUNT, 300])
+@pytest.mark.parametrize(
+    ("source", "response"),
+    [
+        ("a + b * sqrt(T)", lambda a, b, c: a + b * np.sqrt(T)),
+        ("a + b * sin(T + c) * U", lambda a, b, c: a + b * np.sin(T + c) * U),
+    ],
+)
+def test_few_exact_bounds_rule_out_what_all_of_them_do(source, response, size):
+    limits = response(*TRUTH) + np.random.default_rng(2).exponential(50, COUNT)
+    evidence = summarised({"measures": source}, [{"below": x} for x in limits], size=size)
+    theta = TRUTH + 0.004 * np.random.default_rng(3).standard_normal((200, 3))
+    holds = np.array([(response(*each) < limits).all() for each in theta])
+    assert 0.1 < holds.mean() < 0.9
+    assert (
+        np.isfinite(evidence.log_likelihood(ParameterBatch(evidence.model, theta))) == holds
+    ).all()
+    (term,) = evidence.terms.values()
+    assert len(term.summary.weights) < COUNT / 2
+    assert evidence.size == COUNT
+
+
 def test_detections_with_a_covariate_are_summarised_closely():
     found = RNG.random(COUNT) < expit(0.5 * T - 3)
     evidence = summarised({"detects": "1 / (1 + exp(a - b * T))"}, found)

@@ -83,14 +83,6 @@ class Event:
             self._sample(_PILOT, rng)
         return bool(np.isfinite(self.found.log_mean)) and self.error < _USABLE
 
-    def refit(self, rng: np.random.Generator) -> None:
-        """Add a density fitted to the last points. The others stay, so that no part is lost."""
-        if self._density and np.isfinite(self.found.log_mean):
-            parts, shares = self._density.parts, self._density.shares
-            closer = SubspaceDensity.fit(self._integrand(), self.found)
-            self._density = Blend((*parts, closer), np.append(shares, 1) / 2)
-            self._sample(self._points, rng)
-
     def sharpen(self, aim: float, most: int, rng: np.random.Generator) -> None:
         """Sample afresh with as many points as this relative error needs, up to ``most``."""
         while self.error > aim and 2 * _RUNS * self._points <= most:

@@ -20,7 +20,7 @@ from betawatch.reliability.result import beta_of
 from betawatch.sampling import streams
 from betawatch.sampling.weights import log_sum, resample
 from betawatch.surrogate.grid import SurfaceValues
-from betawatch.tolerances import ACCEPTABLE_ERROR, DIRECT_ERROR
+from betawatch.tolerances import DIRECT_ERROR
 
 _FORECAST_POINTS, _WANDERING_POINTS = 512, 7900
 _LUCKY = 4  # points far in the tail, whose weight their scatter does not show
@@ -50,8 +50,6 @@ class DirectSimulation:
         rng, groups = streams.DIRECT(model.analysis.seed), Groups.of(evidence)
         joint, solver = JointSimulation(model, groups, rng), PointSolver(model)
         mean = joint.mean_pf(age, DIRECT_ERROR / 2)
-        if 3 * mean.error > ACCEPTABLE_ERROR:
-            mean = joint.refined(DIRECT_ERROR)
         lattice, solved, turn = enough_points(evidence, groups, solver, age, rng)
         values, future = lattice.levelled(solved, mean.beta), None
         now = Sampled(lattice.points, [age], [values], [mean])

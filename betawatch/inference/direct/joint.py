@@ -80,13 +80,7 @@ class JointSimulation:
         """Whether some of the last mean lies where only the wide search found it."""
         return any(each.parts > 1 for each in self._events)
 
-    def refined(self, aim: float) -> MeanPf:
-        """Return the last mean again, from closer densities and many more points."""
-        for event in self._events:
-            event.refit(self._rng)
-        return self.sharpened(aim, 8 * _MOST_POINTS)
-
-    def sharpened(self, aim: float, most: int = _MOST_POINTS) -> MeanPf:
+    def sharpened(self, aim: float) -> MeanPf:
         """Return the last mean again, with this standard error if that is smaller."""
         events, side, rng = self._events, self._side, self._rng
         logs = np.array([each.found.log_mean for each in events])
@@ -96,7 +90,7 @@ class JointSimulation:
                 tolerance_scale(beta_of(about)) / beta_error(about, 1)
             )  # relative
             for event, share in zip(events, normalise(logs), strict=True):
-                event.sharpen(allowed / np.sqrt(max(share, 1e-9)), int(most * share), rng)
+                event.sharpen(allowed / np.sqrt(max(share, 1e-9)), int(_MOST_POINTS * share), rng)
         if all(np.isinf(each.found.log_mean) for each in events):  # or fresh points have lost it
             return MeanPf(side, -np.inf, 0.0, self._pool[:0], np.full(len(events), np.nan))
         logs, error, theta = self._union(allowed)
