@@ -98,10 +98,8 @@ def update_variables(evidence: Evidence) -> Updated:
             variables[name] = Tabulated.model_construct(distribution="tabulated", table=values)
             log_evidence += log_mass
             errors.append(error)
-    rest = evidence.copy(
-        model=CompiledModel.of(model, variables=variables),
-        terms={key: term for key, term in evidence.terms.items() if not term.on_structure},
-    )
+    others = {key: term for key, term in evidence.terms.items() if not term.on_structure}
+    rest = evidence.copy(terms=others).under(CompiledModel.of(model, variables=variables))
     return Updated(rest, scores, log_evidence, float(np.linalg.norm(errors)))
 
 

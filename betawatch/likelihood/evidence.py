@@ -50,6 +50,10 @@ class Evidence(Stored):
             self._informed = self._model.model_copy(update={"learnt": learnt})
         return self._informed
 
+    def under(self, model: CompiledModel) -> Self:
+        """Return it for a model that differs only in what these readings do not depend on."""
+        return self.copy(_model=model, _informed=model)
+
     @property
     def _histories(self) -> dict[str, History]:
         found = (term.history for term in self.terms.values() if isinstance(term, Wandering))
