@@ -111,3 +111,17 @@ WORTHLESS_FORECAST_SURFACE = 0.1  # a surface left so rough can be worse than it
 FEWEST_EFFECTIVE_POINTS = 50  # with fewer, even the error cannot be estimated
 WEIGHT_DRIFT = 0.4  # the χ² divergence from those weights: an effective sample size of about 70%
 REUSABLE_SHARE = 0.7  # of a simulation's effective sample size, after weighting for new readings
+
+# The model checks. These chances of ever being wrong are bounds, which each test stays well within.
+FALSE_FINDING = 0.004  # for each kind of misfit, among all of an asset's channels
+FALSE_OUTLIER = 0.004
+# What is large enough to matter, in the model's standard deviations. At β = 4, a shift of a half
+# or a scatter that is a fifth wider, in the variable that governs, multiplies Pf by about ten.
+LEAST_OUTLIER = 4.5
+NOTABLE_SPIKE = 2.0  # of a correlated reading from its neighbours
+NOTABLE_SHIFT = 0.5  # of the level, or of a tail
+NOTABLE_SCATTER = 1 / 3, 1.2  # times the model's, for draws of a variable
+NOTABLE_CORRELATION = 0.25  # between two variables, less the stated one
+# A measurement's noise only sets how sure the figures are, and is often overstated on purpose.
+NOTABLE_NOISE = 0.02, 1.5
+NOTABLE_NOISE_SHAPE = 1.0

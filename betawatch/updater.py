@@ -7,11 +7,12 @@ from functools import partial
 from math import inf
 from typing import Any
 
+from betawatch.analysis.checks.checker import ModelChecker
 from betawatch.analysis.history import History
 from betawatch.assessment.figures import assessment
 from betawatch.assessment.forecast import age_step, ages_at, forecast
 from betawatch.assessment.quality import trusted_risk
-from betawatch.assessment.result import Assessment, ModelCheck, Threshold
+from betawatch.assessment.result import Assessment, Threshold
 from betawatch.durations import YEAR, format_duration
 from betawatch.errors import AnalysisError
 from betawatch.inference.audited_engine import AuditedEngine
@@ -56,6 +57,7 @@ class Updater:
         new_engine = partial(_engine, model, grid, can_solve, refines, audits)
         self.engine = SummaryEngine(new_engine(kept_audit), new_engine)
         self.history = History(model, lambda: SummaryEngine(new_engine(), new_engine))
+        self.checker = ModelChecker(model)
         self.posterior: Posterior | None = None  # of the last assessment
         self._age = inf  # of the last assessment
         self.is_direct = False  # whether that did without the grid, though the model has one
@@ -83,9 +85,10 @@ class Updater:
         ages = ages_at(model, now, self._age)[: None if forecasts else 1]
         self._age = ages[0]
         self.posterior = None  # so that points which are being replaced can be freed
-        basis = Basis(state.revision, ages, count)
-        inference, held = self.history.weigh(self.engine.infer(state.evidence, basis), state, basis)
-        self.posterior, (_, ages, count) = inference.posterior, inference.basis
+        basis = Basis(state.revision, ages, count, state)
+        latest = self.engine.infer(state.evidence, basis)
+        inference, held = self.history.weigh(latest, state, basis)
+        self.posterior, (_, ages, count, _) = inference.posterior, inference.basis
         self.is_direct = inference.method["updating"] == "direct"
 
         notes = [*notes, *reading_notes(model, state, held.segments)]
@@ -94,8 +97,7 @@ class Updater:
         fields: dict[str, Any] = {"asset": self._name, "time": time, "readings": count}
         fields |= {"behind": behind, "channels": held.sensors(sensors)}
         fields["reference_period"] = self._period
-        if held.findings:
-            fields["model_check"] = ModelCheck(verdict="failed", findings=list(held.findings))
+        fields["model_check"] = self.checker.check(latest, held.findings)
         if model.built:  # there are no ages before the first simulation
             fields["age"] = round(
                 ages[0] if model.ages and ages else age_at(model.built, seconds), 3

@@ -51,6 +51,12 @@ def wait_for(condition, timeout=60):
     return result
 
 
+def scattered(mean, count):
+    """Return loads that fit the bar's model, with just this mean."""
+    scores = np.random.default_rng(count).permutation(ndtri((np.arange(count) + 0.5) / count))
+    return (mean + 7 * scores).round(2).tolist()
+
+
 def beta_gap(first, second):
     """Return the distance between two probabilities on the β scale."""
     return abs(ndtri(first) - ndtri(second))

@@ -38,7 +38,10 @@ class PlotData(BaseModel):
 
 
 def plot_data(
-    model: CompiledModel, prior_beta: list[float], posterior: Posterior | None
+    model: CompiledModel,
+    prior_beta: list[float],
+    posterior: Posterior | None,
+    residuals: dict[str, Residuals],
 ) -> PlotData:
     levels, after = ndtr(_SCORES), {}
     before = {k: m.from_standard(_SCORES).tolist() for k, m in model.prior.marginals.items()}
@@ -48,6 +51,7 @@ def plot_data(
         levels=levels.tolist(),
         prior=Spread(beta=prior_beta, parameters=before),
         posterior=Spread(beta=beta_quantiles(posterior), parameters=after),
+        residuals=residuals,
     )
 
 

@@ -7,6 +7,7 @@ from betawatch.inference.jobs import Job
 from betawatch.inference.posterior import Posterior
 from betawatch.likelihood.evidence import Evidence
 from betawatch.notes import Note
+from betawatch.series.statistics import Snapshot
 
 SIMULATED_AGES = 8  # the steps of a simulated forecast; a grid has twice as many
 
@@ -17,6 +18,7 @@ class Basis(NamedTuple):
     revision: Hashable  # of the evidence
     ages: tuple[float, ...]  # now, and then those of the forecast
     readings: int
+    state: Snapshot | None = None  # which the evidence came from
 
 
 class Inference(NamedTuple):

@@ -28,6 +28,8 @@ class Points:
     log_prior: Array  # the log weights with no reading
     replicate: Indices
     defined: Mask | None = None  # whether every variable has a distribution there; None if all do
+    # Some of the points, with the variables of this very structure, if a channel reads those.
+    structure: tuple[Indices, ParameterBatch] | None = None
 
     @property
     def theta(self) -> Array:

@@ -43,15 +43,16 @@ def _with_own_readings(posterior: Posterior, evidence: Evidence, updated: Update
     """Return it for the model as it was written, with what its channels read at each point."""
     model, theta, inner = evidence.model, posterior.points.theta, posterior.integrator
     batch, log_prior = ParameterBatch(model, theta), posterior.points.log_prior
+    rng = streams.SIMULATION(model.analysis.seed)
+    u = ndtri((np.arange(len(theta)) + 0.5) / len(theta))
+    scores = {name: updated.prior_scores(name, rng.permutation(u)) for name in updated.scores}
+    structure = np.arange(len(theta)), (at := ParameterBatch(model, theta, scores))
     if not any(model.covariates[name] for name in model.structure_channels):
-        rng = streams.SIMULATION(model.analysis.seed)
-        u = ndtri((np.arange(len(theta)) + 0.5) / len(theta))
-        scores = {name: updated.prior_scores(name, rng.permutation(u)) for name in updated.scores}
-        at = ParameterBatch(model, theta, scores)
         batch.responses = {name: at.response(name) for name in model.structure_channels}
         known = evidence.log_likelihood(batch, on_structure=True)
         log_prior = log_prior - np.where(np.isfinite(known), known, 0)
-    points = replace(posterior.points, batch=batch, log_prior=log_prior + updated.log_evidence)
+    log_prior = log_prior + updated.log_evidence
+    points = replace(posterior.points, batch=batch, log_prior=log_prior, structure=structure)
     log_evidence = posterior.weights.log_evidence + updated.log_evidence
     weights, used = posterior.weights._replace(log_evidence=log_evidence), _own_readings(evidence)
 

@@ -73,7 +73,7 @@ class Draws(Term):
         if not noise:
             return marginal.log_chance(low, high)
         parts = (
-            log_share + _convolved(marginal, std, noise.relative, low, high)
+            log_share + convolved(marginal, std, noise.relative, low, high)
             for log_share, std in _as_normals(noise, noise.scale(at.scope))
         )
         return reduce(np.logaddexp, parts)
@@ -149,7 +149,7 @@ def _as_normals(noise: Noise, scale: Array) -> Iterator[tuple[float, Array]]:
     yield from zip(shares.tolist(), (spread * scale for spread in spreads), strict=True)
 
 
-def _convolved(x: Marginal, std: Array, relative: bool, low: Array, high: Array | None) -> Array:
+def convolved(x: Marginal, std: Array, relative: bool, low: Array, high: Array | None) -> Array:
     """Return the log chance of readings of x plus normal noise.
 
     The sum runs over whichever of the two is narrower, since the other is then smooth beside it.

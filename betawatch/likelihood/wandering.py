@@ -63,21 +63,11 @@ class Wandering(Responses):
         bins = list(other.bins(_CHECK_REACH))
         return np.concatenate([self.history.gap(bins, each) for each in _chunks(at.theta)])
 
-    def predictions(self, at: ParameterBatch, readings: Array) -> tuple[Array, Array]:
-        """Return each reading's mean and standard deviation, given the bins before its time.
-
-        ``readings`` are in order of time. Both results have shape (readings, points).
-        """
-        stored = self.merged()
-        assert isinstance(stored, TimeBins)
-        state, waiting, found = Filter(self._model, self.channels, at.theta), [*stored.bins()], []
-        with np.errstate(all="ignore"):
-            for row in readings:
-                (reading,) = TimeBins(len(self._others)).take(row[None], np.ones(1)).bins()
-                while waiting and waiting[0].time + 2 * waiting[0].spread < reading.time:
-                    state.take(waiting.pop(0))
-                found.append(state.forecast(reading))
-        return np.array([each[0] for each in found]), np.array([each[1] for each in found])
+    def bin_of(self, reading: Array) -> Bin:
+        """Return one row of ``readings`` as the filter takes it."""
+        one = np.ones(1)
+        points, contrasts = reading[1:, None, None], np.zeros((0, 1))
+        return Bin(int(reading[0]), 1, reading[1], 0, reading[-1], points, one, contrasts, 0, 0)
 
 
 class History:

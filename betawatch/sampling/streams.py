@@ -62,6 +62,9 @@ DIRECT = Stream(24)
 DIRECTION = Stream(30)
 HISTORY = Stream(39)
 
+# The checks of a model.
+MODEL_CHECK = Stream(30)
+
 # Readings in time.
 TREND = Stream()
 

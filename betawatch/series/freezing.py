@@ -1,6 +1,7 @@
-"""Leaves out the repeats of a sensor that is stuck on one value."""
+"""Runs of equal readings: left out where "frozen" says so, and otherwise kept for the checks."""
 
 from datetime import timedelta
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from betawatch.arrays import Array, Indices, Mask
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import appended
 from betawatch.series.rows import GIVEN, HIGH, LOW, NO_ROWS, TIME, run_starts
+
+SHORTEST_RUN = 10  # a person may well note fewer equal readings, as on one visit
+_MOST_RUNS = 16
 
 
 def _runs(rows: Array) -> Indices:
@@ -61,3 +65,58 @@ class Freezing(Stored):
     @property
     def held(self) -> Array:
         return self._run[1:]
+
+
+class EqualRun(NamedTuple):
+    first: float  # time
+    last: float
+    value: float
+    length: float
+
+
+class EqualRuns(Stored):
+    """The longest runs of equal numbers, and how often the sensor repeats itself otherwise."""
+
+    stored = ("_longest", "_open", "readings", "repeats")
+
+    def __init__(self, memory: timedelta | str | None) -> None:
+        self._memory = memory.total_seconds() if isinstance(memory, timedelta) else np.inf
+        self._longest: Array = np.zeros((0, 4))
+        self._open = [0.0, 0.0, np.nan, 0.0]
+        self.readings = self.repeats = 0
+
+    def after(self, rows: Array) -> Self:
+        if not len(rows):
+            return self
+        values = np.where(rows[:, LOW] == rows[:, HIGH], rows[:, LOW], np.nan)
+        first, _, value, length = self._open
+        time, readings = float(rows[-1, TIME]), self.readings + len(rows)
+        repeats = int(np.count_nonzero(values[1:] == values[:-1]) + (values[0] == value))
+        if not repeats and length < SHORTEST_RUN:
+            return self.copy(_open=[time, time, float(values[-1]), 1.0], readings=readings)
+        starts = run_starts(values)
+        lengths = np.diff(starts, append=len(rows))
+        own = rows[starts, TIME], rows[starts + lengths - 1, TIME], values[starts], lengths
+        runs = np.vstack((self._open, np.column_stack(own)))
+        if values[0] == value:
+            runs[1, 0], runs[1, 3], runs[0, 3] = first, runs[1, 3] + length, 0
+        longest = self._longest
+        for run in runs[:-1][runs[:-1, 3] >= SHORTEST_RUN]:
+            longest = np.vstack((longest[longest[:, 1] > run[1] - self._memory], run))
+            if len(longest) > _MOST_RUNS:
+                longest = np.delete(longest, longest[:, 3].argmin(), axis=0)
+        changes = {"readings": readings, "repeats": self.repeats + repeats}
+        return self.copy(_longest=longest, _open=runs[-1].tolist(), **changes)
+
+    def can_wait(self, rows: Array) -> bool:
+        """Whether no run could be long with these rows."""
+        values, length = rows[:, LOW], self._open[3]
+        if length + len(rows) < SHORTEST_RUN:
+            return True
+        return bool(length + 1 + np.count_nonzero(values[1:] == values[:-1]) < SHORTEST_RUN)
+
+    @property
+    def long(self) -> list[EqualRun]:
+        """In time order."""
+        runs = *self._longest.tolist(), self._open
+        return [EqualRun(*run) for run in runs if run[3] >= SHORTEST_RUN]

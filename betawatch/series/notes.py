@@ -6,7 +6,7 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
 from betawatch.series.rows import moment, shown
 from betawatch.series.segments import Segment
-from betawatch.series.series import STUCK, ChannelSeries
+from betawatch.series.series import ChannelSeries
 from betawatch.series.statistics import Snapshot
 from betawatch.tolerances import FEWEST_TO_LEARN_CORRELATION
 
@@ -77,11 +77,6 @@ def _notes(
         yield (
             f'Neighbouring readings on "{name}" are correlated ({rho:.2f}), '
             'so the figures look surer than they are. Set correlation_time = "auto".'
-        )
-    if STUCK <= series.repeats < series.readings and channel.takes_numbers and not channel.frozen:
-        yield (
-            f'The last {series.repeats:,} readings on "{name}" are equal, and all count. '
-            'If the sensor is stuck, set "frozen".'
         )
     if channel.block and series.blocks and (count := series.blocks.partial):
         use = "are left out" if channel.block.take == "mean" else "count only as bounds"

@@ -40,6 +40,8 @@ class ReorderBuffer(Stored):
         late, earlier = 0, self.rows
         if rows[0, TIME] < self.committed_until:
             late = int(rows[:, TIME].searchsorted(self.committed_until))
+            self._committed = self._committed.with_late(rows[:late])
+            self._rewind()
         self._extend(rows[late:])
         if late < len(rows) and len(earlier) and rows[late, TIME] < earlier[-1, TIME]:
             if self._taken and rows[late, TIME] < earlier[self._taken - 1, TIME]:
@@ -55,10 +57,14 @@ class ReorderBuffer(Stored):
 
     def series(self, now: float) -> ChannelSeries:
         """Return the series as at this time."""
-        waiting = self.rows[self._taken :]
-        if len(waiting) and not self._current.can_wait(waiting, now):
+        if len(waiting := self.waiting) and not self._current.can_wait(waiting, now):
             self._current, self._taken = self._current.after(self._fill(waiting)), len(self.rows)
         return self._current.as_at(now)
+
+    @property
+    def waiting(self) -> Array:
+        """The rows that the series has not taken yet."""
+        return self.rows[self._taken :]
 
     @property
     def is_full(self) -> bool:

@@ -14,13 +14,13 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.series.blocks import Blocks
 from betawatch.series.change import ChangeDetector
 from betawatch.series.correlation import Autocorrelation
-from betawatch.series.freezing import Freezing
-from betawatch.series.rows import GIVEN, HIGH, LOW, NO_ROWS, TIME, moment, run_starts
+from betawatch.series.freezing import EqualRuns, Freezing
+from betawatch.series.rows import GIVEN, HIGH, LOW, NO_ROWS, TIME, moment
+from betawatch.series.sample import ObservationSample
 from betawatch.series.segments import Change, Segments
 from betawatch.series.trend import Regressors
 from betawatch.series.weighting import WeightedEvidence
 
-STUCK = 50  # equal readings, which get a note on a channel that has no "frozen"
 _ANNOUNCED = 100  # observations for which a change is reported after such a restart
 
 
@@ -42,8 +42,8 @@ class ChannelSeries(Stored):
     """It never changes: ``after`` and ``as_at`` return a new series."""
 
     stored = (
-        *("freezing", "blocks", "detector", "_weighted", "unmatched", "readings", "repeats"),
-        *("_value", "segments", "restarted", "_since_restart", "_earlier_correlation"),
+        *("freezing", "blocks", "detector", "_weighted", "unmatched", "sample", "runs"),
+        *("segments", "restarted", "_since_restart", "_earlier_correlation"),
     )
 
     def __init__(self, model: CompiledModel, name: str) -> None:
@@ -57,8 +57,9 @@ class ChannelSeries(Stored):
         self.detector = self._new_detector if channel.has_numeric_likelihood else None
         self._weighted = self._new_weighted if is_evidence else None
         self.unmatched = 0  # readings for which a covariate has no value
-        self.readings = self.repeats = 0  # all of them, and the equal ones at their end
-        self._value = np.nan  # the latest
+        self.sample = None if channel.covariate else ObservationSample(model, name)
+        may_stick = channel.has_numeric_likelihood and not channel.frozen
+        self.runs = EqualRuns(channel.memory) if may_stick else None
         # With memory = "auto", the series starts again at each change.
         self.segments = Segments(model, name) if channel.memory == "auto" else None
         self.restarted: float | None = None
@@ -78,10 +79,13 @@ class ChannelSeries(Stored):
 
     def after(self, rows: Array) -> Self:
         """Return the series as it is after these later readings."""
-        series = self.copy()
-        series._count_repeats(rows[:, LOW])
+        series = self.copy(runs=self.runs and self.runs.after(rows))
         series._pass(series.freezing.push(rows) if series.freezing else rows)
         return series
+
+    def with_late(self, rows: Array) -> Self:
+        """Take readings that count, but are too late for their place. Only the checks see them."""
+        return self.copy(sample=self.sample and self.sample.after(rows))
 
     def can_wait(self, rows: Array, now: float) -> bool:
         """Whether these later readings are sure to change no evidence, note or fault."""
@@ -89,7 +93,7 @@ class ChannelSeries(Stored):
             return False
         if self.freezing and not self.freezing.can_wait(rows):
             return False
-        if not self.freezing and self.repeats + len(rows) >= STUCK:
+        if self.runs and not self.runs.can_wait(rows):
             return False
         if self.blocks:
             return self.blocks.can_wait(rows, now)
@@ -146,13 +150,6 @@ class ChannelSeries(Stored):
         is_young = self._since_restart < _ANNOUNCED  # too few to show their correlation
         return max(found, Autocorrelation(*self._earlier_correlation)) if is_young else found
 
-    def _count_repeats(self, values: Array) -> None:
-        if len(values):
-            run = len(values) - int(run_starts(values)[-1])
-            goes_on = run == len(values) and values[0] == self._value
-            self.repeats, self._value = run + (self.repeats if goes_on else 0), float(values[-1])
-            self.readings += len(values)
-
     def _pass(self, rows: Array) -> None:
         if np.count_nonzero(missing := np.isnan(rows[:, GIVEN:])):
             rows = rows[~missing.any(axis=1)]
@@ -165,6 +162,7 @@ class ChannelSeries(Stored):
             rows = np.column_stack([self.blocks.starts(rows[:, TIME]), rows[:, LOW:]])
         while len(rows):
             count = self._test(rows)
+            self.sample = self.sample and self.sample.after(rows[:count])
             if self._weighted:
                 self._weighted.push(rows[:count])
             if self.segments:
@@ -193,5 +191,5 @@ class ChannelSeries(Stored):
             self._earlier_correlation, self.restarted = self._correlation, self.detector.changed
             kept = segments.cut(self.restarted, self.detector.since_change, self._correlation)
             self.detector, self._weighted = self._new_detector.copy(), self._new_weighted.copy()
-            self._since_restart = 0
+            self._since_restart, self.sample = 0, self.sample and self.sample.restarted(len(kept))
             self._observe(kept)

@@ -34,6 +34,7 @@ class Snapshot(NamedTuple):
     series: dict[str, ChannelSeries]
     hurried: dict[str, int]  # readings that could not wait for their covariate, by channel
     confirmed: dict[str, tuple[Change, ...]]
+    waiting: dict[str, Array]  # observations that count, though their series has yet to take them
 
 
 class Arrival(NamedTuple):
@@ -58,7 +59,7 @@ class RunningStatistics:
                 ChannelSeries(model, name), len(model.covariates[name]), partial(self._filled, name)
             )
             for name, channel in channels.items()
-            if channel.takes_numbers or name in self._timed
+            if not channel.takes_data_sets
         }
         self._covariates = {name for used in model.covariates.values() for name in used}
         self._sources = {  # of each channel that has other channels for covariates
@@ -131,7 +132,8 @@ class RunningStatistics:
             if found := series[name].evidence():
                 evidence.absorb(found[0])
         hurried = {name: self._buffers[name].hurried for name in self._sources}
-        snapshot = Snapshot(evidence, tuple(revision), series, hurried, self._confirmed)
+        waiting = {k: x.waiting for k, x in self._buffers.items() if k not in self._not_plain}
+        snapshot = Snapshot(evidence, tuple(revision), series, hurried, self._confirmed, waiting)
         self._snapshot = self._revision, now, snapshot
         return snapshot
 

@@ -18,7 +18,7 @@ from betawatch_agent.workers.pool import Workers
 from betawatch_state.checkpoints import Checkpoint, Position
 from betawatch_state.database import StoreError
 from betawatch_state.outbox import Outbox
-from tests.rig import BAR, RISK, wait_for
+from tests.rig import BAR, RISK, scattered, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +58,8 @@ def start(store, workers, turns, write_site):
 
 
 def add(store, value, count):
-    store.readings.append("bar", [Observation({"S": value})] * count, received=datetime.now(UTC))
+    loads = [Observation({"S": each}) for each in scattered(value, count)]
+    store.readings.append("bar", loads, received=datetime.now(UTC))
 
 
 def settled(assessor):
@@ -86,7 +87,7 @@ def test_a_restart_computes_no_node_and_reads_only_what_followed_the_checkpoint(
         lambda m, new, at: rows.extend(new.get("S", [])) or original(m, new, at),
     )
     (second := start()).run()
-    assert rows == [40, 40, 40]
+    assert rows == scattered(40, 3)
     assert (second.latest.quality, second.latest.readings) == ("ok", before.readings)
     assert second.latest.pf.mean == pytest.approx(before.pf.mean, rel=1e-3)
 
@@ -111,10 +112,10 @@ def test_a_damaged_checkpoint_is_rebuilt_from_the_readings(start, store, write_s
 def test_an_exception_becomes_an_unreliable_assessment_that_clears_nothing(
     start, store, monkeypatch
 ):
-    add(store, 40, 100)
+    add(store, 46, 8)
     settled(assessor := start())
     firing = current_alerts(store, "bar")["risk"]
-    add(store, 30, 100)
+    add(store, 35, 192)
     with monkeypatch.context() as patch:
         patch.setattr(Updater, "assess", fail)
         assessor.run()

@@ -6,7 +6,7 @@ import pytest
 from betawatch_agent.assessing.backtest import plan
 from tests.alert_rig import START
 from tests.receivers import Webhook
-from tests.rig import BAR, RISK
+from tests.rig import BAR, RISK, scattered
 
 HOUR = timedelta(hours=1)
 PEAK = '[assets.bar.alerts.peak]\nchannel = "S"\nabove = 60\nlatch = true\n'
@@ -30,23 +30,23 @@ def test_an_alert_fires_at_the_first_reading_that_assess_would_fire_on_and_after
     write_site, write_readings, betawatch
 ):
     slow = RISK.replace("risk", "slow") + 'for = "90min"\n'
-    site = write_site(BAR + RISK + slow)
-    risk, slow = events(betawatch("backtest", site, write_readings([44] * 20), "--json"))
+    site, loads = write_site(BAR + RISK + slow), [41 + hour % 2 * 6 for hour in range(20)]
+    risk, slow = events(betawatch("backtest", site, write_readings(loads), "--json"))
     hours = int(risk["time"][11:13])
     assert slow["time"] == f"2026-03-01T{hours + 1:02}:30:00Z"
     for count, verdict in [(hours, "risk would not fire"), (hours + 1, "risk would FIRE")]:
-        assert verdict in betawatch("assess", site, write_readings([44] * count)).stdout
+        assert verdict in betawatch("assess", site, write_readings(loads[:count])).stdout
 
 
 def test_spikes_between_assessments_keep_their_own_times_and_page_nobody(
     write_site, write_readings, betawatch, tmp_path
 ):
-    values = [65 if hour in (30, 31, 77) else 30 + hour % 5 for hour in range(101)]
+    values = [61 if hour in (30, 31, 77) else x for hour, x in enumerate(scattered(33, 101))]
     with Webhook() as hook:
         site = write_site(BAR + RISK + PEAK + f'[routes.scada]\nwebhook = "{hook.url}"')
         shown = betawatch("backtest", site, write_readings(values), "--every", "1w").stdout
     words = " ".join(shown.split())
-    assert "2026-03-02 06:00:00 UTC fired peak: S read 65" in words
+    assert "2026-03-02 06:00:00 UTC fired peak: S read 61" in words
     assert "2026-03-04 06:00:00 UTC cleared peak" in words
     assert "risk 0 never 0.0% peak 2 2026-03-02 06:00:00 UTC 3.0%" in words
     assert not hook.messages

@@ -227,12 +227,6 @@ def test_a_sensor_falls_silent_by_the_clock():
     assert faults == [None, "silent"]
 
 
-def test_a_stuck_sensor_gets_a_note_that_names_the_key():
-    got, _ = level(gauge(), [*noise(20), *[0.3] * 60])
-    assert got.readings == 80
-    assert any("last 60 readings" in note and '"frozen"' in note for note in got.notes)
-
-
 @pytest.mark.parametrize(
     "keys",
     [

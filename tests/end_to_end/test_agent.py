@@ -8,7 +8,16 @@ import pytest
 
 from betawatch_adapters.broker.embedded import BrokerSettings, EmbeddedBroker
 from betawatch_adapters.observations import Observation
-from tests.rig import BAR, RISK, assert_exact, beta_gap, is_listening, unused_port, wait_for
+from tests.rig import (
+    BAR,
+    RISK,
+    assert_exact,
+    beta_gap,
+    is_listening,
+    scattered,
+    unused_port,
+    wait_for,
+)
 
 SITE = "\n[web]\nenabled = false" + BAR + RISK
 
@@ -104,7 +113,7 @@ def test_a_restart_keeps_a_firing_alert_and_its_id_and_computes_nothing(
     client, agent = connect(mosquitto.port), start_agent(site)
     client.assessment(0)
     client.alert("clear")
-    client.send(rows([39] * 100))
+    client.send(rows(scattered(39, 100)))
     client.assessment(100)
     firing = client.alert("firing")
     assert " ".join(firing).startswith("id asset alert state severity metric value threshold time")
@@ -119,13 +128,13 @@ def test_a_restart_keeps_a_firing_alert_and_its_id_and_computes_nothing(
     stored = json.loads(betawatch("status", site, "--json").stdout)
     assert (stored["readings"], stored["alerts"]) == (100, [firing])
 
-    client.send(rows([31] * 100))
+    client.send(rows(scattered(33, 100)))
     assert client.alert("clear")["id"] == firing["id"]
 
 
 def test_a_broker_that_forgot_everything_is_told_again(site, mosquitto, connect, start_agent):
     client, agent = connect(mosquitto.port), start_agent(site)
-    client.send(rows([39] * 100))
+    client.send(rows(scattered(39, 100)))
     client.assessment(100)
     firing = client.alert("firing")
     mosquitto.restart(forget=True)

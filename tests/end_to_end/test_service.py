@@ -16,7 +16,7 @@ from betawatch_agent.runtime.watchdog import PATIENCE
 from betawatch_agent.site.settings import load_site
 from betawatch_state import backups
 from tests.receivers import Webhook
-from tests.rig import BAR, RISK, is_listening, unused_port, wait_for
+from tests.rig import BAR, RISK, is_listening, scattered, unused_port, wait_for
 
 NO_WEB = "[web]\nenabled = false\n"
 
@@ -66,7 +66,7 @@ def test_sighup_takes_up_a_good_site_and_systemd_is_told(
         agent = start_agent(site, NOTIFY_SOCKET=address.replace("\0", "@"))
         expect("READY=1")
         expect("WATCHDOG=1")
-        (client := connect(port)).send(*["39"] * 100, to="bar/readings/S")
+        (client := connect(port)).send(*map(str, scattered(39, 100)), to="bar/readings/S")
         firing = client.alert("firing")
 
         site.write_text(text + "[assets.bar")
@@ -77,7 +77,7 @@ def test_sighup_takes_up_a_good_site_and_systemd_is_told(
 
         site.write_text(text.replace("mean = 50", "mean = 60"))
         agent.process.send_signal(signal.SIGHUP)
-        client.send(*["39"] * 99, to="bar/readings/S")
+        client.send(*map(str, scattered(39, 99)), to="bar/readings/S")
         assert "Reloaded" in expect("READY=1")
         assert client.alert("clear")["id"] == firing["id"]
         wait_for(lambda: client.assessment(200)["pf"]["mean"] < 0.01)

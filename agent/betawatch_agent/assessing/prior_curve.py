@@ -36,7 +36,7 @@ class PriorCurve:
             self._beta = beta_quantiles(prior.posterior)
             self._prior = prior if prior.jobs() else None
             self._age, self._revision = inf if self._prior else age, revision
-        return plot_data(model, self._beta, updater.posterior)
+        return plot_data(model, self._beta, updater.posterior, updater.checker.residuals())
 
     def jobs(self) -> list[Job]:
         return self._prior.jobs() if self._prior else []

@@ -26,7 +26,8 @@ def posterior(evidence: Evidence, outcome: Outcome, *, reusable: bool) -> Poster
     batch.responses = cloud.responses
     known = np.where(np.isfinite(cloud.log_likelihood), cloud.log_likelihood, 0)
     log_prior = cloud.log_weights - known - np.log(len(cloud.log_weights))
-    points = Points(batch, log_prior.ravel(), np.arange(count) * REPLICATES // count)
+    replicate = np.arange(count) * REPLICATES // count
+    points = Points(batch, log_prior.ravel(), replicate, structure=outcome.structure)
     weights = points.weights(known.ravel())
 
     def reweighted(other: Evidence, values: Array, _: Risk | None) -> Risk | None:

@@ -42,6 +42,7 @@ _NESTED_PILOT, _NESTED_KEPT = 160, 96  # points a run
 _MOST_ROWS, _ALL_KEPT = 1024, 2**15  # of the nested runs, and the points that they keep together
 _ROW_WORK = 2e4  # of the budget, for as many nested runs as there are at first
 _FEW_AXES = 24
+_STRUCTURE_POINTS, _STRUCTURE_NUMBERS = 64, 2**17  # kept for the checks: a run, and in all
 _WORK = 2.5e7  # numbers that one level may compute
 
 
@@ -76,18 +77,21 @@ class Simulation:
         posterior = integrator.posterior
         del integrator  # with its pilot's points
         now, augmented = events[0], self._rows(posterior, events, np.zeros(_RUNS), np.arange(_RUNS))
-        nested, fit = list[Rows](), None
+        nested, fit, kept = list[Rows](), None, posterior
         if model.parameters:
             nested, fit = self._nested_rows(augmented, posterior, now, rng)
             if is_cheap(model) and (even := stratified(transport, posterior, fit, budget, rng)):
-                augmented = replace(augmented, posterior=self._cloud(now.transport, even))
+                augmented = replace(augmented, posterior=self._cloud(now.transport, kept := even))
         places = None
         if model.margin_entries:
             points = int(np.clip(2 * budget, 60_000, 300_000))
             places = at_places(transport, posterior, points, rng)
         details, undefined = _explain(now)
         summaries = self._summary_error(posterior, now, augmented.mean(0)[0], fit)
-        return Outcome(augmented, nested, now.method, details, undefined, places, summaries)
+        structure = _structure(now.transport, kept.z) if model.structure_channels else None
+        return Outcome(
+            augmented, nested, now.method, details, undefined, places, summaries, structure
+        )
 
     def _is_quick(self, transport: TransportMap) -> bool:
         """Whether points cost so little that precision and searches come before they are needed."""
@@ -203,6 +207,19 @@ class Simulation:
         log_weights = np.broadcast_to(integral.log_mass[:, None] - np.log(z.shape[1]), known.shape)
         joined = {name: np.hstack(parts) for name, parts in responses.items()}
         return Cloud(log_weights, integral.error, np.vstack(thetas), joined, known)
+
+
+def _structure(transport: TransportMap, z: Array) -> tuple[Indices, ParameterBatch]:
+    """Return a few points of each run, with their variables and what the channels read there."""
+    runs, size, dimension = z.shape
+    count = int(np.clip(_STRUCTURE_NUMBERS // dimension // runs, 2, min(_STRUCTURE_POINTS, size)))
+    chosen = (2 * np.arange(count) + 1) * size // (2 * count)
+    at = transport.at(z[:, chosen])
+    found = ParameterBatch(model := at.model, at.theta, at.scores)
+    for name in model.structure_channels:
+        if not model.covariates[name]:
+            found.responses[name] = at.response(name)
+    return (size * np.arange(runs)[:, None] + chosen).ravel(), found
 
 
 def _points(total: int, runs: int) -> int:

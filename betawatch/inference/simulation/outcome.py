@@ -108,6 +108,7 @@ class Outcome:
     undefined: float  # the share of failures at which the limit state is undefined
     places: tuple[Array, Array] | None
     summaries: float  # the error that the summaries of readings bring
+    structure: tuple[Indices, ParameterBatch] | None  # see ``Points``
 
     def nested_at(self, age: int) -> Rows | None:
         return self.nested[0 if age else -1] if self.nested else None
