@@ -76,3 +76,16 @@ def test_files_are_read_in_the_sites_zone_and_with_the_options_of_import(
     (tmp_path / "local.csv").write_text("time,S\n03/04/2026 10:00,65\n")
     (peak,) = events(betawatch("backtest", site, "local.csv", "--time-format", "dmy", "--json"))
     assert peak["time"] == "2026-04-03T01:00:00Z"
+
+
+def test_a_reading_that_fails_the_model_check_clears_nothing_unless_taken_as_acknowledged(
+    write_site, write_readings, betawatch
+):
+    site, past = write_site(BAR + PEAK), write_readings([31, 42, 28, 37, 61, -350])
+
+    def peak(*options):
+        found = events(betawatch("backtest", site, past, "--json", "--every", "1w", *options))
+        assert "model:S" in [each["alert"] for each in found]
+        return [each["event"] for each in found if each["alert"] == "peak"]
+
+    assert (peak(), peak("--acknowledge")) == (["fired"], ["fired", "cleared"])

@@ -68,10 +68,13 @@ def test_shelving_is_no_acknowledgement(rig):
 
 
 def test_a_failure_holds_while_its_alert_waits_out_its_delay(store):
-    rig = AlertRig(store, RISK + '[alerting.model]\nfor = "1h"\nseverity = "critical"')
+    rig = AlertRig(store, RISK + HOOK + '[alerting.model]\nfor = "2h"\nseverity = "critical"')
     rig.assess(0.1, **PASSED)
     rig.assess(0.01, **failed())
+    rig.messages("duty")
+    rig.wait("1h")
     assert (rig.events(), rig.alert(MODEL)) == ("fired", None)
+    assert "acknowledges model:S" in rig.messages("duty")[0]["text"]
     rig.wait("1h")
     assert (rig.events(), rig.alert(MODEL).severity) == ("fired", "critical")
 

@@ -1,12 +1,13 @@
 """An alert as it is published, and the state that is kept of it between decisions."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Annotated, Literal, NamedTuple, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, computed_field
 
+from betawatch import Assessment
 from betawatch.errors import BetawatchError
 from betawatch_agent.terminal.display import moment
 
@@ -110,10 +111,14 @@ class Alert(BaseModel):
         return f" until {moment(self.shelved_until)}" if self.shelved_until else ""
 
 
-def why_held(alert: Alert, alerts: Iterable[Alert]) -> str | None:
-    """Say why an alert cannot clear, if others of its asset hold it."""
-    names = [each.alert for each in alerts if each.casts_doubt]
-    if not (names and alert.firing and alert.kind == "structural"):
+def why_held(alert: Alert, alerts: Collection[Alert], assessment: Assessment | None) -> str | None:
+    """Say why an alert cannot clear, if its asset is in doubt."""
+    if not (alert.firing and alert.kind == "structural"):
+        return None
+    findings = assessment.model_check.findings if assessment else []
+    # Those that have yet to fire are waiting out their "for".
+    awaiting = {f"model:{x.channel}" for x in findings} - {x.alert for x in alerts if x.firing}
+    if not (names := sorted(awaiting.union(each.alert for each in alerts if each.casts_doubt))):
         return None
     awaited = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "")
     return f"The model is in doubt, so this cannot clear until somebody acknowledges {awaited}."

@@ -191,7 +191,7 @@ class Recorder:
 
     def _release_metric_rules(self, changes: Changes, asset: str, now: datetime) -> None:
         """Show them the latest assessment again, now that it may clear them."""
-        for latest in map(Assessment.model_validate_json, self._store.assessments.latest(asset)):
+        if latest := self._latest(asset):
             for each in self._conditions[asset].values():
                 state = changes.states[each.name]
                 if isinstance(each, MetricCondition) and each.adopt(state).holds:
@@ -242,6 +242,10 @@ class Recorder:
         is_unchecked = state.expects_check and reading > self._checked.get(condition.asset, 0)
         waits = state.is_clearing and is_unchecked
         return replace(state, unchecked=Unchecked(reading, now + CHECK_WAIT) if waits else None)
+
+    def _latest(self, asset: str) -> Assessment | None:
+        texts = self._store.assessments.latest(asset)
+        return Assessment.model_validate_json(texts[0]) if texts else None
 
     def _channel_conditions(self, asset: str) -> list[ChannelCondition]:
         return [x for x in self._conditions[asset].values() if isinstance(x, ChannelCondition)]
@@ -320,9 +324,9 @@ class Recorder:
         config, store, subject = self._config, self._store, f"{alert.asset}/{alert.alert}"
         if alert.event == "reminder" and store.notifications.has(route, subject):
             return  # They would pile up for a route that is down.
-        latest = map(Assessment.model_validate_json, store.assessments.latest(alert.asset))
+        latest = self._latest(alert.asset)
         link = config.web.link(alert.asset) if config.web.enabled else None
-        held = why_held(alert, current_alerts(store, alert.asset).values())
-        message = compose(alert, config.agent, next(latest, None), link, config.zone, held)
+        held = why_held(alert, current_alerts(store, alert.asset).values(), latest)
+        message = compose(alert, config.agent, latest, link, config.zone, held)
         text = message.under(alert.asset or config.first_asset or AGENT).model_dump_json()
         store.notifications.put(route, subject, SEVERITIES.index(alert.severity), text)

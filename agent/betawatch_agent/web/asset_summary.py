@@ -105,7 +105,7 @@ class AssetSummary(BaseModel):
         return answers(self.assessment, is_doubted=self.is_in_doubt, is_live=is_live)
 
     def why_held(self, alert: Alert) -> str | None:
-        return why_held(alert, self.open)
+        return why_held(alert, self.open, self.assessment)
 
     @cached_property
     def open(self) -> list[Alert]:

@@ -35,9 +35,10 @@ def status(site: Site, asset: str | None, as_json: bool, history: bool) -> None:
         if history:
             _show_history(site, store, asset, as_json)
             return
-        _show_alerts(out, store, AGENT, {})
+        _show_alerts(out, store, AGENT, {}, None)
         for name in assets:
-            if not (texts := store.assessments.latest(name)):
+            texts, latest = store.assessments.latest(name), None
+            if not texts:
                 out.print(f"{name}: not assessed yet.")
             elif as_json:
                 alerts = current_alerts(store, *site.alert_owners(name)).values()
@@ -47,14 +48,14 @@ def status(site: Site, asset: str | None, as_json: bool, history: bool) -> None:
                 }
                 click.echo(json.dumps(json.loads(texts[0]) | lists, default=to_jsonable_python))
             else:
-                _show_assessment(out, store, texts[0], is_live=is_live)
+                latest = Assessment.model_validate_json(texts[0])
+                _show_assessment(out, store, latest, is_live=is_live)
             if not as_json:
-                _show_alerts(out, store, name, assets[name].alerts)
+                _show_alerts(out, store, name, assets[name].alerts, latest)
         _show_messages(out, store)
 
 
-def _show_assessment(out: Console, store: Store, text: str, *, is_live: bool) -> None:
-    assessment = Assessment.model_validate_json(text)
+def _show_assessment(out: Console, store: Store, assessment: Assessment, *, is_live: bool) -> None:
     out.print()
     alerts = current_alerts(store, assessment.asset).values()
     is_doubted = any(each.is_open_finding for each in alerts)
@@ -65,14 +66,16 @@ def _show_assessment(out: Console, store: Store, text: str, *, is_live: bool) ->
         out.print(f"  Last reading received at {moment(received)}")
 
 
-def _show_alerts(out: Console, store: Store, asset: str, rules: Mapping[str, Rule]) -> None:
+def _show_alerts(
+    out: Console, store: Store, asset: str, rules: Mapping[str, Rule], latest: Assessment | None
+) -> None:
     alerts = current_alerts(store, asset)
     for name, alert in alerts.items():
         if name in rules or alert.status != "normal":
             out.print(f"  The {alert.describe()}", style="bold red" if alert.firing else None)
         if alert.firing and alert.instruction:
             out.print(f"    What to do: {alert.instruction}")
-        if held := why_held(alert, alerts.values()):
+        if held := why_held(alert, alerts.values(), latest):
             out.print(f"    {held}")
     for name, rule in rules.items():
         if name not in alerts:

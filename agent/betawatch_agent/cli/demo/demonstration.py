@@ -66,6 +66,7 @@ class Demonstration:
             f"to {topics.readings(ASSET)} at {broker.mqtt.address}.\n"
             f'The alert "{ALERT}" is {self._rule}.\n'
             "Beside it are a sound pier, an ageing girder, and a stay whose gauge will fail.\n"
+            "The hanger's model knows nothing of rust, so its model check should fail as well.\n"
         )
         supervisor = stack.enter_context(Supervisor(site))
         subscription = Subscription(
