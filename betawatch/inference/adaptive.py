@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from betawatch.arrays import Array
+from betawatch.durations import YEAR
 from betawatch.inference.audit import Claim
 from betawatch.inference.engine import Basis
 from betawatch.inference.integrals import Integrals
@@ -30,13 +31,12 @@ from betawatch.sampling.proposal import Proposal, propose
 from betawatch.sampling.weights import effective_size, normalise, resample
 from betawatch.surrogate.drivers import Drivers
 from betawatch.surrogate.grid import Grid, SurfaceValues
-from betawatch.tolerances import FEWEST_EFFECTIVE_POINTS, INTEGRATION_ERROR
+from betawatch.tolerances import ACCEPTABLE_ERROR, FEWEST_EFFECTIVE_POINTS, INTEGRATION_ERROR
 
 _COUNTS = (4096, 16384, 65536)
-_WANDERING, _TAILS = (
-    16384,
-    4,
-)  # with an effective age: a forecast's points, and its ages with their own
+# With an effective age: the points of a forecast, and how many of its ages get some of their own.
+_WANDERING, _TAILS = 16384, 4
+_AGED = 0.02  # of the horizon, after which its risk may lie at other points
 _CERTAIN_FAILURE = -4.0  # a β
 _RULED_OUT = 200  # how far below the best a point's log weight must be for it to be dropped
 
@@ -49,6 +49,19 @@ class _Laid(NamedTuple):
     weights: Weights
     integrals: Integrals
     errors: Errors
+    drawn: tuple[Mixture, int]
+
+
+class _Yardstick(NamedTuple):
+    """How good the points were when they were last laid afresh, and at which age."""
+
+    effective_size: float
+    error: float
+    age: float
+
+    def admits(self, weights: Weights, errors: Errors) -> bool:
+        most = 1.5 * max(self.error, INTEGRATION_ERROR)
+        return weights.effective_size > self.effective_size / 2 and errors.integration < most
 
 
 class AdaptivePoints:
@@ -59,6 +72,7 @@ class AdaptivePoints:
         self.proposal: Proposal | None = None
         self._proposed_for: tuple[Hashable, float] | None = None  # the evidence's revision and size
         self._laid: _Laid | None = None
+        self._yardstick = _Yardstick(np.inf, 0.0, np.inf)
         self._laid_for: tuple[tuple[float, ...], int] = (), 0  # the ages, the surface's revision
         self._posterior: Posterior | None = None
         self._revision: Hashable = None
@@ -125,26 +139,29 @@ class AdaptivePoints:
             scores = [prior.to_standard(x) for prior, x in zip(priors, values.T, strict=True)]
         return np.clip(np.nan_to_num(np.column_stack(scores)), -1e3, 1e3), values
 
+    def _is_near(self, evidence: Evidence) -> bool:
+        size = self._proposed_for[1] if self._proposed_for else np.nan
+        return size / 2 - 2 <= evidence.size <= 2 * size + 8
+
     def _reweighted(self, evidence: Evidence) -> Posterior | None:
         """Return the posterior on the present points, if they still serve."""
-        if not (self._posterior and self._laid and self._proposed_for):
+        last = self._posterior
+        if not (last and self._is_near(evidence) and evidence.ages_like(last.evidence)):
             return None
-        if not self._proposed_for[1] / 2 - 2 <= evidence.size <= 2 * self._proposed_for[1] + 8:
-            return None
-        posterior, laid = self._posterior.given(evidence), self._laid
-        serves = (
-            posterior.risk
-            and posterior.weights.effective_size > laid.weights.effective_size / 2
-            and posterior.risk.now.errors.integration
-            < 1.5 * max(laid.errors.integration, INTEGRATION_ERROR)
-        )
-        return posterior if serves else None
+        risk = (found := last.given(evidence)).risk
+        return found if risk and self._yardstick.admits(found.weights, risk.now.errors) else None
 
     def _replaced(self, evidence: Evidence, basis: Basis) -> Posterior | None:
-        self._model, self._laid, (now, *later) = evidence.model, None, basis.ages
-        if self._proposed_for != (basis.revision, evidence.size):
-            self.proposal, self._proposed_for = _propose(evidence), (basis.revision, evidence.size)
-        laid = self._lay(evidence, self.proposal.mixture, now, later) if self.proposal else None
+        self._model, (now, *later) = evidence.model, basis.ages
+        if not (laid := self._laid_again(evidence, now)):
+            if self._proposed_for != (basis.revision, evidence.size):
+                self.proposal = _propose(evidence)
+                self._proposed_for = basis.revision, evidence.size
+            laid = self._lay(evidence, self.proposal.mixture, now, later) if self.proposal else None
+            if laid:
+                self._yardstick = _Yardstick(
+                    laid.weights.effective_size, laid.errors.integration, now
+                )
         if not laid or laid.weights.effective_size < FEWEST_EFFECTIVE_POINTS:
             return None
         self._laid, weights = laid, laid.weights.values
@@ -154,6 +171,17 @@ class AdaptivePoints:
             laid.integrals.add_age(weights, self._forecast(laid, age))
         risk = laid.integrals(evidence, weights, None)
         return Posterior(evidence, laid.points, laid.weights, risk, laid.integrals)
+
+    def _laid_again(self, evidence: Evidence, age: float) -> _Laid | None:
+        """Return the same points with a new β, if they still serve. That saves most filtering."""
+        # A rough surface may have misled the search for the risk.
+        is_kept = self._laid and self._laid.errors.surface < ACCEPTABLE_ERROR
+        drawn, self._laid = self._laid.drawn if self._laid and is_kept else None, None
+        is_fresh = abs(age - self._yardstick.age) < _AGED * self._model.horizon / YEAR
+        if not (drawn and self._model.discrepancy and is_fresh and self._is_near(evidence)):
+            return None
+        laid = self._tabulate(evidence, age, *drawn)
+        return laid if laid and self._yardstick.admits(laid.weights, laid.errors) else None
 
     def _forecast(self, laid: _Laid, age: float) -> SurfaceValues:
         """Where failure is certain whatever the surface's error, a forecast need not know more."""
@@ -244,7 +272,8 @@ class AdaptivePoints:
         if not (weights := points.weights(log_likelihood[kept])).effective_size:
             return None
         integrals = Integrals(points, weights.values, surface)
-        return _Laid(u, points, weights, integrals, integrals.tables[0].errors(weights.values))
+        errors = integrals.tables[0].errors(weights.values)
+        return _Laid(u, points, weights, integrals, errors, (mixture, count))
 
     def _turned(self, mixture: Mixture, age: float) -> Mixture:
         """Turn each component's first axis, along which a lattice is most even, up β's slope."""

@@ -73,6 +73,8 @@ class Posterior:
         model, batch = self.model, self.points.batch
         if channel in model.structure_channels and channel not in batch.responses:
             raise AnalysisError(f'these points do not hold what "{channel}" reads.')
+        if channel in model.wandering:
+            raise AnalysisError(f'a reading on "{channel}" depends on those before it.')
         if missing := [
             each for each in model.covariates.get(channel, ()) if each not in covariates
         ]:

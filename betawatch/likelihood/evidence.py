@@ -22,7 +22,7 @@ from betawatch.likelihood.population import Population
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import Pieces
 from betawatch.likelihood.term import Relation, Term
-from betawatch.likelihood.wandering import History, Wandering
+from betawatch.likelihood.wandering import Filtered, History
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
 from betawatch.model.values import DataSet
@@ -56,7 +56,7 @@ class Evidence(Stored):
 
     @property
     def _histories(self) -> dict[str, History]:
-        found = (term.history for term in self.terms.values() if isinstance(term, Wandering))
+        found = (term.history for term in self.terms.values() if isinstance(term, Filtered))
         return {each.names.age: each for each in found if each.names}
 
     def ages_like(self, other: "Evidence") -> bool:

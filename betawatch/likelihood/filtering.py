@@ -30,6 +30,8 @@ _LEAD, _RATE = 0, 1
 _NODES, _MOST_STEPS = 5, 6  # of a quadrature, and of the search for its peak
 _LAST_STEPS = 3  # at the least, since the last peak gives the points' score its meaning
 _STEP = 4.0  # the longest, in standard deviations of the predicted lead
+_HOPELESS = 30.0  # in the same units: a peak so far off is not worth more steps
+_SIDES = np.array([[-1.0], [0.0], [1.0]])
 _SLOWEST = 0.1  # the least mean rate of future ageing, as a share of the law's
 _LOG_TWO_PI = log(2 * pi)
 
@@ -82,6 +84,7 @@ class Filter:
     def __init__(self, model: CompiledModel, channels: Sequence[str], theta: Array) -> None:
         self._model, self._channels, count = model, channels, len(theta)
         self._theta, self._at = np.asfortranarray(theta), (scope := model.scope(theta))
+        self._known = list(model.scope(self._theta[None, None]).items())
         self._covariates = model.wandering_covariates(channels)
         expression = model.read_ages[channels[0]]
         self._names = AgeNames.of(expression[0]) if expression else None
@@ -210,38 +213,40 @@ class Filter:
     def _peak(self, readings: Bin, predicted: _Prediction, fewest: int) -> tuple[Array, Array]:
         """Return about the mean and standard deviation of u, given these readings too.
 
-        Each step draws a secant about the last. Past the ``fewest``, only unsettled points go on.
+        Each step takes the response as straight about the last. Past the ``fewest``, a point goes
+        on only if the response bends too much for that.
         """
         count, noise = len(predicted.std), self._channel(readings).noise
         centres, widths = np.zeros(count), np.ones(count)
         if not (self._names and noise):
             return centres, widths
-        columns = np.empty((4, count))
-        columns[0], columns[1] = readings.value - predicted.bias, predicted.tie
-        columns[2], columns[3] = predicted.rest, predicted.noise**2 / readings.size
+        known = np.empty((4, count))
+        known[0], known[1] = readings.value - predicted.bias, predicted.tie
+        known[2], known[3] = predicted.rest, predicted.noise**2 / readings.size
         rows: Indices | slice = slice(None)
         for done in range(1, _MOST_STEPS + 1):
             (target, tie, rest, variance), centre, width = (
-                columns[:, rows],
+                known[:, rows],
                 centres[rows],
                 widths[rows],
             )
-            sides = self._responses(readings, predicted, centre + _SIDES * width, rows)
-            sides = sides[:, 0] if len(readings.weights) == 1 else readings.weights @ sides
+            found = self._mean_response(readings, predicted, centre + _SIDES * width, rows)
             if noise.relative:  # in logs, a power law is nearly straight
-                logs = np.log(sides / target)
-                is_alike = np.isfinite(logs[0] + logs[1])
-                variance = variance * np.where(is_alike, target, (sides[0] + sides[1]) / 2) ** 2
-                sides = np.where(is_alike, target * (1 + logs), sides)
-            slope, variance = (sides[1] - sides[0]) / (2 * width), variance + rest
-            residual = target - (sides[0] + sides[1]) / 2 + slope * centre
-            slope += tie
+                logs = np.log(found / target)
+                is_alike = np.isfinite(logs[0] + logs[2])
+                variance = variance * np.where(is_alike, target, found[1]) ** 2
+                found = np.where(is_alike, target * (1 + logs), found)
+            (below, middle, above), variance = found, variance + rest
+            slope = (above - below) / (2 * width)
+            residual, slope = target - middle + slope * centre, slope + tie
             total = variance + slope * slope
-            step = np.minimum(np.maximum(slope * residual / total - centre, -_STEP), _STEP)
-            narrower = np.sqrt(variance / total + 1e-14)
-            is_unsettled = (np.abs(step) > narrower) | (narrower < width / 2)
-            centres[rows], widths[rows] = centre + step, narrower
-            if done >= fewest and not len(rows := np.arange(count)[rows][is_unsettled]):
+            wanted = slope * residual / total - centre
+            step = np.minimum(np.maximum(wanted, -_STEP), _STEP)
+            bend = (above + below - 2 * middle) * (1 + (step / width) ** 2)
+            goes_on = (bend * bend > variance / 4) | (step != wanted)
+            centres[rows], widths[rows] = centre + step, np.sqrt(variance / total + 1e-14)
+            goes_on &= np.abs(wanted) < _HOPELESS
+            if done >= fewest and not len(rows := np.arange(count)[rows][goes_on]):
                 break
         return centres, widths
 
@@ -308,6 +313,12 @@ class Filter:
             total = total + stds[row - 1] ** 2 / (1 + 7.5 * times[row - 1] / span)
         return np.asarray(total)
 
+    def _mean_response(
+        self, readings: Bin, predicted: _Prediction, u: Array, rows: Indices | slice
+    ) -> Array:
+        found = self._responses(readings, predicted, u, rows)
+        return found[:, 0] if len(readings.weights) == 1 else readings.weights @ found
+
     def _responses(
         self, readings: Bin, predicted: _Prediction, u: Array, rows: Indices | slice = slice(None)
     ) -> Array:
@@ -338,14 +349,15 @@ class Filter:
         return self._model.channels[self._channels[readings.channel]]
 
     def _scope(self, columns: Array, rows: Indices | slice = slice(None)) -> Scope:
-        scope = self._model.scope(self._theta[rows][None, None])
+        scope = Scope(self._model.expressions, 3, self._known)
+        if not isinstance(rows, slice):
+            scope.update(
+                zip(self._model.parameters, self._theta.T[:, None, None, rows], strict=True)
+            )
         scope.update(zip(self._covariates, columns[1:], strict=False))
         if self._model.built and AGE in self._model.outside_names:
             scope[AGE] = np.maximum(columns[0], 0)
         return scope
-
-
-_SIDES = np.array([[-1.0], [1.0]])
 
 
 @cache

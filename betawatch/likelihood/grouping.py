@@ -29,11 +29,11 @@ class Grouping:
         """Return the term with no readings."""
         if (key := (relation, channels, lag)) not in self._terms:
             kind = Draws if self._model.channels[channels[0]].samples else Responses
+            alike = channels if len(channels) > 1 else (self._first_alike(channels[0]),)
             if channels[0] in self._model.wandering:
-                kind = Wandering
-            elif len(channels) == 1:
-                channels = (self._first_alike(channels[0]),)
-            self._terms[key] = kind(self._model, relation, channels, lag)
+                self._terms[key] = Wandering.of_channels(self._model, channels)
+            else:
+                self._terms[key] = kind(self._model, relation, alike, lag)
         return self._terms[key]
 
     def wandering(self, name: str) -> Wandering:

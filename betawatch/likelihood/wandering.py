@@ -8,6 +8,7 @@ import numpy as np
 
 from betawatch.arrays import Array, Indices
 from betawatch.durations import YEAR
+from betawatch.likelihood.filter_bank import FilterBank
 from betawatch.likelihood.filtering import Filter, Present
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.responses import Responses
@@ -27,17 +28,51 @@ _CHECK_NODES, _CHECK_REACH, _CHECKED = 9, 2.2, 16
 class Wandering(Responses):
     """Its readings are not independent, so it has no density for each."""
 
-    def _new_summary(self, model: CompiledModel) -> Summary:
-        self._model, self._others = model, model.wandering_covariates(self.channels)
-        return TimeBins(len(self._others))
+    def __init__(self, model: CompiledModel, channels: tuple[str, ...]) -> None:
+        self._model, self._others = model, model.wandering_covariates(channels)
+        super().__init__(model, "equal", channels)
+
+    @staticmethod
+    def of_channels(model: CompiledModel, channels: tuple[str, ...]) -> "Wandering":
+        return (Banked if FilterBank.form_of(model, channels[0]) else Filtered)(model, channels)
 
     def readings(self, channel: str, values: Array, given: Mapping[str, Array]) -> Array:
-        """Return the rows that it takes: the channel's number, the time, covariates, the value."""
+        """Return rows of the channel's number, the time in years, the covariates and the value."""
         built = self._model.built.timestamp() if self._model.built else 0.0
         years = (given[SECONDS] - built) / YEAR.total_seconds()
         columns = (given.get(name, 0.0) for name in self._others)
         number = self.channels.index(channel)
         return np.column_stack(np.broadcast_arrays(number, years, *columns, values))
+
+    def bin_of(self, reading: Array) -> Bin:
+        """Return one row of ``readings`` as the filter takes it."""
+        one = np.ones(1)
+        points, contrasts = reading[1:, None, None], np.zeros((0, 1))
+        return Bin(int(reading[0]), 1, reading[1], 0, reading[-1], points, one, contrasts, 0, 0)
+
+
+class Banked(Wandering):
+    """One channel with a linear form and a bias, whose summary is exact."""
+
+    def _new_summary(self, model: CompiledModel) -> Summary:
+        form = FilterBank.form_of(model, self.channels[0])
+        assert form
+        return FilterBank(model, self.channels[0], form)
+
+    def log_likelihood(self, at: ParameterBatch) -> Array:
+        assert isinstance(self.summary, FilterBank)
+        return self.summary.log_likelihood(at)
+
+    def summary_gap(self, at: ParameterBatch) -> Array | None:
+        assert isinstance(self.summary, FilterBank)
+        return self.summary.gap(at)
+
+
+class Filtered(Wandering):
+    """The channels that read one effective age, or one with a bias and no linear form."""
+
+    def _new_summary(self, model: CompiledModel) -> Summary:
+        return TimeBins(len(self._others))
 
     @property
     def history(self) -> "History":
@@ -62,12 +97,6 @@ class Wandering(Responses):
             other = other.coarser(len(other.weights) // 2)
         bins = list(other.bins(_CHECK_REACH))
         return np.concatenate([self.history.gap(bins, each) for each in _chunks(at.theta)])
-
-    def bin_of(self, reading: Array) -> Bin:
-        """Return one row of ``readings`` as the filter takes it."""
-        one = np.ones(1)
-        points, contrasts = reading[1:, None, None], np.zeros((0, 1))
-        return Bin(int(reading[0]), 1, reading[1], 0, reading[-1], points, one, contrasts, 0, 0)
 
 
 class History:

@@ -71,3 +71,4 @@ TREND = Stream()
 # Summaries of readings, and the samples that they are audited against.
 CORESET = Stream(1)
 AUDIT_SAMPLE = Stream(2)
+FILTER_BANK = Stream(3)

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.linalg import solve_triangular
 
 import betawatch as bw
 from betawatch.durations import YEAR
@@ -174,6 +175,71 @@ def test_a_bound_is_left_out_in_the_open():
     got = settled(updater(plate(), {"gauge": [{"below": 9}]}, dates([3]), audits=False))
     assert got.quality == "unreliable"
     assert "takes only numbers" in " ".join(got.notes)
+
+
+def gauge(**changes):
+    keys = {
+        "limit_state": "level - demand",
+        "parameters": {
+            "level": bw.Normal(mean=1000, std=1),
+            "slope": bw.Normal(mean=0, std=0.1),
+            "scatter": bw.Lognormal(mean=0.2, std=0.1),
+            "size": bw.Lognormal(mean=0.3, std=0.2),
+            "lasts": bw.Lognormal(mean=0.05, std=0.05),
+        },
+        "variables": {"demand": bw.Normal(mean=998, std=0.5)},
+    }
+    wander = {"std": "size", "correlation_time": "lasts"}
+    own = {"measures": "level + slope * heat", "noise": "scatter", "discrepancy": wander}
+    return bw.Model(**keys, channels={"gauge": own | changes, "heat": {"covariate": True}})
+
+
+def gauge_record(count):
+    rng = np.random.default_rng(2)
+    years = np.sort(rng.integers(0, 8 * count, count)) / (8 * count)  # some share their time
+    heat, bias = 8 * np.sin(6 * years) + 5 * rng.standard_normal(count), [0.0]
+    for kept in np.exp(-np.diff(years) / 0.03):
+        bias.append(kept * bias[-1] + 0.3 * (1 - kept**2) ** 0.5 * rng.standard_normal())
+    values = 1000.2 + 0.05 * heat + bias + 0.2 * rng.standard_normal(count)
+    return years, {"gauge": values, "heat": heat}
+
+
+THETA = np.array([[1000.2, 0.05, 0.2, 0.3, 0.03], [1000, 0.051, 0.21, 0.4, 0.08]])
+
+
+@pytest.mark.parametrize(
+    ("count", "measures"), [(1500, "level + slope * heat"), (40, "max(level + slope * heat, 0)")]
+)
+def test_a_bias_of_unknown_size_and_duration_has_its_exact_likelihood(count, measures):
+    years, readings = gauge_record(count)
+    found = evidence(gauge(measures=measures), readings, years)
+    at = ParameterBatch(found.model, THETA)
+    for got, (level, slope, scatter, size, lasts) in zip(
+        found.log_likelihood(at), THETA, strict=True
+    ):
+        lasting = size**2 * np.exp(-abs(years[:, None] - years) / lasts)
+        root = np.linalg.cholesky(lasting + scatter**2 * np.eye(count))
+        z = solve_triangular(root, readings["gauge"] - level - slope * readings["heat"], lower=True)
+        assert got == pytest.approx(
+            stats.norm.logpdf(z).sum() - np.log(root.diagonal()).sum(), abs=0.01
+        )
+
+
+def test_ten_thousand_readings_do_not_average_a_bias_away():
+    wander = {"std": 0.3, "correlation_time": "1y"}
+    model = gauge(measures="level", noise=0.01, discrepancy=wander)
+    years = np.linspace(0, 1, 10_000)
+    got = settled(updater(model, {"gauge": 1000 + 0 * years}, dates(years), audits=False))
+    # The level of such a process over a time T is known to σ / √(1 + T / 2τ).
+    assert got.parameters["level"].std == pytest.approx((1 + 1.5 / 0.09) ** -0.5, rel=0.01)
+
+
+def test_bins_too_coarse_for_a_quick_bias_show_in_the_summary_gap():
+    years, readings = gauge_record(1500)
+    found = evidence(gauge(measures="max(level + slope * heat, 0)"), readings, years)
+    exact, at = evidence(gauge(), readings, years), ParameterBatch(found.model, THETA)
+    error = np.diff(exact.log_likelihood(at) - found.log_likelihood(at))
+    assert np.diff(found.summary_gap(at)[0]) == pytest.approx(error, rel=0.5)
 
 
 WANDER = {"std": 0.1, "correlation_time": timedelta(days=30)}
