@@ -6,6 +6,7 @@ on the correlation time. Where those are learnt, a bank of filters runs at Cheby
 logs, between which the sums are interpolated.
 """
 
+from collections.abc import Sequence
 from math import ceil, floor
 from typing import Self
 
@@ -143,7 +144,7 @@ class FilterBank(Summary):
         return np.column_stack(found), scale, [2 * np.log(std / scale), np.log(time)]
 
     def _interpolated(
-        self, coefficients: Array, scale: Array, logs: list[Array], dropped: int
+        self, coefficients: Array, scale: Array, logs: Sequence[Array], dropped: int
     ) -> Array:
         size, (ratios, times) = len(self._origin) + 1, self._axes
         sums = self.rows[:, [_LOG_VARIANCES, *range(-size * size, 0)]]
