@@ -1,35 +1,53 @@
-"""Tests each observation against the prediction from the earlier ones (Page's CUSUM).
+"""Tests each observation against the prediction from the earlier ones, by rank and by size.
 
-A residual is ranked among the earlier residuals, so no distribution is assumed, and what it owes
-to its predecessor is taken out. Three sums gather the log odds that the level has risen by a
-standard deviation, that it has fallen by one, and that the scatter has doubled.
+By rank (Page's CUSUM): a residual is ranked among the earlier residuals, so no distribution is
+assumed, and what it owes to its predecessor is taken out. Three sums gather the log odds that the
+level has risen by a standard deviation, that it has fallen by one, and that the scatter has
+doubled. By size: see ``steps``.
 
-The reference is renewed at fixed counts of observations, so that batching makes no difference.
+The reference is renewed at fixed counts of observations, so that batching makes no difference. It
+does not learn from observations that a test suspects, or a change would become part of it.
 """
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri
 
-from betawatch.arrays import Array
+from betawatch.arrays import Array, Mask
 from betawatch.likelihood.condensed import Condensed
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import appended
 from betawatch.sampling.weights import midpoints
 from betawatch.series.correlation import PairSums, independent_share
-from betawatch.series.rows import GIVEN, LOW, NO_ROWS, TIME
-from betawatch.series.trend import LeastSquares, Regressors
+from betawatch.series.rows import LOW, NO_ROWS, TIME
+from betawatch.series.steps import CONTEXT, WINDOW, Observed, innovation_model, StepTest, Tails, Trial, cusum, recovery, strays
+from betawatch.series.trend import Regressors, Trend
 
-_LIMITS = np.array([[11.5], [11.5], [16.0]])  # log odds at which each sum gives the alarm
+_LIMITS = np.array([[11.8], [11.8], [16.0]])  # log odds at which each sum gives the alarm
+_SHIFT = 0.8  # at which the level's sums aim: that is surest to find a shift of 1 in 48 readings
+_SUSPECT = 0.4  # the share of its limit at which a sum keeps its observations from the reference
 _CLIP = 3.5  # on an innovation, so that no single reading can give the alarm
+_HOLD, _TRIGGER = 4, 3.2  # of the step test
+_FEWEST_FOR_STEPS = 20  # pairs
 # The reference is renewed when it can grow by a sixteenth, but within these counts.
 _FEWEST_FRESH, _MOST_FRESH = 8, 1024
+_STEP, _JOINT = 3, 4  # the causes of an alarm, after the three sums
+
+
+class JointVerdict(NamedTuple):
+    """What the joint test says of a channel."""
+
+    time: float = -np.inf  # of the first observation to which it applies
+    wanders: bool = False  # whether a slow wander that it shares with others explains its level
+    changed: float | None = None
+    since_change: int = 0
+    shift: float = 0.0
 
 
 def _steps(innovations: Array, rho: Array) -> Array:
     """Return what each observation adds to the three sums, shape (3, observations)."""
-    shift = np.sqrt(independent_share(rho))
+    shift = _SHIFT * np.sqrt(independent_share(rho))
     rise, cost = shift * innovations, shift * shift / 2
     wider = (1 - rho) * (3 / 8 * innovations * innovations - np.log(2))
     return np.array([rise - cost, -rise - cost, wider])
@@ -40,150 +58,244 @@ _LARGEST_STEPS = _steps(np.array([-_CLIP, _CLIP]), np.zeros(2)).max(axis=1, keep
 
 class ChangeDetector(Stored):
     stored = (
-        *("_trend", "_reference", "pairs", "_known", "_fresh", "_last"),
-        *("_sums", "_starts", "_lengths", "_alarmed", "changed"),
+        *("_trend", "_reference", "pairs", "_tails", "_resolution", "_known", "_until_renewal"),
+        *("_fresh", "_recent", "_sums", "_starts", "_lengths", "_on_trial", "_verdict"),
+        *("_cause", "changed", "since_change", "shift"),
     )
 
     def __init__(self, regressors: Regressors | None, *, tests: bool) -> None:
         """Without ``tests``, it only estimates the correlation."""
-        self._regressors, self._tests = regressors, tests
-        self._trend, self.pairs = LeastSquares(), PairSums()
+        self._tests, self._trend = tests, Trend(regressors)
+        self.pairs, self._tails = PairSums(), Tails()
         self._reference = Condensed(bins=128, audited=False)
-        self._ranks: tuple[Array, Array] | None = None
-        self._known = 0  # observations in the reference
-        self._fresh = self._last = NO_ROWS  # those not in the reference yet, and the latest
+        self._resolution = np.inf  # the least difference of neighbours, which shows rounding
+        self._known, self._until_renewal = 0, _FEWEST_FRESH + _HOLD
+        self._fresh = self._recent = NO_ROWS  # those not in the reference yet, and the latest
         self._sums: Array = np.zeros((3, 1))
         # For each sum, the time and the number of the observations since it was last at zero.
         self._starts, self._lengths = np.full(3, np.nan), np.zeros(3)
-        self._alarmed = 0  # the sum that gave the alarm
-        self._headroom: tuple[float, float, float] | None = None  # see can_wait
+        self._on_trial = 0  # observations since a jump that may yet prove a step
+        self._verdict = JointVerdict()
+        self._cause = 0
         self.changed: float | None = None  # the time of the first observation that did not fit
+        self.since_change = 0  # how many observations it took to give the alarm
+        self.shift = 0.0  # of the level, in the reference's standard deviations; 0 for the scatter
+        self._ranks: tuple[Array, Array] | None = None
+        self._step_test: StepTest | None = None
+        self._unit = 0.0  # the standard deviation of an innovation
+        self._caution = 1.0
+        self._headroom: tuple[float, float] | None = None  # see can_wait
 
     def load(self, contents: Any) -> Self:
         detector = super().load(contents)
-        detector._ranks = _ranks(detector._reference)
+        detector._verdict = JointVerdict(*detector._verdict)
+        detector._prepare()
         return detector
 
     @property
-    def since_change(self) -> int:
-        """How many observations it took to give the alarm."""
-        return int(self._lengths[self._alarmed])
+    def is_joint(self) -> bool:
+        """Whether the alarm came from the joint test."""
+        return self.changed is not None and self._cause == _JOINT
 
-    @property
-    def shift(self) -> float:
-        """The change of level, in the reference's standard deviations; 0 for one of scatter."""
-        if self.changed is None or self._ranks is None:
-            return 0.0
-        residual = self._last[:, LOW]
-        if self._regressors:
-            residual, _ = self._trend.residuals(self._regressors(self._last[:, GIVEN:]), residual)
-        size = max(1.0, abs(float(np.interp(residual[0], *self._ranks))))
-        return (size, -size, 0.0)[self._alarmed]
+    def hear(self, verdict: JointVerdict) -> None:
+        self._verdict = verdict
 
     def can_wait(self, rows: Array) -> bool:
         """Whether these observations can neither start or end an alarm, nor renew the reference."""
-        if self.changed is not None or len(rows) >= self._until_renewal:
+        if self.changed is not None or self._verdict.changed is not None:
+            return False
+        if len(rows) >= self._until_renewal or self._on_trial:
             return False
         if not (self._ranks and self._tests):
             return True
-        if self._regressors:
-            return bool((self._sums + len(rows) * _LARGEST_STEPS < _LIMITS).all())
+        if self._trend:
+            is_safe = (self._sums + len(rows) * _LARGEST_STEPS < _LIMITS).all()
+            return len(rows) < _HOLD and bool(is_safe)
+        values = np.concatenate((self._recent[-1:, LOW], rows[:, LOW]))
+        if self._step_test and len(rows) >= _HOLD:
+            rho, mean = float(self._step_test.rho[0]), self.pairs.moments.mean
+            news = values[1:] - rho * values[:-1]
+            if max(news.max() - (1 - rho) * mean, (1 - rho) * mean - news.min()) > self._calm:
+                return False
         # A step is monotonic or convex in ρ, and so largest at 0 or 1. Over both steps in which a
         # normal score x has a part, it adds at most x²/2 + 1/8 to a level's sum, and 3x²/4 to the
         # scatter's.
         if self._headroom is None:
             rise, fall, wider = (_LIMITS - self._sums)[:, 0].tolist()
-            before = float(np.interp(self._last[0, LOW], *self._ranks))
-            self._headroom = min(rise, fall), wider, before * before
-        (level, scatter, squares), scores = self._headroom, np.interp(rows[:, LOW], *self._ranks)
-        squares += float(scores.dot(scores))
-        return squares / 2 + (len(rows) + 1) / 8 < level and 3 / 4 * squares < scatter
+            self._headroom = min(rise, fall), wider
+        (level, scatter), scores = self._headroom, np.interp(values, *self._ranks)
+        squares = float(scores.dot(scores))
+        return squares / 2 + len(values) / 8 < level and 3 / 4 * squares < scatter
 
     def push(self, rows: Array) -> int:
         """Take exact observations up to the first that starts or ends an alarm; return how many."""
         taken, was_calm, self._headroom = 0, self.changed is None, None
         while taken < len(rows) and (self.changed is None) == was_calm:
             part = rows[taken : taken + (self._until_renewal if was_calm else _MOST_FRESH)]
-            if self._ranks and self._tests:
-                part = part[: self._test(part)]
-            if self.changed is not None:  # the reference stays that of the time before
-                self._fresh = NO_ROWS
+            part = part[: self._follow_verdict(part)]
+            self._recent = appended(self._recent, part)[-CONTEXT:].copy()
+            if not was_calm and self.changed is None:  # the way back is no new step
+                self._recent = self._recent[-1:]
             elif was_calm:
                 self._fresh = appended(self._fresh, part.copy())
-                if not self._until_renewal:
-                    self._renew(self._fresh)
-            self._last, taken = part[-1:].copy(), taken + len(part)
+                self._until_renewal -= len(part)
+                if self.changed is not None:
+                    self._check_alarm()
+                elif not self._until_renewal:
+                    self._renew()
+            taken += len(part)
         return taken
 
     @property
-    def _until_renewal(self) -> int:
-        return min(max(_FEWEST_FRESH, self._known // 16), _MOST_FRESH) - len(self._fresh)
+    def _calm(self) -> float:
+        return 0.999 * _TRIGGER * self._unit
 
-    def _renew(self, rows: Array) -> None:
-        residuals = values = rows[:, LOW]
-        usable = np.full(len(rows), not self._regressors)
-        if self._regressors:
-            regressors = self._regressors(rows[:, GIVEN:])
-            if self._known:
-                residuals, leverage = self._trend.residuals(regressors, values)
-                usable = leverage < 0.5
-        clipped = residuals
-        if self._ranks:  # one wild reading must not set the trend or hide the correlation
-            low, high = np.interp([-1.3, 1.3], self._ranks[1], self._ranks[0])
-            reach = 5 * (high - low) if high > low and self._known > 30 else np.inf
-            clipped = np.where(usable, np.clip(residuals, low - reach, high + reach), residuals)
-        if self._regressors:
-            self._trend = self._trend.add(regressors, values - residuals + clipped)
-        if usable.any():
-            self._reference = self._reference.add(residuals[usable, None], np.ones(usable.sum()))
-            self._ranks = _ranks(self._reference)
-            self.pairs = self.pairs.add(rows[:, TIME], clipped, usable)
-        self._known, self._fresh = self._known + len(rows), NO_ROWS
+    def _follow_verdict(self, rows: Array) -> int:
+        """Start or end an alarm of the joint test, or else test. Return how many rows that took."""
+        time, _, changed, count, shift = self._verdict
+        ends, starts = changed is None and self.is_joint, changed is not None and self.changed is None
+        if not (starts or ends):
+            return self._test(rows)
+        if earlier := int(rows[:, TIME].searchsorted(time)):  # blocks are held back
+            return self._test(rows[:earlier])
+        if starts and self._known + len(self._fresh) < count + _FEWEST_FRESH:
+            self._verdict = JointVerdict()  # it has started again since that change
+            return self._test(rows)
+        self._cause, self.changed, self.since_change, self.shift = _JOINT, changed, count, shift
+        return 1
 
     def _test(self, rows: Array) -> int:
-        assert self._ranks is not None
-        both = np.concatenate((self._last, rows))
-        residuals, times = both[:, LOW], both[:, TIME]
-        leverage: Array | float = 1 / self._known
-        if self._regressors:
-            regressors = self._regressors(both[:, GIVEN:])
-            residuals, leverage = self._trend.residuals(regressors, residuals)
-            leverage = leverage[1:]
-        scores = np.interp(residuals, *self._ranks)
-        rho = np.minimum(self.pairs.correlation.rho(times[1:] - times[:-1]), 0.9999)
+        if not (self._ranks and self._tests) or self.is_joint:
+            return len(rows)
+        both, first = np.concatenate((self._recent, rows)), len(self._recent)
+        residuals, leverage = self._trend.residuals(both)
+        times, leverage = both[:, TIME], np.maximum(leverage, 1 / self._known)
+        scores = np.interp(residuals[first - 1 :], *self._ranks)
+        rho = np.minimum(self.pairs.correlation.rho(times[first:] - times[first - 1 : -1]), 0.9999)
         innovations = ((scores[1:] - rho * scores[:-1]) / np.sqrt(1 - rho**2)).clip(-_CLIP, _CLIP)
         # The reference has errors of its own, which would otherwise add up like a change.
-        steps = _steps(innovations / np.sqrt(1 + 30 * leverage / independent_share(rho)), rho)
+        steps = _steps(innovations / np.sqrt(1 + 30 * leverage[first:] / independent_share(rho)), rho)
+        steps *= self._caution
+        levels = (residuals - self.pairs.moments.mean) / self._std
         if self.changed is not None:
-            return self._recover(steps)
-        sums = _cusum(self._sums, steps)
+            return self._recover(steps, levels[first:])
+        sums = cusum(self._sums, steps) * (not self._verdict.wanders)
         alarms = np.nonzero((sums > _LIMITS).any(axis=0))[0]
         count = int(alarms[0]) + 1 if len(alarms) else len(rows)
-        # Each sum's change would have begun with the first observation after it was last at zero.
-        begins = np.concatenate((self._sums, sums[:, : count - 1]), axis=1) <= 0
-        latest, has_begun = count - 1 - begins[:, ::-1].argmax(axis=1), begins.any(axis=1)
-        self._starts = np.where(has_begun, rows[latest, TIME], self._starts)
-        self._lengths = np.where(has_begun, count - latest, self._lengths + count)
-        self._sums = sums[:, count - 1 : count].copy()
-        if len(alarms):
-            self._alarmed = int((self._sums / _LIMITS).argmax())
-            self.changed, self._sums = float(self._starts[self._alarmed]), np.zeros((3, 1))
+        trial = self._try_steps(times, residuals[: first + count], leverage, first)
+        count = trial.end + 1 - first if trial and trial.end else count
+        self._on_trial = first + count - trial.start if trial else 0
+        self._advance(sums[:, :count], times[first:])
+        if trial and trial.end:
+            self._cause, self.changed = _STEP, float(times[trial.start])
+            self.since_change = self._on_trial
+        elif len(alarms):
+            self._cause = int((self._sums / _LIMITS).argmax())
+            self.changed = float(self._starts[self._cause])
+            self.since_change = int(self._lengths[self._cause])
+        if self.changed is not None:
+            self.shift = self._shift(levels[: first + count])
         return count
 
-    def _recover(self, steps: Array) -> int:
+    def _try_steps(self, times: Array, values: Array, leverage: Array, first: int) -> Trial | None:
+        if not (test := self._step_test):
+            return None
+        series = (values[:, None] - self.pairs.moments.mean) / self._unit
+        if not (self._on_trial or test.starts(series[first - 1 :]).any()):
+            return None
+        count, since = len(values), first - self._on_trial
+        observed = self._observed(times[:count], series, 4 * leverage[:count, None])
+        return test.run(observed, since, first, is_brief=self._verdict.wanders)
+
+    def _observed(self, times: Array, series: Array, doubt: Array) -> Observed:
+        moments = self.pairs.moments
+        lags = np.diff(times, prepend=times[0]) / (moments.gap or np.inf)
+        scatter = np.maximum(1 + moments.growth * self._unit / self._std * series[:, 0], 1)
+        return Observed(series, lags, scatter, doubt)
+
+    def _advance(self, sums: Array, times: Array) -> None:
+        """Each sum's change would have begun with the first observation after it was last at 0."""
+        count, begins = sums.shape[1], np.concatenate((self._sums, sums[:, :-1]), axis=1) <= 0
+        latest, has_begun = count - 1 - begins[:, ::-1].argmax(axis=1), begins.any(axis=1)
+        self._starts = np.where(has_begun, times[latest], self._starts)
+        self._lengths = np.where(has_begun, count - latest, self._lengths + count)
+        self._sums = sums[:, -1:].copy()
+
+    def _shift(self, levels: Array) -> float:
+        changed, before = levels[-self.since_change :], levels[: -self.since_change][-3:]
+        shift = float(np.median(changed))
+        if self._cause == _STEP and self._step_test:  # from where it would have been
+            return shift - float(self._step_test.rho[0] * np.median(before))
+        if self._cause == 2:
+            return shift if abs(shift) > changed.std() else 0.0
+        return max(shift, 0.5) if self._cause == 0 else min(shift, -0.5)
+
+    def _check_alarm(self) -> None:
+        """Withdraw it if the model explains it. Otherwise the reference stays as it was before."""
+        if self._cause != _JOINT and (trend := self._trend.explaining(self._fresh, self._std)):
+            self._trend, self.changed = trend, None
+        self._fresh, self._sums, self._on_trial = NO_ROWS, np.zeros((3, 1)), 0
+        self._until_renewal = self._interval + _HOLD
+
+    def _recover(self, steps: Array, levels: Array) -> int:
         """Gather the odds that the change is over, as those of the change were gathered."""
-        sums = _cusum(self._sums[0], -steps[self._alarmed])
+        odds = recovery(levels, self.shift) if self._cause == _STEP else -steps[self._cause]
+        sums = cusum(self._sums[0], odds)
         if not (over := sums > _LIMITS[0]).any():
             self._sums = np.full((3, 1), sums[-1])
             return len(sums)
         self.changed, self._sums = None, np.zeros((3, 1))
         return int(over.argmax()) + 1
 
+    @property
+    def _interval(self) -> int:
+        return min(max(_FEWEST_FRESH, self._known // 16), _MOST_FRESH)
 
-def _cusum(start: Array, steps: Array) -> Array:
-    """Return the running sums along the last axis, each put back to zero when it falls below."""
-    totals = start + steps.cumsum(axis=-1)
-    return np.asarray(totals - np.minimum.accumulate(np.minimum(totals, 0), axis=-1))
+    @property
+    def _std(self) -> float:
+        return self.pairs.moments.variance**0.5 or 1e-12 * abs(self.pairs.moments.mean) or 1e-150
+
+    def _renew(self) -> None:
+        suspected = self._lengths[(self._sums > _SUSPECT * _LIMITS)[:, 0]].max(initial=0)
+        most = min(max(WINDOW, self._known // 2), _MOST_FRESH)
+        if (count := len(self._fresh) - int(min(max(suspected, self._on_trial, _HOLD), most))) > 1:
+            self._learn(self._fresh, count)
+            self._known, self._fresh = self._known + count, self._fresh[count:].copy()
+            self._prepare()
+        self._until_renewal = self._interval
+
+    def _learn(self, rows: Array, count: int) -> None:
+        """Add the first rows to the reference. The others show whether those last are strays."""
+        if self._trend and not self._known:
+            self._trend = self._trend.add(rows[:count])
+            return
+        residuals, leverage = self._trend.residuals(rows)
+        usable: Mask = leverage < 0.5
+        # One wild reading must not set the trend or hide the correlation.
+        is_stray = usable & strays(residuals[:, None], self.pairs.moments.step**0.5)
+        self._trend = self._trend.add(rows[:count][~is_stray[:count]])
+        if (learnt := residuals[:count][usable[:count]]).size:
+            self._reference = self._reference.add(learnt[:, None], np.ones(len(learnt)))
+        if (paired := (usable & ~is_stray)[: count + 1]).any():
+            self.pairs = self.pairs.add(rows[: count + 1, TIME], residuals[: count + 1], paired)
+        differences = np.abs(np.diff(rows[: count + 1, LOW]))
+        self._resolution = float(differences[differences > 0].min(initial=self._resolution))
+        if self._step_test and usable.all():
+            series = (residuals[: count + 4, None] - self.pairs.moments.mean) / self._unit
+            observed = self._observed(rows[: count + 4, TIME], series, np.zeros_like(series))
+            self._tails = self._tails.add(self._step_test.jumps(observed))
+
+    def _prepare(self) -> None:
+        self._ranks, self._step_test = _ranks(self._reference), None
+        moments = self.pairs.moments
+        self._caution = moments.caution
+        if moments.count >= _FEWEST_FOR_STEPS and moments.step:
+            # Rounded readings may seldom move, and then by a whole unit.
+            unit, rho, offset = innovation_model(moments)
+            self._unit = max(unit, self._resolution / 2)
+            self._step_test = StepTest(
+                np.array([rho]), np.array([offset]), moments.count, self._tails, _HOLD, _TRIGGER
+            )
 
 
 def _ranks(reference: Condensed) -> tuple[Array, Array] | None:
