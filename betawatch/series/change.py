@@ -19,9 +19,21 @@ from betawatch.likelihood.condensed import Condensed
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import appended
 from betawatch.sampling.weights import midpoints
-from betawatch.series.correlation import PairSums, independent_share
+from betawatch.series.correlation import PairSums, growth, independent_share
 from betawatch.series.rows import LOW, NO_ROWS, TIME
-from betawatch.series.steps import CONTEXT, WINDOW, Observed, innovation_model, StepTest, Tails, Trial, cusum, recovery, strays
+from betawatch.series.steps import (
+    CONTEXT,
+    RECOVERED,
+    WINDOW,
+    Observed,
+    StepTest,
+    Tails,
+    Trial,
+    cusum,
+    innovation_model,
+    recovery,
+    strays,
+)
 from betawatch.series.trend import Regressors, Trend
 
 _LIMITS = np.array([[11.8], [11.8], [16.0]])  # log odds at which each sum gives the alarm
@@ -153,7 +165,10 @@ class ChangeDetector(Stored):
     def _follow_verdict(self, rows: Array) -> int:
         """Start or end an alarm of the joint test, or else test. Return how many rows that took."""
         time, _, changed, count, shift = self._verdict
-        ends, starts = changed is None and self.is_joint, changed is not None and self.changed is None
+        ends, starts = (
+            changed is None and self.is_joint,
+            changed is not None and self.changed is None,
+        )
         if not (starts or ends):
             return self._test(rows)
         if earlier := int(rows[:, TIME].searchsorted(time)):  # blocks are held back
@@ -174,7 +189,9 @@ class ChangeDetector(Stored):
         rho = np.minimum(self.pairs.correlation.rho(times[first:] - times[first - 1 : -1]), 0.9999)
         innovations = ((scores[1:] - rho * scores[:-1]) / np.sqrt(1 - rho**2)).clip(-_CLIP, _CLIP)
         # The reference has errors of its own, which would otherwise add up like a change.
-        steps = _steps(innovations / np.sqrt(1 + 30 * leverage[first:] / independent_share(rho)), rho)
+        steps = _steps(
+            innovations / np.sqrt(1 + 30 * leverage[first:] / independent_share(rho)), rho
+        )
         steps *= self._caution
         levels = (residuals - self.pairs.moments.mean) / self._std
         if self.changed is not None:
@@ -210,7 +227,9 @@ class ChangeDetector(Stored):
     def _observed(self, times: Array, series: Array, doubt: Array) -> Observed:
         moments = self.pairs.moments
         lags = np.diff(times, prepend=times[0]) / (moments.gap or np.inf)
-        scatter = np.maximum(1 + moments.growth * self._unit / self._std * series[:, 0], 1)
+        scatter = np.maximum(
+            1 + growth(moments.coskew, moments.count) * self._unit / self._std * series[:, 0], 1
+        )
         return Observed(series, lags, scatter, doubt)
 
     def _advance(self, sums: Array, times: Array) -> None:
@@ -241,7 +260,7 @@ class ChangeDetector(Stored):
         """Gather the odds that the change is over, as those of the change were gathered."""
         odds = recovery(levels, self.shift) if self._cause == _STEP else -steps[self._cause]
         sums = cusum(self._sums[0], odds)
-        if not (over := sums > _LIMITS[0]).any():
+        if not (over := sums > RECOVERED).any():
             self._sums = np.full((3, 1), sums[-1])
             return len(sums)
         self.changed, self._sums = None, np.zeros((3, 1))
@@ -291,7 +310,7 @@ class ChangeDetector(Stored):
         self._caution = moments.caution
         if moments.count >= _FEWEST_FOR_STEPS and moments.step:
             # Rounded readings may seldom move, and then by a whole unit.
-            unit, rho, offset = innovation_model(moments)
+            unit, rho, offset = innovation_model(moments, moments.lasting)
             self._unit = max(unit, self._resolution / 2)
             self._step_test = StepTest(
                 np.array([rho]), np.array([offset]), moments.count, self._tails, _HOLD, _TRIGGER

@@ -5,7 +5,6 @@ estimating its level, each reading then counts as (1 − ρ) / (1 + ρ) of an in
 """
 
 from functools import cached_property
-from math import copysign
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -73,7 +72,9 @@ class PairMoments(NamedTuple):
         """
         if not self.variance or self.count < 2 * FAR:
             return 0.0
-        chance = 2.5 * (1 - self.rho ** (2 * FAR)) / (self.count * independent_share(self.rho)) ** 0.5
+        chance = (
+            2.5 * (1 - self.rho ** (2 * FAR)) / (self.count * independent_share(self.rho)) ** 0.5
+        )
         return max(1 - self.far_step / self.variance / 2 - self.rho**FAR - chance, 0)
 
     @property
@@ -85,11 +86,11 @@ class PairMoments(NamedTuple):
             share = min(share, 1 / (1 + 3 * self.rho / (1 - decay)))
         return float(share / independent_share(self.rho))
 
-    @property
-    def growth(self) -> float:
-        """How the steps grow with the level, per standard deviation, as those of a skewed load."""
-        clear = max(abs(self.coskew) - 2 / (self.count + 1) ** 0.5, 0)
-        return copysign(min(clear / 1.5, 1), self.coskew)
+
+def growth(coskew: Array | float, count: float) -> Array:
+    """Return how the steps grow with the level, per standard deviation, as a skewed load's do."""
+    clear = np.maximum(np.abs(coskew) - 2 / (count + 1) ** 0.5, 0)
+    return np.asarray(np.copysign(np.minimum(clear / 1.5, 1), coskew))
 
 
 class PairSums(Stored):

@@ -16,7 +16,8 @@ from betawatch.model.ageing import AGE, age_at
 from betawatch.model.compiled import CompiledModel
 from betawatch.series.covariates import look_up, uses_every_reading
 from betawatch.series.health import Health, Sensor, accepted
-from betawatch.series.reordering import DEPTH, ReorderBuffer
+from betawatch.series.joint_buffer import JointBuffer, joint_groups
+from betawatch.series.reordering import DEPTH, Key, ReorderBuffer
 from betawatch.series.rows import GIVEN, HIGH, LOW, TIME
 from betawatch.series.segments import Change
 from betawatch.series.series import ChannelSeries, is_timed, needs_times
@@ -56,11 +57,17 @@ class RunningStatistics:
         self._timed = [name for name in channels if is_timed(model, name)]
         self._buffers = {
             name: ReorderBuffer(
-                ChannelSeries(model, name), len(model.covariates[name]), partial(self._filled, name)
+                ChannelSeries(model, name),
+                len(model.covariates[name]),
+                partial(self._filled, name),
+                partial(self._before_commit, name),
             )
             for name, channel in channels.items()
             if not channel.takes_data_sets
         }
+        self._joint = [JointBuffer(model, names, self._buffers) for names in joint_groups(model)]
+        self._joint_of = {name: each for each in self._joint for name in each.names}
+        self._messages = 0  # rows so far. Their numbers show which readings came together
         self._covariates = {name for used in model.covariates.values() for name in used}
         self._sources = {  # of each channel that has other channels for covariates
             name: sources
@@ -107,7 +114,8 @@ class RunningStatistics:
 
     def take(self, arrival: Arrival) -> None:
         sent, times, heard = arrival
-        table = np.empty((*sent.low.shape, GIVEN))
+        table = np.empty((*sent.low.shape, GIVEN + 1))
+        table[..., GIVEN] = np.arange(self._messages, self._messages + table.shape[1])
         table[..., TIME], table[..., LOW], table[..., HIGH] = times, sent.low, sent.high
         self._add(self._screen(sent), table, heard if self._weighs_gaps else None)
 
@@ -125,6 +133,8 @@ class RunningStatistics:
     def state(self, now: float) -> Snapshot:
         if self._snapshot and self._snapshot[:2] == (self._revision, now):
             return self._snapshot[2]
+        for joint in self._joint:
+            joint.update()
         series = {name: each.series(now) for name, each in self._buffers.items()}
         evidence, revision = self.plain.copy(), [self._identity, self._revision]
         for name in self._timed:
@@ -158,16 +168,19 @@ class RunningStatistics:
 
     def dump(self) -> Any:
         health, buffers = [*self._health.values()], [each.dump() for each in self._buffers.values()]
-        return [self._revision, self._untested, self.plain.dump(), health, buffers]
+        counts, joint = [self._revision, self._untested, self._messages], self._joint
+        return [counts, self.plain.dump(), health, buffers, [each.dump() for each in joint]]
 
     def load(self, contents: Any) -> Self:
         """Fill these empty statistics with what ``dump`` gave."""
-        self._revision, self._untested, plain, health, buffers = contents
+        (self._revision, self._untested, self._messages), plain, health, buffers, joint = contents
         self.plain = self.plain.load(plain)
         for name, fields in zip(self._health, health, strict=True):
             self._health[name] = Health(*fields)
         for name, buffer in zip(self._buffers, buffers, strict=True):
             self._buffers[name] = self._buffers[name].load(buffer)
+        for each, own in zip(self._joint, joint, strict=True):
+            each.load(own)
         return self
 
     def _screen(self, sent: ReadingColumns) -> ReadingColumns:
@@ -182,7 +195,7 @@ class RunningStatistics:
         return sent._replace(low=low, high=high)
 
     def _add(self, screened: ReadingColumns, table: Array, heard: Array | None) -> None:
-        """``table`` has each channel's rows as they were sent, shape (channels, rows, 3)."""
+        """``table`` has each channel's rows as they were sent, and their numbers."""
         model, times = self.model, table[0, :, TIME]
         given = {name: self._beside(name, screened, times) for name in self._covariates}
         is_gap = np.isnan(screened.low)
@@ -190,9 +203,9 @@ class RunningStatistics:
         order = None if is_tidy else np.argsort(times, kind="stable")
         rows, health = {}, {}
         for index, name in enumerate(screened.names):
-            sent = kept = table[index]
+            sent, kept = table[index, :, :GIVEN], table[index]
             if covariates := model.covariates[name]:
-                kept = np.column_stack([sent, *(given[each] for each in covariates)])
+                kept = np.column_stack([sent, *(given[each] for each in covariates), kept[:, -1]])
             if heard is not None:
                 sent = np.column_stack([np.fmax(heard, times), sent[:, LOW:]])
             data_sets = screened.data_sets.get(name, ())
@@ -208,11 +221,14 @@ class RunningStatistics:
         self._refuse_late(rows)
 
         self._health |= health
-        for name, kept in rows.items():
-            self._untested += self._buffers[name].add(kept)
+        self._messages += len(times)
+        late = sum([self._buffers[name].add(kept) for name, kept in rows.items()])
+        self._untested += max(late, sum([each.hear_of(rows, len(times)) for each in self._joint]))
         for name, sources in self._sources.items():
             for source in rows.keys() & sources:
-                self._buffers[name].refill(self._changed_from(source, rows[source][0, TIME]))
+                since = self._changed_from(source, rows[source][0, TIME])
+                if self._buffers[name].refill(since) and name in self._joint_of:
+                    self._joint_of[name].revise(since)
         for name in rows:
             if self._buffers[name].is_full or name in self._covariates:
                 self._commit()
@@ -277,6 +293,10 @@ class RunningStatistics:
                         column = GIVEN + self.model.covariates[user].index(name)
                         buffers[user].keep_covariate(column, buffer.rows[count, TIME])
                     buffer.commit(count)
+
+    def _before_commit(self, name: str, until: Key) -> None:
+        if name in self._joint_of:
+            self._joint_of[name].commit(until)
 
     def _filled(self, name: str, rows: Array) -> Array:
         if name not in self._sources or not np.isnan(rows[:, GIVEN:]).any():

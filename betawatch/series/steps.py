@@ -22,6 +22,7 @@ from betawatch.series.correlation import PairMoments, independent_share
 
 WINDOW = 32  # observations for which a trial can last
 CONTEXT = WINDOW + 6  # earlier observations that the test needs
+RECOVERED = 11.8  # votes with which a step is over
 _BEFORE = np.arange(1, 4)  # a jump leaves all of these behind, so the return from a stray is none
 _NEAR = np.arange(7)  # the steps that show a spell of large scatter
 _AGES = np.arange(WINDOW)
@@ -61,7 +62,9 @@ class Tails(Stored):
         # The heaviest tail that the sizes above any edge suggest, for few are held if ρ is low.
         beyond = np.cumsum(self._counts[::-1])[::-1]
         light = beyond[0] * np.exp(_LOG_CHANCES[-1])
-        counts = np.where(np.append(beyond[1:], 0) > 0, np.maximum(self._counts, light), self._counts)
+        counts = np.where(
+            np.append(beyond[1:], 0) > 0, np.maximum(self._counts, light), self._counts
+        )
         return np.asarray(-np.log(softmax(_LOG_PRIOR + _LOG_CHANCES @ counts) @ _EXCEEDANCES))
 
 
@@ -82,10 +85,10 @@ class Observed(NamedTuple):
     doubt: Array  # the variance of a further lasting error in each innovation
 
 
-def innovation_model(moments: PairMoments) -> tuple[float, float, float]:
+def innovation_model(moments: PairMoments, lasting: float) -> tuple[float, float, float]:
     """Return the innovations' standard deviation, ρ, and the variance of their lasting mean."""
     rho = (moments.rho + moments.cautious_rho) / 2
-    offset = (_NEGLIGIBLE + moments.lasting) * independent_share(rho) + 1 / moments.count
+    offset = (_NEGLIGIBLE + lasting) * independent_share(rho) + 1 / moments.count
     return (rho * moments.step + (1 - rho) ** 2 * moments.variance) ** 0.5, rho, offset
 
 
@@ -118,7 +121,9 @@ class StepTest(NamedTuple):
         held = self._held(observed, places, 2, _BEFORE[:2])[0]
         return _size(held * held, len(self.rho))
 
-    def run(self, observed: Observed, since: int, first: int, *, is_brief: bool) -> Trial | None:
+    def run(
+        self, observed: Observed, since: int, first: int, *, is_brief: bool = False
+    ) -> Trial | None:
         """Return the first trial to give the alarm from ``first`` on, or else the oldest left.
 
         Trials start from ``since`` on. With ``is_brief``, only what is abrupt and far beyond a

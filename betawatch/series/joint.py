@@ -1,0 +1,235 @@
+"""Tests several channels together, so that small shifts in them add up.
+
+The ``steps`` test runs on the ``components`` of the frames. Its reference is a sample of the whole
+healthy record, and is fitted anew at fixed counts of frames. Its verdicts go to the channels' own
+detectors, which give the alarm.
+"""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from betawatch.arrays import Array, Indices, Mask
+from betawatch.likelihood.stored import Stored
+from betawatch.likelihood.summaries import appended
+from betawatch.model.compiled import CompiledModel
+from betawatch.series.change import JointVerdict
+from betawatch.series.components import ChannelTrend, Components
+from betawatch.series.frames import VALUES, Framing
+from betawatch.series.rows import NO_ROWS, TIME
+from betawatch.series.steps import CONTEXT, RECOVERED, WINDOW, StepTest, Tails, cusum, recovery
+from betawatch.series.thinning import ThinnedRuns
+from betawatch.series.trend import Regressors
+
+_HOLD, _TRIGGER = 3, 2.7  # of the step test
+_FEWEST_FRESH, _MOST_FRESH = 8, 256  # frames between renewals
+_RUN, _SAMPLE = 32, 512  # frames of the reference
+_FEWEST, _FOR_EACH = 24, 3  # complete frames to learn from, and more for each channel
+_WATCHED, _RAREST = 64, 0.08  # the latest frames, and the share of them that must be complete
+_CARRIER = 0.4  # the share of the largest shift with which a channel carries a change
+
+
+class Announcement(NamedTuple):
+    key: tuple[float, float]  # of the first message to which it applies
+    channel: int
+    verdict: JointVerdict
+
+
+class JointTest(Stored):
+    stored = (
+        *("framing", "_sample", "_tails", "_members", "_until_renewal", "_fresh", "_recent"),
+        *("_sent", "_on_trial", "_wanders", "_carriers", "_shift", "_votes", "_expires"),
+        "_settled",
+    )
+
+    def __init__(self, model: CompiledModel, names: Sequence[str]) -> None:
+        self.framing, self._size = Framing(model, names), len(names)
+        self._trends = [
+            ChannelTrend(Regressors(model, name), columns) if columns else None
+            for name, columns in zip(names, self.framing.columns, strict=True)
+        ]
+        self._memories = np.array([_seconds(model.channels[name].memory) for name in names])
+        self._tails, self._wanders = Tails(), [False] * len(names)
+        self._settled = [-np.inf, 0.0]  # the key of the last frame
+        self._start_again()
+
+    def _start_again(self) -> None:
+        self._sample = ThinnedRuns(_RUN, _SAMPLE)
+        self._members: list[int] = []  # the channels that are tested
+        self._until_renewal = _FEWEST
+        # Those not in the sample yet, and the latest that have all members.
+        self._fresh = self._recent = NO_ROWS
+        self._sent: Array = np.zeros(0)  # a bit for each channel in each of the latest frames
+        self._on_trial = 0
+        # Of an alarm: its channels and factors, the votes for its end, and when it is forgotten.
+        self._carriers: list[int] = []
+        self._shift: Array = np.zeros(0)
+        self._votes = self._expires = 0.0
+        vars(self).pop("_reference", None)
+
+    def copy(self, **changes: Any) -> Self:
+        return super().copy(**{"framing": self.framing.copy()} | changes)
+
+    @property
+    def settled(self) -> tuple[float, float]:
+        """The key up to which it has announced all that it will."""
+        return self._settled[0], self._settled[1]
+
+    @property
+    def patience(self) -> int:
+        """How many more messages are sure to change no verdict."""
+        if self._carriers or self._on_trial:
+            return 0
+        return max(min(self._until_renewal, _HOLD) - 1 - self.framing.is_open, 0)
+
+    def calm_for(self, frames: Array, waiting: int) -> int:
+        """Return the patience, if so many whole frames wait, and all but these last were calm."""
+        if not self.patience or self.framing.is_open:
+            return 0
+        if reference := self._reference:
+            components, test = reference
+            if test.starts(components.levels(frames) @ components.weights).any():
+                return 0
+        return min(self._until_renewal - 1, waiting + _HOLD - 1)
+
+    def push(self, readings: Sequence[tuple[Array, Array]]) -> list[Announcement]:
+        """Take each channel's later rows and their numbers."""
+        (frames, keys), announced = self.framing.push(readings), []
+        self._settled = keys[-1].tolist() if len(keys) else self._settled
+        while len(frames):
+            count, verdicts = (self._recover if self._carriers else self._watch)(frames)
+            time, key = float(frames[count - 1, TIME]), tuple(keys[count - 1].tolist())
+            announced += [Announcement(key, k, v._replace(time=time)) for k, v in verdicts.items()]
+            frames, keys = frames[count:], keys[count:]
+        return announced
+
+    @cached_property
+    def _reference(self) -> tuple[Components, StepTest] | None:
+        if not self._members:
+            return None
+        sample, members = self._sample, np.array(self._members)
+        is_whole = self._is_whole(sample.rows)
+        runs = np.cumsum(np.diff(sample.numbers, prepend=0) > 1)[is_whole]
+        found = Components(sample.rows[is_whole], runs, members, self._trends)
+        known = found.count * sample.seen / len(sample.rows)
+        return found, StepTest(found.factor_rho, found.offsets, known, self._tails, _HOLD, _TRIGGER)
+
+    def _is_whole(self, frames: Array) -> Mask:
+        return np.asarray(np.isfinite(frames[:, VALUES + np.array(self._members)]).all(axis=1))
+
+    def _watch(self, frames: Array) -> tuple[int, dict[int, JointVerdict]]:
+        """Take frames up to an alarm or a renewal."""
+        frames = frames[: self._until_renewal]
+        if self._reference and len(places := np.flatnonzero(self._is_whole(frames))):
+            components, test = self._reference
+            both, first = appended(self._recent, frames[places]), len(self._recent)
+            trial = test.run(components.observed(both), first - self._on_trial, first)
+            if trial and trial.end:
+                count = int(places[trial.end - first]) + 1
+                return count, self._alarm(components, both[: trial.end + 1], trial.start)
+            self._on_trial = len(both) - trial.start if trial else 0
+            self._recent = both[-CONTEXT:].copy()
+        self._fresh = appended(self._fresh, frames)
+        sent = np.isfinite(frames[:, VALUES : VALUES + self._size]) @ 2 ** np.arange(self._size)
+        self._sent = np.append(self._sent, sent)[-_WATCHED:]
+        self._until_renewal -= len(frames)
+        return len(frames), {} if self._until_renewal else self._renew()
+
+    def _renew(self) -> dict[int, JointVerdict]:
+        fresh, count = self._fresh, len(self._fresh) - _HOLD
+        if self._reference and len(places := np.flatnonzero(self._is_whole(fresh))) > 2 * _HOLD:
+            if self._on_trial:
+                count = min(count, int(places[-min(self._on_trial, len(places))]))
+                count = max(count, len(fresh) - 4 * WINDOW)
+            components, test = self._reference
+            observed = components.observed(fresh[places[: max(places.searchsorted(count), 1) + 3]])
+            self._tails = self._tails.add(test.jumps(observed))
+        self._sample, self._fresh = self._sample.add(fresh[:count]), fresh[count:].copy()
+        self._until_renewal = min(max(_FEWEST_FRESH, self._sample.seen // 8), _MOST_FRESH)
+        vars(self).pop("_reference", None)
+        if (members := self._choose_members()) != self._members:
+            self._members, self._on_trial = members, 0
+            self._recent = fresh[self._is_whole(fresh)][-CONTEXT:] if members else NO_ROWS
+        if not (self._reference and len(self._recent)):
+            return {}
+        components, wanders = self._reference[0], np.zeros(self._size, bool)
+        # A channel that has left the others is for its own test again.
+        levels = np.median(components.levels(self._recent[-_FEWEST_FRESH:]), axis=0)
+        is_explained = np.abs(levels - components.shared(levels)) < np.maximum(abs(levels) / 2, 1)
+        wanders[members] = components.wanders & is_explained
+        # A detector that has started again has forgotten the verdict, so it is repeated.
+        news = np.flatnonzero((wanders != self._wanders) | wanders & np.isfinite(self._memories))
+        self._wanders = wanders.tolist()
+        return {index: JointVerdict(wanders=self._wanders[index]) for index in news.tolist()}
+
+    def _choose_members(self) -> list[int]:
+        """Leave out the channels that come least, until enough frames have all the others."""
+        values = self._sample.rows[:, VALUES : VALUES + self._size]
+        learnt, latest = np.isfinite(values), self._sent[:, None] // 2 ** np.arange(self._size) % 2
+        order = np.argsort(np.minimum(learnt.mean(axis=0), latest.mean(axis=0)), kind="stable")
+        while len(order) > 1:
+            whole = values[learnt[:, order].all(axis=1)][:, order]
+            is_rare = latest[:, order].all(axis=1).mean() < _RAREST
+            if is_rare or len(whole) < _FEWEST + _FOR_EACH * len(order):
+                order = order[1:]
+            elif (varies := np.ptp(whole, axis=0) > 0).all():
+                return sorted(order.tolist())
+            else:
+                order = order[varies]
+        return []
+
+    def _alarm(self, components: Components, frames: Array, start: int) -> dict[int, JointVerdict]:
+        levels = components.levels(frames)
+        before, after = np.median(levels[start - 3 : start], 0), np.median(levels[start:], 0)
+        expected = np.where(components.wanders, components.shared(before), components.rho * before)
+        self._shift = components.factors(after) - components.factor_rho * components.factors(before)
+        shifts, changed = after - expected, float(frames[start, TIME])
+        verdicts = {}
+        for place in _carriers(components, self._shift, shifts).tolist():
+            index, count = self._members[place], len(frames) - start
+            verdicts[index] = JointVerdict(
+                -np.inf, self._wanders[index], changed, count, float(shifts[place])
+            )
+        self._carriers, self._votes, self._on_trial = [*verdicts], 0.0, 0
+        self._fresh = self._recent = NO_ROWS
+        self._expires = changed + float(self._memories[self._carriers].max())
+        if not self._memories[self._carriers].any():
+            self._start_again()
+        return verdicts
+
+    def _recover(self, frames: Array) -> tuple[int, dict[int, JointVerdict]]:
+        """Take frames until the change is over, or all before it is forgotten."""
+        assert self._reference
+        over = {index: JointVerdict(wanders=self._wanders[index]) for index in self._carriers}
+        if not len(frames := frames[: frames[:_MOST_FRESH, TIME].searchsorted(self._expires)]):
+            self._start_again()
+            return 1, over
+        components, size = self._reference[0], float(np.linalg.norm(self._shift)) + 1e-300
+        places = np.flatnonzero(self._is_whole(frames))
+        levels = components.factors(components.levels(frames[places])) @ self._shift / size
+        votes = cusum(np.array(self._votes), recovery(levels, size))
+        if not (is_over := votes > RECOVERED).any():
+            self._votes = float(votes[-1]) if len(votes) else self._votes
+            return len(frames), {}
+        self._carriers, self._until_renewal = [], _FEWEST_FRESH + _HOLD
+        return int(places[is_over.argmax()]) + 1, over
+
+
+def _carriers(components: Components, shift: Array, shifts: Array) -> Indices:
+    """Return the members that carry a shift of the factors, given what each seems to have moved.
+
+    If a shift of one channel alone would explain nearly all of it, the others are not blamed.
+    """
+    signatures = components.factors(np.eye(len(shifts)))
+    alone = (signatures @ shift) ** 2 / ((signatures**2).sum(axis=1) * (shift @ shift) + 1e-300)
+    sizes = np.abs(shifts) * (alone > 0.85 if alone.max() > 0.85 else 1)
+    sizes = np.where(np.abs(shifts) > 3, np.maximum(sizes, sizes.max()), sizes)
+    return np.flatnonzero(sizes >= _CARRIER * sizes.max())
+
+
+def _seconds(memory: timedelta | str | None) -> float:
+    """Return for how long a channel remembers what came before a change."""
+    return memory.total_seconds() if isinstance(memory, timedelta) else 0 if memory else np.inf
