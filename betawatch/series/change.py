@@ -20,6 +20,7 @@ from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import appended
 from betawatch.sampling.weights import midpoints
 from betawatch.series.correlation import PairSums, growth, independent_share
+from betawatch.series.declared import DeclaredWander
 from betawatch.series.rows import LOW, NO_ROWS, TIME
 from betawatch.series.steps import (
     CONTEXT,
@@ -41,6 +42,7 @@ _SHIFT = 0.8  # at which the level's sums aim: that is surest to find a shift of
 _SUSPECT = 0.4  # the share of its limit at which a sum keeps its observations from the reference
 _CLIP = 3.5  # on an innovation, so that no single reading can give the alarm
 _HOLD, _TRIGGER = 4, 3.2  # of the step test
+_LEEWAY = 5  # standard deviations of a declared wander, within which no level is a change
 _FEWEST_FOR_STEPS = 20  # pairs
 # The reference is renewed when it can grow by a sixteenth, but within these counts.
 _FEWEST_FRESH, _MOST_FRESH = 8, 1024
@@ -75,9 +77,12 @@ class ChangeDetector(Stored):
         *("_cause", "changed", "since_change", "shift"),
     )
 
-    def __init__(self, regressors: Regressors | None, *, tests: bool) -> None:
+    def __init__(
+        self, regressors: Regressors | None, wander: DeclaredWander, *, tests: bool
+    ) -> None:
         """Without ``tests``, it only estimates the correlation."""
         self._tests, self._trend = tests, Trend(regressors)
+        self._leeway = _LEEWAY * wander.std
         self.pairs, self._tails = PairSums(), Tails()
         self._reference = Condensed(bins=128, audited=False)
         self._resolution = np.inf  # the least difference of neighbours, which shows rounding
@@ -120,7 +125,7 @@ class ChangeDetector(Stored):
             return False
         if not (self._ranks and self._tests):
             return True
-        if self._trend:
+        if self._trend or self._leeway:
             is_safe = (self._sums + len(rows) * _LARGEST_STEPS < _LIMITS).all()
             return len(rows) < _HOLD and bool(is_safe)
         values = np.concatenate((self._recent[-1:, LOW], rows[:, LOW]))
@@ -185,7 +190,7 @@ class ChangeDetector(Stored):
         both, first = np.concatenate((self._recent, rows)), len(self._recent)
         residuals, leverage = self._trend.residuals(both)
         times, leverage = both[:, TIME], np.maximum(leverage, 1 / self._known)
-        scores = np.interp(residuals[first - 1 :], *self._ranks)
+        scores = self._scores(residuals[first - 1 :])
         rho = np.minimum(self.pairs.correlation.rho(times[first:] - times[first - 1 : -1]), 0.9999)
         innovations = ((scores[1:] - rho * scores[:-1]) / np.sqrt(1 - rho**2)).clip(-_CLIP, _CLIP)
         # The reference has errors of its own, which would otherwise add up like a change.
@@ -206,6 +211,7 @@ class ChangeDetector(Stored):
         if trial and trial.end:
             self._cause, self.changed = _STEP, float(times[trial.start])
             self.since_change = self._on_trial
+            self._tails = self._tails.add(np.array([trial.jump]))  # for if it proves no change
         elif len(alarms):
             self._cause = int((self._sums / _LIMITS).argmax())
             self.changed = float(self._starts[self._cause])
@@ -213,6 +219,14 @@ class ChangeDetector(Stored):
         if self.changed is not None:
             self.shift = self._shift(levels[: first + count])
         return count
+
+    def _scores(self, residuals: Array) -> Array:
+        assert self._ranks
+        if not self._leeway:
+            return np.asarray(np.interp(residuals, *self._ranks))
+        mean = self.pairs.moments.mean
+        beyond = residuals - np.clip(residuals - mean, -self._leeway, self._leeway)
+        return np.asarray(np.interp(beyond, *self._ranks) - np.interp(mean, *self._ranks))
 
     def _try_steps(self, times: Array, values: Array, leverage: Array, first: int) -> Trial | None:
         if not (test := self._step_test):
@@ -222,7 +236,7 @@ class ChangeDetector(Stored):
             return None
         count, since = len(values), first - self._on_trial
         observed = self._observed(times[:count], series, 4 * leverage[:count, None])
-        return test.run(observed, since, first, is_brief=self._verdict.wanders)
+        return test.run(observed, since, first, is_brief=self._verdict.wanders or self._leeway > 0)
 
     def _observed(self, times: Array, series: Array, doubt: Array) -> Observed:
         moments = self.pairs.moments
@@ -230,6 +244,8 @@ class ChangeDetector(Stored):
         scatter = np.maximum(
             1 + growth(moments.coskew, moments.count) * self._unit / self._std * series[:, 0], 1
         )
+        if self._leeway:  # the wander goes on during a gap
+            scatter[:-1] *= np.sqrt(np.maximum(lags[1:], 1))
         return Observed(series, lags, scatter, doubt)
 
     def _advance(self, sums: Array, times: Array) -> None:
@@ -302,7 +318,9 @@ class ChangeDetector(Stored):
         if self._step_test and usable.all():
             series = (residuals[: count + 4, None] - self.pairs.moments.mean) / self._unit
             observed = self._observed(rows[: count + 4, TIME], series, np.zeros_like(series))
-            self._tails = self._tails.add(self._step_test.jumps(observed))
+            self._tails = self._tails.add(
+                self._step_test.jumps(observed), are_rounded=self._resolution > self._unit / 3
+            )
 
     def _prepare(self) -> None:
         self._ranks, self._step_test = _ranks(self._reference), None
@@ -313,7 +331,13 @@ class ChangeDetector(Stored):
             unit, rho, offset = innovation_model(moments, moments.lasting)
             self._unit = max(unit, self._resolution / 2)
             self._step_test = StepTest(
-                np.array([rho]), np.array([offset]), moments.count, self._tails, _HOLD, _TRIGGER
+                np.array([rho]),
+                np.array([offset]),
+                moments.count,
+                moments.count,
+                self._tails,
+                _HOLD,
+                _TRIGGER,
             )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from betawatch.arrays import Array, Indices, Mask
 from betawatch.series.correlation import PairMoments, growth, independent_share
+from betawatch.series.declared import DeclaredWander
 from betawatch.series.frames import VALUES
 from betawatch.series.rows import TIME
 from betawatch.series.steps import Observed, innovation_model, strays
@@ -22,6 +23,11 @@ _SHARED = 1.3  # the least variance of one, in channels' variances
 _PART = 0.25  # the least share of a channel's variance that makes it one of those that wander
 # Beyond so many standard deviations, each channel's response to a wander may bend by this share.
 _STRAIGHT, _BEND = 2.0, 0.25
+_ABRUPT = 4  # usual steps of a wander; a larger one that comes unannounced is not the weather
+_DEEPEST = 4.0  # standard deviations by which a healthy wander may lower all its channels
+# A channel carries a change if it has this share of the largest shift, or so large a shift.
+_CARRIER, _PLAIN = 0.4, 3.0
+_ALONE = 0.85  # the share of a change that one channel must explain, to be blamed alone
 _FAR = 5  # the lag at which a factor's lasting correlation is measured
 
 
@@ -31,11 +37,22 @@ class ChannelTrend(NamedTuple):
     fit: LeastSquares = LeastSquares()
 
 
+class Displacement(NamedTuple):
+    shifts: Array  # of each member that carries it, in its standard deviations; 0 for the others
+    direction: Array  # the weights of the levels that measure it
+    size: float  # by those
+
+
 class Components:
     """Fitted to a healthy sample of frames, in which all ``members`` have a value."""
 
     def __init__(
-        self, frames: Array, runs: Array, members: Indices, trends: Sequence[ChannelTrend | None]
+        self,
+        frames: Array,
+        runs: Array,
+        members: Indices,
+        trends: Sequence[ChannelTrend | None],
+        wanders: Sequence[DeclaredWander],
     ) -> None:
         """``runs`` is the same for frames that follow each other."""
         self.members, self._trends = members, [trends[each] for each in members]
@@ -54,11 +71,15 @@ class Components:
         steps, floor = np.diff(levels, axis=0)[is_pair], np.diag(rounding / self._std**2 + 1e-10)
         of_levels, of_steps = levels.T @ levels / len(levels) + floor / 2, steps.T @ steps / count
         of_steps += floor
-        self.rho = np.clip(1 - of_steps.diagonal() / 2, 0, 1)  # of each channel
+        self._rho = np.clip(1 - of_steps.diagonal() / 2, 0, 1)  # of each channel
         middles = (levels[1:] + levels[:-1])[is_pair] / 2
         self._growth = growth((steps**2 * middles).sum(0) / count / of_steps.diagonal(), count)
 
         self._scores, self._loadings = _wander(of_levels, of_steps, count)
+        rises = self._scores * np.sign(self._loadings.sum(axis=0))
+        rises = rises[:, np.abs(self._loadings.sum(0)) > 0.8 * np.abs(self._loadings).sum(0)]
+        deepest = np.minimum(1.5 * (levels @ rises).min(axis=0), -_DEEPEST * (1 + 30 / count))
+        self._downward = rises / deepest
         self.wanders: Mask = (self._loadings**2).sum(axis=1) > _PART
         axes = np.linalg.svd(self._loadings)[0][:, self._loadings.shape[1] :]
         variances, turn = np.linalg.eigh(axes.T @ of_levels @ axes)
@@ -69,26 +90,55 @@ class Components:
         far_rho = 1 - (far**2).mean(axis=0) / 2 if len(far) else np.zeros(len(squares))
         models = []
         for step, far_one in zip(squares.tolist(), far_rho.tolist(), strict=True):
-            moments = PairMoments(count, variance=1, step=max(step, 1e-6))
+            moments = PairMoments(count / len(squares), variance=1, step=max(step, 1e-6))
             models.append(innovation_model(moments, max(far_one - moments.rho**_FAR, 0)))
         units, self.factor_rho, self.offsets = np.array(models).T
         # Factors that were chosen on a sample vary more outside it.
         self._units = units * np.sqrt(count / max(count - 2 * len(members), count / 4))
         self.weights = axes / self._units  # shape (members, factors)
+        # A declared wander is learnt like any other, once the record is much longer than it lasts.
+        std, seconds = np.array([wanders[each] for each in members]).T
+        unseen = 2 * (std / self._std) ** 2 * np.exp(-np.ptp(frames[:, TIME]) / seconds / 4)
+        self.offsets += unseen @ (self.weights * (1 - self.factor_rho)) ** 2
+        self._wander_steps = (self._scores * (of_steps @ self._scores)).sum(axis=0) ** 0.5
 
     def levels(self, frames: Array) -> Array:
         """Return each member's residuals, in its standard deviations."""
         return (self._residuals(frames)[0] - self._mean) / self._std
 
+    def fall(self, levels: Array) -> Array:
+        """Return how far the channels have fallen together, as a share of what weather can do.
+
+        Frost stiffens a structure far beyond any earlier record, but no weather softens it so.
+        """
+        return np.asarray((levels @ self._downward).max(axis=-1, initial=0))
+
     def shared(self, levels: Array) -> Array:
         """Return the part of the levels that the wander explains."""
         return levels @ self._scores @ self._loadings.T
 
-    def factors(self, levels: Array) -> Array:
-        """Return them in their own standard deviations."""
-        return levels @ self.weights * self._units
+    def stepped(self, before: Array, after: Array) -> Displacement:
+        """Describe a step between these levels.
 
-    def observed(self, frames: Array) -> Observed:
+        If one channel alone would explain nearly all of it, the others are not blamed.
+        """
+        signatures = self.weights * self._units
+        shift = after @ signatures - self.factor_rho * (before @ signatures)
+        size = float(np.linalg.norm(shift)) + 1e-300
+        alone = (signatures @ shift / size) ** 2 / ((signatures**2).sum(axis=1) + 1e-300)
+        shifts = after - np.where(self.wanders, self.shared(before), self._rho * before)
+        blame = np.abs(shifts) * (alone > _ALONE if alone.max() > _ALONE else 1)
+        carries = (blame >= _CARRIER * blame.max()) | (np.abs(shifts) > _PLAIN)
+        return Displacement(shifts * carries, signatures @ shift / size, size)
+
+    def fallen(self, levels: Array) -> Displacement:
+        """Describe a fall to these levels."""
+        direction = self._downward[:, (levels @ self._downward).argmax()]
+        carries = self.wanders | (levels == levels.min())
+        return Displacement(levels * carries, _DEEPEST * direction, _DEEPEST)
+
+    def observed(self, frames: Array) -> tuple[Observed, Array]:
+        """Return the factors, for the step test, and the levels."""
         residuals, leverage = self._residuals(frames)
         levels = (residuals - self._mean) / self._std
         wander = levels @ self._scores
@@ -97,7 +147,9 @@ class Components:
         doubt += 4 * (leverage + (wander**2).sum(axis=1) / self.count)[:, None]
         lags = np.diff(frames[:, TIME], prepend=frames[0, TIME]) / (self._gap or np.inf)
         scatter = np.maximum(1 + (self._growth * ~self.wanders * levels).max(axis=1), 1)
-        return Observed(levels @ self.weights, lags, scatter, doubt)
+        moves = np.abs(np.diff(wander, axis=0, prepend=wander[:1])) / self._wander_steps
+        is_abrupt = (moves > np.maximum(_ABRUPT, 3 * np.roll(moves, 1, axis=0))).any(axis=1)
+        return Observed(levels @ self.weights, lags, scatter, doubt, is_abrupt), levels
 
     def _fit_trends(self, frames: Array) -> Mask:
         """Return which frames hold no stray reading."""

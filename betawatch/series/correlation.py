@@ -66,7 +66,7 @@ class PairMoments(NamedTuple):
 
     @property
     def lasting(self) -> float:
-        """The correlation at ``FAR`` that is beyond chance, and beyond that of a first-order series.
+        """The correlation at ``FAR`` beyond chance, and beyond that of a first-order series.
 
         It shows a slow wander beneath a noise, such as that of rounding.
         """

@@ -12,15 +12,25 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from betawatch.arrays import Array, Indices, Mask
+from betawatch.arrays import Array, Mask
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import appended
 from betawatch.model.compiled import CompiledModel
 from betawatch.series.change import JointVerdict
 from betawatch.series.components import ChannelTrend, Components
+from betawatch.series.declared import DeclaredWander
 from betawatch.series.frames import VALUES, Framing
 from betawatch.series.rows import NO_ROWS, TIME
-from betawatch.series.steps import CONTEXT, RECOVERED, WINDOW, StepTest, Tails, cusum, recovery
+from betawatch.series.steps import (
+    CONTEXT,
+    RECOVERED,
+    WINDOW,
+    StepTest,
+    Tails,
+    Trial,
+    cusum,
+    recovery,
+)
 from betawatch.series.thinning import ThinnedRuns
 from betawatch.series.trend import Regressors
 
@@ -29,7 +39,7 @@ _FEWEST_FRESH, _MOST_FRESH = 8, 256  # frames between renewals
 _RUN, _SAMPLE = 32, 512  # frames of the reference
 _FEWEST, _FOR_EACH = 24, 3  # complete frames to learn from, and more for each channel
 _WATCHED, _RAREST = 64, 0.08  # the latest frames, and the share of them that must be complete
-_CARRIER = 0.4  # the share of the largest shift with which a channel carries a change
+_FALLING = 0.6  # the share of the deepest healthy fall from which one is suspected
 
 
 class Announcement(NamedTuple):
@@ -41,7 +51,17 @@ class Announcement(NamedTuple):
 class JointTest(Stored):
     stored = (
         *("framing", "_sample", "_tails", "_members", "_until_renewal", "_fresh", "_recent"),
-        *("_sent", "_on_trial", "_wanders", "_carriers", "_shift", "_votes", "_expires"),
+        *(
+            "_sent",
+            "_on_trial",
+            "_falling",
+            "_wanders",
+            "_carriers",
+            "_direction",
+            "_shift",
+            "_votes",
+            "_expires",
+        ),
         "_settled",
     )
 
@@ -51,6 +71,7 @@ class JointTest(Stored):
             ChannelTrend(Regressors(model, name), columns) if columns else None
             for name, columns in zip(names, self.framing.columns, strict=True)
         ]
+        self._declared = [DeclaredWander.of(model, name) for name in names]
         self._memories = np.array([_seconds(model.channels[name].memory) for name in names])
         self._tails, self._wanders = Tails(), [False] * len(names)
         self._settled = [-np.inf, 0.0]  # the key of the last frame
@@ -63,11 +84,12 @@ class JointTest(Stored):
         # Those not in the sample yet, and the latest that have all members.
         self._fresh = self._recent = NO_ROWS
         self._sent: Array = np.zeros(0)  # a bit for each channel in each of the latest frames
-        self._on_trial = 0
-        # Of an alarm: its channels and factors, the votes for its end, and when it is forgotten.
+        self._on_trial = self._falling = 0  # complete frames that either test suspects
+        # Of an alarm: its channels, the weights that measure it, its size by those, the votes for
+        # its end, and when it is forgotten.
         self._carriers: list[int] = []
-        self._shift: Array = np.zeros(0)
-        self._votes = self._expires = 0.0
+        self._direction: Array = np.zeros(0)
+        self._shift = self._votes = self._expires = 0.0
         vars(self).pop("_reference", None)
 
     def copy(self, **changes: Any) -> Self:
@@ -81,7 +103,7 @@ class JointTest(Stored):
     @property
     def patience(self) -> int:
         """How many more messages are sure to change no verdict."""
-        if self._carriers or self._on_trial:
+        if self._carriers or self._on_trial or self._falling:
             return 0
         return max(min(self._until_renewal, _HOLD) - 1 - self.framing.is_open, 0)
 
@@ -91,7 +113,10 @@ class JointTest(Stored):
             return 0
         if reference := self._reference:
             components, test = reference
-            if test.starts(components.levels(frames) @ components.weights).any():
+            levels = components.levels(frames)
+            if test.starts(levels @ components.weights).any():
+                return 0
+            if components.wanders.any() and components.fall(levels).max() > _FALLING:
                 return 0
         return min(self._until_renewal - 1, waiting + _HOLD - 1)
 
@@ -113,9 +138,11 @@ class JointTest(Stored):
         sample, members = self._sample, np.array(self._members)
         is_whole = self._is_whole(sample.rows)
         runs = np.cumsum(np.diff(sample.numbers, prepend=0) > 1)[is_whole]
-        found = Components(sample.rows[is_whole], runs, members, self._trends)
-        known = found.count * sample.seen / len(sample.rows)
-        return found, StepTest(found.factor_rho, found.offsets, known, self._tails, _HOLD, _TRIGGER)
+        found = Components(sample.rows[is_whole], runs, members, self._trends, self._declared)
+        known, age = found.count / len(found.offsets), found.count * sample.seen / len(sample.rows)
+        return found, StepTest(
+            found.factor_rho, found.offsets, known, age, self._tails, _HOLD, _TRIGGER
+        )
 
     def _is_whole(self, frames: Array) -> Mask:
         return np.asarray(np.isfinite(frames[:, VALUES + np.array(self._members)]).all(axis=1))
@@ -126,11 +153,17 @@ class JointTest(Stored):
         if self._reference and len(places := np.flatnonzero(self._is_whole(frames))):
             components, test = self._reference
             both, first = appended(self._recent, frames[places]), len(self._recent)
-            trial = test.run(components.observed(both), first - self._on_trial, first)
-            if trial and trial.end:
-                count = int(places[trial.end - first]) + 1
-                return count, self._alarm(components, both[: trial.end + 1], trial.start)
-            self._on_trial = len(both) - trial.start if trial else 0
+            observed, levels = components.observed(both)
+            trial = test.run(observed, first - self._on_trial, first)
+            fall = _fall(components.fall(levels), first)
+            if ended := [(x.end, x is fall, x) for x in (trial, fall) if x and x.end]:
+                end, is_fall, (start, _, jump) = min(ended)
+                self._tails = self._tails.add(
+                    np.array([] if is_fall else [jump])
+                )  # for if it proves no change
+                verdicts = self._alarm(components, both[: end + 1], start, is_fall=is_fall)
+                return int(places[end - first]) + 1, verdicts
+            self._on_trial, self._falling = (len(both) - x.start if x else 0 for x in (trial, fall))
             self._recent = both[-CONTEXT:].copy()
         self._fresh = appended(self._fresh, frames)
         sent = np.isfinite(frames[:, VALUES : VALUES + self._size]) @ 2 ** np.arange(self._size)
@@ -141,17 +174,17 @@ class JointTest(Stored):
     def _renew(self) -> dict[int, JointVerdict]:
         fresh, count = self._fresh, len(self._fresh) - _HOLD
         if self._reference and len(places := np.flatnonzero(self._is_whole(fresh))) > 2 * _HOLD:
-            if self._on_trial:
-                count = min(count, int(places[-min(self._on_trial, len(places))]))
+            if suspected := max(self._on_trial, self._falling):
+                count = min(count, int(places[-min(suspected, len(places))]))
                 count = max(count, len(fresh) - 4 * WINDOW)
             components, test = self._reference
-            observed = components.observed(fresh[places[: max(places.searchsorted(count), 1) + 3]])
+            observed, _ = components.observed(fresh[places[: places.searchsorted(count) + 4]])
             self._tails = self._tails.add(test.jumps(observed))
         self._sample, self._fresh = self._sample.add(fresh[:count]), fresh[count:].copy()
         self._until_renewal = min(max(_FEWEST_FRESH, self._sample.seen // 8), _MOST_FRESH)
         vars(self).pop("_reference", None)
         if (members := self._choose_members()) != self._members:
-            self._members, self._on_trial = members, 0
+            self._members, self._on_trial, self._falling = members, 0, 0
             self._recent = fresh[self._is_whole(fresh)][-CONTEXT:] if members else NO_ROWS
         if not (self._reference and len(self._recent)):
             return {}
@@ -181,21 +214,24 @@ class JointTest(Stored):
                 order = order[varies]
         return []
 
-    def _alarm(self, components: Components, frames: Array, start: int) -> dict[int, JointVerdict]:
-        levels = components.levels(frames)
-        before, after = np.median(levels[start - 3 : start], 0), np.median(levels[start:], 0)
-        expected = np.where(components.wanders, components.shared(before), components.rho * before)
-        self._shift = components.factors(after) - components.factor_rho * components.factors(before)
-        shifts, changed = after - expected, float(frames[start, TIME])
-        verdicts = {}
-        for place in _carriers(components, self._shift, shifts).tolist():
-            index, count = self._members[place], len(frames) - start
-            verdicts[index] = JointVerdict(
-                -np.inf, self._wanders[index], changed, count, float(shifts[place])
+    def _alarm(
+        self, components: Components, frames: Array, start: int, *, is_fall: bool
+    ) -> dict[int, JointVerdict]:
+        levels, changed = components.levels(frames), float(frames[start, TIME])
+        before = np.median(levels[max(start - _HOLD, 0) : max(start, 1)], axis=0)
+        after = np.median(levels[-_HOLD if is_fall else start :], axis=0)
+        found = components.fallen(after) if is_fall else components.stepped(before, after)
+        verdicts = {
+            self._members[place]: JointVerdict(
+                -np.inf, self._wanders[self._members[place]], changed, len(frames) - start, shift
             )
-        self._carriers, self._votes, self._on_trial = [*verdicts], 0.0, 0
+            for place, shift in enumerate(found.shifts.tolist())
+            if shift
+        }
+        self._carriers, self._direction, self._shift = [*verdicts], found.direction, found.size
+        self._votes, self._on_trial, self._falling = 0.0, 0, 0
         self._fresh = self._recent = NO_ROWS
-        self._expires = changed + float(self._memories[self._carriers].max())
+        self._expires = changed + float(self._memories[self._carriers].max(initial=0))
         if not self._memories[self._carriers].any():
             self._start_again()
         return verdicts
@@ -207,10 +243,9 @@ class JointTest(Stored):
         if not len(frames := frames[: frames[:_MOST_FRESH, TIME].searchsorted(self._expires)]):
             self._start_again()
             return 1, over
-        components, size = self._reference[0], float(np.linalg.norm(self._shift)) + 1e-300
         places = np.flatnonzero(self._is_whole(frames))
-        levels = components.factors(components.levels(frames[places])) @ self._shift / size
-        votes = cusum(np.array(self._votes), recovery(levels, size))
+        levels = self._reference[0].levels(frames[places]) @ self._direction
+        votes = cusum(np.array(self._votes), recovery(levels, self._shift))
         if not (is_over := votes > RECOVERED).any():
             self._votes = float(votes[-1]) if len(votes) else self._votes
             return len(frames), {}
@@ -218,16 +253,19 @@ class JointTest(Stored):
         return int(places[is_over.argmax()]) + 1, over
 
 
-def _carriers(components: Components, shift: Array, shifts: Array) -> Indices:
-    """Return the members that carry a shift of the factors, given what each seems to have moved.
-
-    If a shift of one channel alone would explain nearly all of it, the others are not blamed.
-    """
-    signatures = components.factors(np.eye(len(shifts)))
-    alone = (signatures @ shift) ** 2 / ((signatures**2).sum(axis=1) * (shift @ shift) + 1e-300)
-    sizes = np.abs(shifts) * (alone > 0.85 if alone.max() > 0.85 else 1)
-    sizes = np.where(np.abs(shifts) > 3, np.maximum(sizes, sizes.max()), sizes)
-    return np.flatnonzero(sizes >= _CARRIER * sizes.max())
+def _fall(depths: Array, first: int) -> Trial | None:
+    """Return the first fall to go too deep from ``first`` on, or else one that is under way."""
+    if depths.max() <= _FALLING:
+        return None
+    places = np.arange(len(depths))
+    begun, deep = (np.maximum.accumulate(np.where(depths > x, -1, places)) for x in (_FALLING, 1))
+    if len(ends := np.flatnonzero((places - deep >= _HOLD) & (places >= first))):
+        return Trial(max(int(begun[ends[0]]) + 1, int(ends[0]) - WINDOW), int(ends[0]))
+    return (
+        Trial(max(int(begun[-1]) + 1, len(depths) - WINDOW), None)
+        if begun[-1] < places[-1]
+        else None
+    )
 
 
 def _seconds(memory: timedelta | str | None) -> float:

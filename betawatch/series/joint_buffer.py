@@ -7,6 +7,7 @@ import numpy as np
 
 from betawatch.arrays import Array
 from betawatch.model.compiled import CompiledModel
+from betawatch.series.declared import DeclaredWander
 from betawatch.series.joint import JointTest
 from betawatch.series.reordering import FIRST, LAST, Key, ReorderBuffer
 from betawatch.series.rows import GIVEN, HIGH, LOW, TIME
@@ -20,6 +21,7 @@ def joint_groups(model: CompiledModel) -> Iterator[list[str]]:
     alike: dict[object, list[str]] = {}
     for name, channel in model.channels.items():
         is_tested = channel.has_numeric_likelihood and channel.change_test
+        is_tested &= DeclaredWander.of(model, name).std < np.inf
         if is_tested and (not model.covariates[name] or Regressors(model, name).is_complete):
             alike.setdefault(channel.block, []).append(name)
     for names in alike.values():
@@ -64,7 +66,7 @@ class JointBuffer:
 
     def update(self) -> None:
         """Bring the buffers' verdicts up to date."""
-        if self._waiting <= self._patience or self._is_calm():
+        if self._can_wait():
             return
         self._current = self._pass(self._current, self._until, LAST)
         self._until = max(self._until, *[each.last_key for each in self._buffers])
@@ -78,8 +80,10 @@ class JointBuffer:
             if self._until < until:
                 self._rewind()
 
-    def _is_calm(self) -> bool:
-        """Whether a quick look at the latest messages shows that they can wait."""
+    def _can_wait(self) -> bool:
+        """Whether the messages are too few to matter, or a quick look shows them to be calm."""
+        if self._waiting <= self._patience:
+            return True
         framing = self._current.framing
         if self._patience >= 0 and framing.is_in_open_block(self._latest):
             return True

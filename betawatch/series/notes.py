@@ -78,6 +78,11 @@ def _notes(
             f'Neighbouring readings on "{name}" are correlated ({rho:.2f}), '
             'so the figures look surer than they are. Set correlation_time = "auto".'
         )
+    if series.is_change_joint:
+        yield (
+            f'The change on "{name}" was seen jointly: in the channels taken together, allowing '
+            "for how they move with each other."
+        )
     if channel.block and series.blocks and (count := series.blocks.partial):
         use = "are left out" if channel.block.take == "mean" else "count only as bounds"
         yield f'{count} block(s) of "{name}" have too little coverage, and {use}.'

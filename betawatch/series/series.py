@@ -14,6 +14,7 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.series.blocks import Blocks
 from betawatch.series.change import ChangeDetector
 from betawatch.series.correlation import Autocorrelation
+from betawatch.series.declared import DeclaredWander
 from betawatch.series.freezing import EqualRuns, Freezing
 from betawatch.series.rows import GIVEN, HIGH, LOW, NO_ROWS, TIME, moment
 from betawatch.series.sample import ObservationSample
@@ -43,13 +44,14 @@ class ChannelSeries(Stored):
 
     stored = (
         *("freezing", "blocks", "detector", "_weighted", "unmatched", "sample", "runs"),
-        *("segments", "restarted", "_since_restart", "_earlier_correlation"),
+        *("segments", "restarted", "_since_restart", "_earlier_correlation", "_restarted_jointly"),
     )
 
     def __init__(self, model: CompiledModel, name: str) -> None:
         self._channel = channel = model.channels[name]
         regressors = Regressors(model, name) if model.covariates[name] else None
-        self._new_detector = ChangeDetector(regressors, tests=channel.change_test)
+        wander = DeclaredWander.of(model, name)
+        self._new_detector = ChangeDetector(regressors, wander, tests=channel.change_test)
         self._new_weighted = WeightedEvidence(model, name)
         is_evidence = is_timed(model, name) and not channel.covariate
         self.freezing = Freezing(channel.frozen) if channel.frozen else None
@@ -63,7 +65,7 @@ class ChannelSeries(Stored):
         # With memory = "auto", the series starts again at each change.
         self.segments = Segments(model, name) if channel.memory == "auto" else None
         self.restarted: float | None = None
-        self._since_restart = _ANNOUNCED
+        self._since_restart, self._restarted_jointly = _ANNOUNCED, False
         self._earlier_correlation = Autocorrelation()
         self.is_open = False  # whether its last block was counted as still open
         self._as_at: dict[bool | None, Self] = {}
@@ -142,6 +144,13 @@ class ChannelSeries(Stored):
         return self.detector.changed if self.detector else None
 
     @property
+    def is_change_joint(self) -> bool:
+        """Whether it was the joint test that saw the change."""
+        if self._since_restart < _ANNOUNCED:
+            return self._restarted_jointly
+        return bool(self.detector and self.detector.is_joint)
+
+    @property
     def _correlation(self) -> Autocorrelation:
         """That which has been learnt, with "auto"."""
         if not (self._channel.correlation_time == "auto" and self.detector):
@@ -189,6 +198,7 @@ class ChannelSeries(Stored):
         self._since_restart += len(rows)
         if self.detector and self.detector.changed is not None:
             self._earlier_correlation, self.restarted = self._correlation, self.detector.changed
+            self._restarted_jointly = self.detector.is_joint
             kept = segments.cut(self.restarted, self.detector.since_change, self._correlation)
             self.detector, self._weighted = self._new_detector.copy(), self._new_weighted.copy()
             self._since_restart, self.sample = 0, self.sample and self.sample.restarted(len(kept))

@@ -14,7 +14,7 @@ from math import log
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, softmax, stdtr
+from scipy.special import chdtri, log_ndtr, ndtr, softmax, stdtr
 
 from betawatch.arrays import Array, Indices, Mask
 from betawatch.likelihood.stored import Stored
@@ -36,7 +36,7 @@ _CLIP = 4.5  # on a later innovation
 # Student's t, of variance 1. The odds favour light tails, or a short record could show no step.
 _FREEDOMS = np.array([[2.5], [3], [4], [6], [10], [16], [30]])
 _LOG_PRIOR = np.log([2e-4, 4e-4, 2e-3, 0.015, 0.08, 0.3, 0.6])
-_EDGES = np.array([0, 2.5, 3.2, 4.2, 6, 10, np.inf])
+_EDGES = np.array([0, 1, 2.5, 3.2, 4.2, 6, 10, np.inf])
 _SIZES = np.concatenate(([0], np.geomspace(1, 1e4, 81)))
 _STRETCH = np.sqrt(_FREEDOMS / (_FREEDOMS - 2))
 _LOG_CHANCES = np.log(-np.diff(2 * stdtr(_FREEDOMS, -_EDGES * _STRETCH)))
@@ -51,29 +51,24 @@ class Tails(Stored):
     def __init__(self, counts: Array | None = None) -> None:
         self._counts = np.zeros(len(_EDGES) - 1) if counts is None else counts
 
-    def add(self, sizes: Array) -> "Tails":
-        return Tails(self._counts + np.diff(np.sort(sizes).searchsorted(_EDGES)))
+    def add(self, sizes: Array, *, are_rounded: bool = False) -> "Tails":
+        counts = np.diff(np.sort(sizes).searchsorted(_EDGES)).astype(float)
+        if are_rounded:  # many steps of zero are then no sign of a heavy tail
+            counts[:2] = counts[:2].sum() * softmax(_LOG_CHANCES[-1, :2])
+        return Tails(self._counts + counts)
 
     def surprise(self, sizes: Array) -> Array:
         return np.asarray(np.interp(sizes, _SIZES, self._surprises))
 
     @cached_property
     def _surprises(self) -> Array:
-        # The heaviest tail that the sizes above any edge suggest, for few are held if ρ is low.
-        beyond = np.cumsum(self._counts[::-1])[::-1]
-        light = beyond[0] * np.exp(_LOG_CHANCES[-1])
-        counts = np.where(
-            np.append(beyond[1:], 0) > 0, np.maximum(self._counts, light), self._counts
-        )
-        return np.asarray(-np.log(softmax(_LOG_PRIOR + _LOG_CHANCES @ counts) @ _EXCEEDANCES))
-
-
-_HEAVY = Tails(1e4 * np.exp(_LOG_CHANCES[2]))
+        return np.asarray(-np.log(softmax(_LOG_PRIOR + _LOG_CHANCES @ self._counts) @ _EXCEEDANCES))
 
 
 class Trial(NamedTuple):
     start: int
     end: int | None  # the observation that gave the alarm, if one did
+    jump: float = 0.0  # its size, in that case
 
 
 class Observed(NamedTuple):
@@ -83,6 +78,7 @@ class Observed(NamedTuple):
     lags: Array  # the gap before each, in usual gaps
     scatter: Array  # how much larger than usual the step from each is likely to be
     doubt: Array  # the variance of a further lasting error in each innovation
+    is_abrupt: Mask | None = None  # whether a step is so sudden as to add nothing to the doubt
 
 
 def innovation_model(moments: PairMoments, lasting: float) -> tuple[float, float, float]:
@@ -95,7 +91,8 @@ def innovation_model(moments: PairMoments, lasting: float) -> tuple[float, float
 class StepTest(NamedTuple):
     rho: Array  # of each component, over the usual gap
     offsets: Array  # the variance of a lasting mean of its innovations, in health
-    known: float  # observations from which these were learnt
+    known: float  # observations for each component from which these were learnt
+    age: float  # all the observations so far
     tails: Tails
     hold: int  # the fewest observations that can give the alarm
     trigger: float  # the size of an innovation that starts a trial
@@ -107,8 +104,8 @@ class StepTest(NamedTuple):
         A young reference lasts for few observations, and so may take a greater risk at each. A very
         young one is too rough for that.
         """
-        youth = log(_MATURE / min(max(self.known, _YOUNG), _MATURE))
-        return _LIMIT - 1.3 * youth + 6 * log(max(_YOUNG / self.known, 1))
+        youth = log(_MATURE / min(max(self.age, _YOUNG), _MATURE))
+        return _LIMIT - 1.3 * youth + 6 * log(max(_YOUNG / self.age, 1))
 
     def starts(self, series: Array) -> Mask:
         """Return which observations after the first start a trial."""
@@ -116,18 +113,20 @@ class StepTest(NamedTuple):
         return np.asarray((news * news).sum(axis=1) > _squares(self.trigger, len(self.rho)))
 
     def jumps(self, observed: Observed) -> Array:
-        """Return the sizes of the innovations, in so far as the next observation holds them."""
+        """Return the sizes of the innovations, less those of strays."""
         places = np.arange(len(_BEFORE), len(observed.lags) - 1)
-        held = self._held(observed, places, 2, _BEFORE[:2])[0]
-        return _size(held * held, len(self.rho))
+        held, _, news = self._held(observed, places, 2, _BEFORE[:2])
+        squares, size = (news[places] ** 2).sum(axis=1), len(self.rho)
+        is_large = squares > _square_edges(size)[2]
+        squares = np.where(is_large, held**2, squares)[~is_large | (4 * held**2 > squares)]
+        return np.asarray(np.interp(squares, _square_edges(size), _EDGES[:-1]))
 
     def run(
         self, observed: Observed, since: int, first: int, *, is_brief: bool = False
     ) -> Trial | None:
         """Return the first trial to give the alarm from ``first`` on, or else the oldest left.
 
-        Trials start from ``since`` on. With ``is_brief``, only what is abrupt and far beyond a
-        heavy tail counts.
+        Trials start from ``since`` on. With ``is_brief``, only an abrupt step counts.
         """
         series, doubt = observed.series, observed.doubt
         count, size = series.shape
@@ -141,18 +140,22 @@ class StepTest(NamedTuple):
         near = np.sort(steps[np.maximum(np.arange(count)[:, None] - _NEAR, 0)])[:, len(_NEAR) // 2]
         scatter = np.sqrt(np.maximum(near / 1.8, 1))
         held /= scatter[places[:, self.hold - 1]]
-        held /= np.sqrt(1 + (direction**2 * doubt[starts - 1]).sum(axis=1))
         # Far from the mean, steps may be larger than any seen, and an error of ρ matters.
         squares = series**2 * (1 - self.rho**2)
         held /= np.sqrt(np.maximum(squares[starts - 1].mean(axis=1) / _FAR_OUT**2, 1))
-        doubt = doubt + squares / 2 / self.known
-        jump = (_HEAVY if is_brief else self.tails).surprise(_size(held * held, size))
+        leverage = squares / 2 / self.known
+        held /= np.sqrt(1 + (direction**2 * (doubt + leverage)[starts - 1]).sum(axis=1))
+        jump = self.tails.surprise(sizes := _size(held * held, size))
 
         later = (news / scatter[:, None])[places[:, 1:]]
         most = np.minimum(_squares(_CLIP, size) ** 0.5, 1.3 * held)[:, None, None]
         later *= np.minimum(most / (np.linalg.norm(later, axis=2, keepdims=True) + 1e-300), 1)
         means = later.cumsum(axis=1) / _AGES[1:, None]
-        variances = 1 / _AGES[1:, None] + self.offsets + doubt[places[:, 1:]]
+        if is_brief:  # a ramp has larger innovations than a step leaves
+            means = np.clip(means, -(most := held[:, None, None] * (1 - self.rho)), most)
+        is_abrupt = False if observed.is_abrupt is None else observed.is_abrupt[starts, None]
+        doubt = doubt[np.where(is_abrupt, starts[:, None] - 1, places[:, 1:])]
+        variances = 1 / _AGES[1:, None] + self.offsets + doubt + leverage[places[:, 1:]]
         level = -log_ndtr(-_size((means * means / variances).sum(axis=2), size)) - np.log(2)
         level *= (means * direction[:, None]).sum(axis=2) > 0
         surprise = jump[:, None] + np.pad(level, ((0, 0), (1, 0)))
@@ -163,7 +166,7 @@ class StepTest(NamedTuple):
         if (alarms := is_live & is_held & (surprise > self.limit) & (ends >= first)).any():
             end = int(ends[alarms].min())
             likeliest = np.where(alarms & (ends == end), surprise, 0).max(axis=1).argmax()
-            return Trial(int(starts[likeliest]), end)
+            return Trial(int(starts[likeliest]), end, float(sizes[likeliest]))
         left = starts[(is_live & (ends == count - 1)).any(axis=1)]
         return Trial(int(left[0]), None) if len(left) else None
 
@@ -171,7 +174,7 @@ class StepTest(NamedTuple):
         self, observed: Observed, places: Indices, hold: int, before: Indices
     ) -> tuple[Array, Array, Array]:
         """Return the lengths and directions of the jumps at these places, and all innovations."""
-        series, lags, scatter, _ = observed
+        series, lags, scatter = observed[:3]
         rho = self.rho ** np.maximum(lags, 1)[:, None]
         scale = np.sqrt((1 - self.rho**2) / (1 - rho**2)) / np.roll(scatter, 1)[:, None]
         news = (series - rho * np.roll(series, 1, axis=0)) * scale
@@ -210,6 +213,11 @@ def _size(squares: Array, components: int) -> Array:
         return np.sqrt(squares)
     ratio = np.maximum(squares / others, 1)
     return np.asarray(np.sqrt(others * np.maximum(ratio - 1 - np.log(ratio), 0)))
+
+
+@cache
+def _square_edges(components: int) -> Array:
+    return np.asarray(chdtri(components, 2 * ndtr(-_EDGES[:-1])))
 
 
 @cache

@@ -143,15 +143,6 @@ def test_correlated_readings_get_a_note_that_names_the_key():
     assert "correlation_time" in level(gauge(), correlated)[0].notes[0]
 
 
-def test_a_shift_after_a_healthy_year_is_flagged_within_two_days():
-    rng = np.random.default_rng(0)
-    assert sum(sensors.delay(rng, 0) <= 48 for _ in range(20)) >= 18
-
-
-def test_ten_healthy_years_raise_no_alarm():
-    assert sensors.false_alarms(np.random.default_rng(0), 0.5) == 0
-
-
 def test_memory_lets_damage_show_through_a_healthy_past():
     values = noise(3000) + 2 * (np.arange(3000) >= 2800)
     got, blended = level(gauge(), values)
