@@ -84,7 +84,7 @@ def follow(values: Array, ends: Iterable[int], **keys: Any) -> Array:
 
 
 def delay(values: Array, healthy: int, stride: int = 1, **keys: Any) -> float:
-    """Return how many further rows it takes to flag a change. A false alarm that stands is a miss."""
+    """Return how many more rows it takes to flag a change. A standing false alarm is a miss."""
     before, *after = np.isfinite(follow(values, range(healthy, len(values) + 1, stride), **keys))
     flagged = [each.any() for each in after]
     return (flagged.index(True) + 1) * stride if any(flagged) and not before.any() else np.inf

@@ -46,7 +46,7 @@ _LEEWAY = 5  # standard deviations of a declared wander, within which no level i
 _FEWEST_FOR_STEPS = 20  # pairs
 # The reference is renewed when it can grow by a sixteenth, but within these counts.
 _FEWEST_FRESH, _MOST_FRESH = 8, 1024
-_STEP, _JOINT = 3, 4  # the causes of an alarm, after the three sums
+_RISE, _FALL, _WIDER, _STEP, _JOINT = range(5)  # the causes of an alarm; the first are the sums
 
 
 class JointVerdict(NamedTuple):
@@ -215,7 +215,15 @@ class ChangeDetector(Stored):
         elif len(alarms):
             self._cause = int((self._sums / _LIMITS).argmax())
             self.changed = float(self._starts[self._cause])
-            self.since_change = int(self._lengths[self._cause])
+            self.since_change = length = int(self._lengths[self._cause])
+            if (
+                self._cause != _WIDER and length <= CONTEXT
+            ):  # a large shift is dated better by its size
+                sums = levels[: first + count][::-1][:length].cumsum() * (
+                    -1 if self._cause == _FALL else 1
+                )
+                self.since_change = int((sums / np.sqrt(np.arange(len(sums)) + 1)).argmax()) + 1
+                self.changed = float(times[first + count - self.since_change])
         if self.changed is not None:
             self.shift = self._shift(levels[: first + count])
         return count
@@ -257,13 +265,16 @@ class ChangeDetector(Stored):
         self._sums = sums[:, -1:].copy()
 
     def _shift(self, levels: Array) -> float:
-        changed, before = levels[-self.since_change :], levels[: -self.since_change][-3:]
+        changed, before = (
+            levels[-min(self.since_change, CONTEXT) :],
+            levels[: -self.since_change][-3:],
+        )
         shift = float(np.median(changed))
         if self._cause == _STEP and self._step_test:  # from where it would have been
             return shift - float(self._step_test.rho[0] * np.median(before))
-        if self._cause == 2:
+        if self._cause == _WIDER:
             return shift if abs(shift) > changed.std() else 0.0
-        return max(shift, 0.5) if self._cause == 0 else min(shift, -0.5)
+        return max(shift, 0.5) if self._cause == _RISE else min(shift, -0.5)
 
     def _check_alarm(self) -> None:
         """Withdraw it if the model explains it. Otherwise the reference stays as it was before."""
@@ -288,7 +299,9 @@ class ChangeDetector(Stored):
 
     @property
     def _std(self) -> float:
-        return self.pairs.moments.variance**0.5 or 1e-12 * abs(self.pairs.moments.mean) or 1e-150
+        if (variance := self.pairs.moments.variance) or not self._ranks:
+            return float(variance**0.5)
+        return float(np.ptp(np.interp([-1, 1], self._ranks[1], self._ranks[0]))) / 2 or 1e-150
 
     def _renew(self) -> None:
         suspected = self._lengths[(self._sums > _SUSPECT * _LIMITS)[:, 0]].max(initial=0)
@@ -311,7 +324,8 @@ class ChangeDetector(Stored):
         self._trend = self._trend.add(rows[:count][~is_stray[:count]])
         if (learnt := residuals[:count][usable[:count]]).size:
             self._reference = self._reference.add(learnt[:, None], np.ones(len(learnt)))
-        if (paired := (usable & ~is_stray)[: count + 1]).any():
+        # The errors of a young trend would pass for noise, and so hide the correlation.
+        if (paired := ((leverage < 0.15) & ~is_stray)[: count + 1]).any():
             self.pairs = self.pairs.add(rows[: count + 1, TIME], residuals[: count + 1], paired)
         differences = np.abs(np.diff(rows[: count + 1, LOW]))
         self._resolution = float(differences[differences > 0].min(initial=self._resolution))

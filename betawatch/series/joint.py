@@ -217,10 +217,15 @@ class JointTest(Stored):
     def _alarm(
         self, components: Components, frames: Array, start: int, *, is_fall: bool
     ) -> dict[int, JointVerdict]:
-        levels, changed = components.levels(frames), float(frames[start, TIME])
+        levels = components.levels(frames)
         before = np.median(levels[max(start - _HOLD, 0) : max(start, 1)], axis=0)
         after = np.median(levels[-_HOLD if is_fall else start :], axis=0)
         found = components.fallen(after) if is_fall else components.stepped(before, after)
+        # A step may be a frame or two older than the trial that proved it.
+        along = levels[max(start - 2 * _HOLD - 1, 0) :] @ found.direction
+        halfway = (np.median(along[: 2 * _HOLD + 1]) + after @ found.direction) / 2
+        start -= int(np.cumprod(levels[:start][::-1][:_HOLD] @ found.direction > halfway).sum())
+        changed = float(frames[start, TIME])
         verdicts = {
             self._members[place]: JointVerdict(
                 -np.inf, self._wanders[self._members[place]], changed, len(frames) - start, shift

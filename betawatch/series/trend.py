@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from betawatch.arrays import Array
+from betawatch.likelihood.linear import LinearForm
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import appended
@@ -49,14 +50,16 @@ class Regressors:
 
     @cached_property
     def is_complete(self) -> bool:
-        """Whether they span every curve that can be had, over any range of the covariates."""
+        """Whether they span every curve that can be had, or else cannot be searched."""
+        model, channel = self._model, self._model.channels[self._channel]
         if not self._unknowns.is_cheap:
             return True
-        rng, shape = streams.TREND(), (400, len(self._names))
-        given = rng.choice([-1, 1, 1], shape) * 10 ** rng.uniform(-3, 9, shape)
-        curves = self.curves(given, rng.standard_normal((4 * _DRAWS, self.draws.shape[1])))
-        curves /= np.abs(curves).max(axis=1, keepdims=True) + 1e-300
-        return bool(np.linalg.matrix_rank(curves, 1e-9) < _DRAWS)
+        own = model.variables[channel.sampled[0]].formulas.values() if channel.sampled else ()
+        forms = (
+            LinearForm(model, self._channel, (str(x), "1"), False)
+            for x in own or [channel.quantity]
+        )
+        return all(0 < len(each) <= _DRAWS for each in forms)
 
     def _curves(self, given: Array, unknowns: ParameterBatch) -> Array:
         channel = self._model.channels[self._channel]
