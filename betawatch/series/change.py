@@ -250,7 +250,7 @@ class ChangeDetector(Stored):
         moments = self.pairs.moments
         lags = np.diff(times, prepend=times[0]) / (moments.gap or np.inf)
         scatter = np.maximum(
-            1 + growth(moments.coskew, moments.count) * self._unit / self._std * series[:, 0], 1
+            1 + growth(moments.coskew, moments.pairs) * self._unit / self._std * series[:, 0], 1
         )
         if self._leeway:  # the wander goes on during a gap
             scatter[:-1] *= np.sqrt(np.maximum(lags[1:], 1))
@@ -340,15 +340,15 @@ class ChangeDetector(Stored):
         self._ranks, self._step_test = _ranks(self._reference), None
         moments = self.pairs.moments
         self._caution = moments.caution
-        if moments.count >= _FEWEST_FOR_STEPS and moments.step:
+        if moments.pairs >= _FEWEST_FOR_STEPS and moments.step:
             # Rounded readings may seldom move, and then by a whole unit.
             unit, rho, offset = innovation_model(moments, moments.lasting)
             self._unit = max(unit, self._resolution / 2)
             self._step_test = StepTest(
                 np.array([rho]),
                 np.array([offset]),
-                moments.count,
-                moments.count,
+                moments.pairs,
+                moments.pairs,
                 self._tails,
                 _HOLD,
                 _TRIGGER,

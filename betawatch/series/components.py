@@ -104,7 +104,7 @@ class Components:
 
     def levels(self, frames: Array) -> Array:
         """Return each member's residuals, in its standard deviations."""
-        return (self._residuals(frames)[0] - self._mean) / self._std
+        return np.asarray((self._residuals(frames)[0] - self._mean) / self._std)
 
     def fall(self, levels: Array) -> Array:
         """Return how far the channels have fallen together, as a share of what weather can do.

@@ -47,7 +47,7 @@ class Autocorrelation(NamedTuple):
 class PairMoments(NamedTuple):
     """What the change test needs to know of a series, in observations rather than in time."""
 
-    count: float = 0.0
+    pairs: float = 0.0
     mean: float = 0.0
     variance: float = 0.0  # about a steady drift, if there is one
     step: float = 0.0  # the mean square difference of neighbours
@@ -62,7 +62,7 @@ class PairMoments(NamedTuple):
     @property
     def cautious_rho(self) -> float:
         """A short record hides much of its correlation, so this is near the most that it can be."""
-        return 1 - max(1 - self.rho - _HIDDEN / (self.count + 1), (1 - self.rho) / 20)
+        return 1 - max(1 - self.rho - _HIDDEN / (self.pairs + 1), (1 - self.rho) / 20)
 
     @property
     def lasting(self) -> float:
@@ -70,10 +70,10 @@ class PairMoments(NamedTuple):
 
         It shows a slow wander beneath a noise, such as that of rounding.
         """
-        if not self.variance or self.count < 2 * FAR:
+        if not self.variance or self.pairs < 2 * FAR:
             return 0.0
         chance = (
-            2.5 * (1 - self.rho ** (2 * FAR)) / (self.count * independent_share(self.rho)) ** 0.5
+            2.5 * (1 - self.rho ** (2 * FAR)) / (self.pairs * independent_share(self.rho)) ** 0.5
         )
         return max(1 - self.far_step / self.variance / 2 - self.rho**FAR - chance, 0)
 

@@ -137,7 +137,7 @@ class JointTest(Stored):
             return None
         sample, members = self._sample, np.array(self._members)
         is_whole = self._is_whole(sample.rows)
-        runs = np.cumsum(np.diff(sample.numbers, prepend=0) > 1)[is_whole]
+        runs = (sample.numbers - np.arange(len(sample.numbers)))[is_whole]
         found = Components(sample.rows[is_whole], runs, members, self._trends, self._declared)
         known, age = found.count / len(found.offsets), found.count * sample.seen / len(sample.rows)
         return found, StepTest(
@@ -167,7 +167,7 @@ class JointTest(Stored):
             self._recent = both[-CONTEXT:].copy()
         self._fresh = appended(self._fresh, frames)
         sent = np.isfinite(frames[:, VALUES : VALUES + self._size]) @ 2 ** np.arange(self._size)
-        self._sent = np.append(self._sent, sent)[-_WATCHED:]
+        self._sent = np.append(self._sent, sent)[-_WATCHED:].astype(float)
         self._until_renewal -= len(frames)
         return len(frames), {} if self._until_renewal else self._renew()
 

@@ -111,7 +111,8 @@ class JointBuffer:
         return test
 
     def _rewind(self) -> None:
-        self._current, self._until = self._committed, self._committed_until
+        self._current: JointTest = self._committed
+        self._until: Key = self._committed_until
         self._waiting = 0  # messages since then, at the most
         self._patience = -1  # how many of them can wait
         self._is_single = False  # whether they came one at a time, in order, with every channel

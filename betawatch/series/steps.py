@@ -84,7 +84,7 @@ class Observed(NamedTuple):
 def innovation_model(moments: PairMoments, lasting: float) -> tuple[float, float, float]:
     """Return the innovations' standard deviation, ρ, and the variance of their lasting mean."""
     rho = (moments.rho + moments.cautious_rho) / 2
-    offset = (_NEGLIGIBLE + lasting) * independent_share(rho) + 1 / moments.count
+    offset = (_NEGLIGIBLE + lasting) * independent_share(rho) + 1 / moments.pairs
     return (rho * moments.step + (1 - rho) ** 2 * moments.variance) ** 0.5, rho, offset
 
 
