@@ -101,6 +101,7 @@ class ChangeDetector(Stored):
         self._step_test: StepTest | None = None
         self._unit = 0.0  # the standard deviation of an innovation
         self._caution = 1.0
+        self._calm = 0, np.nan  # how many waiting values have no jump, and the last of them
         self._headroom: tuple[float, float] | None = None  # see can_wait
 
     def load(self, contents: Any) -> Self:
@@ -129,11 +130,8 @@ class ChangeDetector(Stored):
             is_safe = (self._sums + len(rows) * _LARGEST_STEPS < _LIMITS).all()
             return len(rows) < _HOLD and bool(is_safe)
         values = np.concatenate((self._recent[-1:, LOW], rows[:, LOW]))
-        if self._step_test and len(rows) >= _HOLD:
-            rho, mean = float(self._step_test.rho[0]), self.pairs.moments.mean
-            news = values[1:] - rho * values[:-1]
-            if max(news.max() - (1 - rho) * mean, (1 - rho) * mean - news.min()) > self._calm:
-                return False
+        if self._step_test and len(rows) >= _HOLD and self._has_jump(values):
+            return False
         # A step is monotonic or convex in ρ, and so largest at 0 or 1. Over both steps in which a
         # normal score x has a part, it adds at most x²/2 + 1/8 to a level's sum, and 3x²/4 to the
         # scatter's.
@@ -147,6 +145,7 @@ class ChangeDetector(Stored):
     def push(self, rows: Array) -> int:
         """Take exact observations up to the first that starts or ends an alarm; return how many."""
         taken, was_calm, self._headroom = 0, self.changed is None, None
+        self._calm = 0, np.nan
         while taken < len(rows) and (self.changed is None) == was_calm:
             part = rows[taken : taken + (self._until_renewal if was_calm else _MOST_FRESH)]
             part = part[: self._follow_verdict(part)]
@@ -163,9 +162,18 @@ class ChangeDetector(Stored):
             taken += len(part)
         return taken
 
-    @property
-    def _calm(self) -> float:
-        return 0.999 * _TRIGGER * self._unit
+    def _has_jump(self, values: Array) -> bool:
+        """Whether a trial may start among them. The last few can give no alarm yet."""
+        count, value = self._calm
+        if len(values) - _HOLD < count <= len(values) and values[count - 1] == value:
+            return False
+        assert self._step_test
+        rho, self._calm = self._step_test.rho.item(), (0, np.nan)
+        news = values[1:] - rho * values[:-1] - (1 - rho) * self.pairs.moments.mean
+        if np.abs(news).max() > 0.999 * _TRIGGER * self._unit:
+            return True
+        self._calm = len(values), float(values[-1])
+        return False
 
     def _follow_verdict(self, rows: Array) -> int:
         """Start or end an alarm of the joint test, or else test. Return how many rows that took."""

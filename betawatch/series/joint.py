@@ -35,7 +35,7 @@ from betawatch.series.thinning import ThinnedRuns
 from betawatch.series.trend import Regressors
 
 _HOLD, _TRIGGER = 3, 2.7  # of the step test
-_FEWEST_FRESH, _MOST_FRESH = 8, 256  # frames between renewals
+_FEWEST_FRESH, _MOST_FRESH = 8, 512  # frames between renewals
 _RUN, _SAMPLE = 32, 512  # frames of the reference
 _FEWEST, _FOR_EACH = 24, 3  # complete frames to learn from, and more for each channel
 _WATCHED, _RAREST = 64, 0.08  # the latest frames, and the share of them that must be complete

@@ -33,6 +33,9 @@ def joint_groups(model: CompiledModel) -> Iterator[list[str]]:
 class JointBuffer:
     """The test twice, as in a ``ReorderBuffer``. It takes rows before any leave their buffer."""
 
+    _current: JointTest
+    _until: Key
+
     def __init__(
         self, model: CompiledModel, names: Sequence[str], buffers: Mapping[str, ReorderBuffer]
     ) -> None:
@@ -94,9 +97,11 @@ class JointBuffer:
         if min(map(len, tails)) < count:
             return False
         rows = np.array(tails)
-        if (rows[..., GIVEN] != rows[0, :, GIVEN]).any() or (
-            rows[..., LOW] != rows[..., HIGH]
-        ).any():
+        is_apart, is_bound = (
+            rows[..., GIVEN] != rows[0, :, GIVEN],
+            rows[..., LOW] != rows[..., HIGH],
+        )
+        if np.count_nonzero(is_apart | is_bound):
             return False
         frames = np.concatenate((rows[:1, :, TIME], rows[..., LOW])).T
         self._patience = self._current.calm_for(frames, self._waiting)
@@ -111,8 +116,7 @@ class JointBuffer:
         return test
 
     def _rewind(self) -> None:
-        self._current: JointTest = self._committed
-        self._until: Key = self._committed_until
+        self._current, self._until = self._committed, self._committed_until
         self._waiting = 0  # messages since then, at the most
         self._patience = -1  # how many of them can wait
         self._is_single = False  # whether they came one at a time, in order, with every channel
