@@ -42,7 +42,8 @@ def suspects(scores: Scores, limits: Array) -> Mask:
         return np.asarray((ends.mean(axis=2) > -1.5 * ends.std(axis=2)).any(axis=0))
     gaps, scale = deviations(scores)
     # A wild reading hides by widening a scatter that is learnt, until it is a good part of it.
-    may_hide = (z * z > max(seen.count / 20, 2)) & (np.abs(scores.nearest).max(axis=1) > 3)
+    is_far = (np.abs(scores.nearest).max(axis=1) > 3) | (np.abs(gaps) > 2 * limits * scale)
+    may_hide = (z * z > max(seen.count / 20, 2)) & is_far
     found = (np.abs(gaps) > limits * scale) & (may_hide | (np.abs(z) > limits))
     if len(scores.series) >= FEW and scale < 1.5 and abs(np.median(scores.series)) < 1:
         found |= np.abs(z) > limits

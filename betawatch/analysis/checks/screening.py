@@ -1,6 +1,7 @@
 """A quick look at a channel's new observations, which says whether the last check still stands."""
 
 from dataclasses import replace
+from math import log
 
 import numpy as np
 
@@ -10,13 +11,13 @@ from betawatch.analysis.checks.predictions import readings_at, score_range
 from betawatch.analysis.checks.scores import Scores, within
 from betawatch.analysis.checks.stuck import unusual_runs
 from betawatch.arrays import Array
-from betawatch.series.rows import HIGH, LOW, NO_ROWS, TIME
+from betawatch.series.rows import HIGH, LOW, TIME
 from betawatch.series.series import ChannelSeries
 from betawatch.tolerances import NOTABLE_SPIKE
 
 _MARGIN = 0.8  # of a score, short of an outlier's
-_RECENT = 16  # observations, whose mean score is followed
-_MOVES = 1.3, 2.0  # of that mean, for independent and for correlated ones
+_RECENT = 16  # observations, whose mean is followed
+_MOVE, _WIDER_MOVE = 1.3, 2.5  # of that mean, in standard deviations: if independent, and if not
 
 
 class Screen:
@@ -29,65 +30,63 @@ class Screen:
         self._seen = seen = scores.seen
         central = ((scores.each - scores.mean[:, None]) ** 2).sum(axis=0).argmin(keepdims=True)
         self._at, self._step = points_at(scores.at, central), scores.step
-        self._series, self._marks = series, self._marks_of(series)
-        self._total = self._followed = seen.total
+        self._series, self._marks, self._total = series, self._marks_of(series), seen.total
         # Earlier rows are scored again where a covariate may have come for them.
         has_sources = not seen.model.channels.keys().isdisjoint(seen.given)
         self._back = _RECENT // 2 if seen.sharing else 8 * _RECENT if has_sources else _RECENT
         rows = _last(series, waiting, self._back + 1)
         self._anchor, z = rows[-1, :HIGH].tolist(), self._scores(rows)[1]
-        self._level, self._is_off, reach = float(z[-_RECENT:].mean()), is_off, limit - _MARGIN
-        self._band = [-reach, reach]
-        if is_off:
-            reach *= max(deviations(scores)[1], 1)
-            self._band = [min(self._level, 0) - reach, max(self._level, 0) + reach]
-        self._jump = np.inf
+        self._level, scale = float(z[-_RECENT:].mean()), max(deviations(scores)[1] * is_off, 1)
+        centres, reach = (0, self._level * is_off), (limit - _MARGIN) * scale
+        self._band = min(centres) - reach, max(centres) + reach
+        self._move, self._jump = scale * _MOVE, np.inf
         if seen.channel.correlation_time and len(z) > 1:
+            self._move = scale * _WIDER_MOVE
             self._jump = max(0.9 * NOTABLE_SPIKE, 4 * float(np.median(np.abs(np.diff(z)))))
         self._known = self._unusual(rows)[0]
-        self._values = [np.inf, -np.inf]  # between which a number needs no scoring
-        if not (
-            seen.given
-            or seen.sharing
-            or seen.channel.detects
-            or seen.channel.correlation_time
-            or seen.is_sharp
-        ):
-            last = seen.only(slice(-1, None))
-            self._values = [readings_at(last, self._at, np.asarray(z)).item() for z in self._band]
+        # Where every reading has the same prediction, most numbers need no scoring.
+        self._usual = self._usual_mean = np.inf, -np.inf
+        if not (seen.given or seen.sharing or seen.channel.detects or self._jump < np.inf):
+            self._usual = self._reading(self._band[0]), self._reading(self._band[1])
+            low, self._mean, high = (
+                self._reading(self._level + x * self._move) for x in (-1, 0, 1)
+            )
+            self._usual_mean = low, high
 
     def is_uneasy(self, series: ChannelSeries, waiting: Array) -> bool:
         assert series.sample
         total, is_same = series.sample.total + len(waiting), series is self._series
-        new = total - self._total
-        if is_same and not new:
+        if is_same and total == self._total:
             return False
-        if new < 0 or self._seen.is_sharp or not (is_same or self._marks == self._marks_of(series)):
+        if self._seen.is_sharp or not (is_same or self._marks == self._marks_of(series)):
             return True
-        rows = _last(series, waiting, new + 1)
-        if len(rows) <= new or rows[0, :HIGH].tolist() != self._anchor:  # one came late, or is gone
+        if (new := total - self._total) < 0:
             return True
-        self._series, self._total, self._anchor = series, total, rows[-1, :HIGH].tolist()
-        (least, most), is_due = self._values, total >= self._followed + _RECENT
-        if (
-            not is_due
-            and all(row[LOW] <= most and row[HIGH] >= least for row in rows[1:].tolist())
-            and least < most
-        ):
+        anchor, *rows = _last(series, waiting, new + 1).tolist()
+        if len(rows) < new or anchor[:HIGH] != self._anchor:  # one came late, or has changed
+            return True
+        self._series, self._total, self._anchor = series, total, (anchor, *rows)[-1][:HIGH]
+        if rows and all(map(self._is_usual, rows)):
             return False
-        self._followed = total
         unusual, level = self._unusual(_last(series, waiting, new + self._back))
-        moves = _MOVES[bool(self._seen.channel.correlation_time)] * (3 if self._is_off else 1)
-        return not unusual <= self._known or abs(level - self._level) > moves
+        return not unusual <= self._known or abs(level - self._level) > self._move
+
+    def _is_usual(self, row: list[float]) -> bool:
+        if not self._usual[0] <= row[LOW] == row[HIGH] <= self._usual[1]:
+            return False
+        self._mean += 2 / _RECENT * (row[LOW] - self._mean)
+        return bool(self._usual_mean[0] <= self._mean <= self._usual_mean[1])
+
+    def _reading(self, score: float) -> float:
+        last = self._seen.only(slice(-1, None))
+        return float(readings_at(last, self._at, np.asarray(score))[0, 0])
 
     def _marks_of(self, series: ChannelSeries) -> tuple[object, ...]:
+        """Return what calls for the tests if it changes. A long run does so as it grows."""
         assert series.sample
         runs = unusual_runs(series.runs, self._seen.since) if series.runs else []
-        return (
-            series.changed,
-            series.sample.start,
-            [(x.first, int(4 * np.log(x.length))) for x in runs],
-        )
+        lengths = [(run.first, int(4 * log(run.length))) for run in runs]
+        return series.changed, series.sample.start, lengths
 
     def _scores(self, rows: Array) -> tuple[Array, Array]:
         """Return the least surprising ones, and fair ones."""
@@ -103,13 +102,12 @@ class Screen:
         nearest, fair = self._scores(rows)
         is_unusual = (nearest < self._band[0]) | (nearest > self._band[1])
         is_unusual[1:] |= np.abs(nearest[1:] - nearest[:-1]) > self._jump
-        return {(row[TIME], row[LOW]) for row in rows[is_unusual].tolist()}, float(
-            fair[-_RECENT:].mean()
-        )
+        found = {(row[TIME], row[LOW]) for row in rows[is_unusual].tolist()}
+        return found, float(fair[-_RECENT:].mean())
 
 
 def _last(series: ChannelSeries, waiting: Array, count: int) -> Array:
-    if len(waiting) >= count:
+    if len(waiting) >= count or not series.sample:
         return waiting[-count:]
-    latest = series.sample.latest if series.sample else NO_ROWS
-    return (np.concatenate((latest, waiting)) if len(waiting) else latest)[-count:]
+    latest = series.sample.latest[len(waiting) - count :]
+    return np.concatenate((latest, waiting)) if len(waiting) else latest
