@@ -137,10 +137,12 @@ def test_a_likely_slip_is_suggested(factor, hint):
     assert hint in check.findings[0].summary
 
 
-def test_readings_that_are_all_in_another_unit_conflict_with_the_prior():
-    (finding,) = Gauge(gauge("a", 0.3)).read(x=[100.1, 99.8, 100.3, 100.0]).findings
+@pytest.mark.parametrize("factor", [10, 1000])
+def test_readings_that_are_all_in_another_unit_conflict_with_the_prior(factor):
+    values = factor * 10 + np.array([0.1, -0.2, 0.3, 0])
+    (finding,) = Gauge(gauge("a", 0.3)).read(x=values).findings
     assert finding.kind == "prior"
-    assert "10 times" in finding.summary
+    assert f"{factor:,} times" in finding.summary
 
 
 def test_a_reading_that_is_wild_only_for_its_covariate_or_its_neighbours_is_kept_in_mind():
@@ -166,6 +168,8 @@ def test_an_open_block_is_checked_by_its_bound():
 def test_a_reading_that_the_distribution_rules_out_is_a_finding():
     (finding,) = Gauge(load("lognormal")).read(S=[*loads(20), -3]).findings
     assert (finding.kind, "such as -3" in finding.summary) == ("outlier", True)
+    (finding,) = Gauge(RIGHT["discrete"].keys).read(S=[0, 50, 0, 0, 25, 0, 50, 0, 0]).findings
+    assert "is 25, at" in finding.summary
 
 
 def test_only_readings_that_count_are_checked():

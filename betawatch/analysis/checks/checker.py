@@ -17,18 +17,19 @@ from betawatch.analysis.direction import direction
 from betawatch.assessment.plot_data import Residuals
 from betawatch.assessment.result import Finding, ModelCheck
 from betawatch.inference.engine import Inference
-from betawatch.inference.posterior import Posterior
 from betawatch.likelihood.evidence import Evidence
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
+from betawatch.sampling.weights import midpoints
 from betawatch.series.rows import NO_ROWS, TIME
+from betawatch.series.sample import EXTREMES
 from betawatch.series.statistics import Snapshot
 
 # The tests run again when a channel has grown by this share, or sooner if a misfit lacked fewer
 # log odds than _NEARLY, or after _LONGEST observations.
 _GROWTH, _WARY_GROWTH, _NEARLY, _LONGEST = 1 / 4, 1 / 32, 4.0, 1024
 _UNTESTED, _PASSED = ModelCheck(), ModelCheck(verdict="passed")
-_PLOTTED = 8.0  # the largest score
+_PLOT_POINTS = 32
 
 
 class ModelChecker:
@@ -80,7 +81,9 @@ class _Channels:
 
     def is_due(self, state: Snapshot) -> bool:
         last, self._state = self._state, state
-        if not (self._due and last and last.revision[0] is state.revision[0]):
+        if not (last and last.revision[0] is state.revision[0]):  # other statistics altogether
+            self._found, self._due = set(), {}
+        if not self._due:
             return True
         if state is last:
             return False
@@ -110,11 +113,9 @@ class _Channels:
         self.is_tested = found is not None
         self.findings = [each.finding(_direction(each, inference)) for each in misfits]
         self._found = {(each.seen.name, x) for each in misfits for x in (each.kind, *each.strays)}
-        self._fit = (
-            Fit(at := scores[0].fit.thinned(32), np.full(at.count, 1 / at.count))
-            if scores
-            else None
-        )
+        self._fit = None
+        if scores:
+            self._fit = Fit(scores[0].fit.thinned(_PLOT_POINTS), np.ones(_PLOT_POINTS))
         off = {each.seen.name for each in misfits if each.kind not in ("outlier", "stuck")}
         self._screens = {
             name: Screen(
@@ -178,7 +179,7 @@ def _expiry(seen: Observations, misfits: Sequence[Misfit]) -> float:
 
 
 def _direction(misfit: Misfit, inference: Inference) -> int:
-    posterior: Posterior | None = inference.posterior
+    posterior = inference.posterior
     if not (posterior and posterior.weights.effective_size and any(misfit.reach)):
         return 0
     seen = misfit.seen
@@ -189,15 +190,14 @@ def _direction(misfit: Misfit, inference: Inference) -> int:
 
 
 def _residuals(scores: Scores) -> Residuals:
-    """An extreme that was kept for its value has its own rank, and the rest stand for many."""
+    """The extremes have their own ranks, and each of the rest stands for many."""
     seen, z = scores.seen, scores.mean
-    weights = np.ones(len(z))
-    if seen.count > len(z):
-        order = np.argsort(z)
-        weights[order[16:-16]] = (seen.count - 32) / max(len(z) - 32, 1)
-    ranks = np.empty(len(z))
-    order = np.argsort(z, kind="stable")
-    ranks[order] = weights[order].cumsum() - weights[order] / 2
+    order, weights, ranks = np.argsort(z, kind="stable"), np.ones(len(z)), np.empty(len(z))
+    if seen.count > len(z) > 4 * EXTREMES:
+        inner = order[EXTREMES:-EXTREMES]
+        inner = inner[seen.is_typical[inner]]
+        weights[inner] += (seen.count - len(z)) / len(inner)
+    ranks[order] = midpoints(weights[order])
     return Residuals(
         times=seen.rows[:, TIME].tolist(),
         values=seen.values.tolist(),

@@ -13,7 +13,7 @@ from betawatch.likelihood.columns import ReadingColumns
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.unknowns import Unknowns
-from betawatch.likelihood.wandering import SECONDS
+from betawatch.likelihood.wandering import SECONDS, Wandering
 from betawatch.sampling import streams
 from betawatch.sampling.mixture import log_standard_normal
 from betawatch.sampling.modes import MANY_DIMENSIONS
@@ -23,6 +23,8 @@ from betawatch.series.rows import HIGH, LOW, TIME
 from betawatch.tolerances import FEWEST_EFFECTIVE_POINTS
 
 _DRAWS = 2048
+# In points times rows of the summaries: about a second, since a reading waits for it.
+_MOST_WORK, _OVERHEAD = 40_000_000, 300
 
 
 class Fit(NamedTuple):
@@ -63,7 +65,7 @@ def refit(seen: Sequence[Observations], shares: Sequence[float], empty: Evidence
     if not unknowns.is_cheap or unknowns.dimension > MANY_DIMENSIONS:
         return None
     if not unknowns.dimension:
-        return Fit(unknowns.at(np.zeros((1, 0))), np.ones(1))
+        return Fit(unknowns.at(np.zeros((1, unknowns.dimension))), np.ones(1))
     for each, share in zip(seen, shares, strict=True):
         rows, own = each.only(each.is_typical | each.is_sharp), empty.copy()
         if each.stages and each.name not in evidence.populations:
@@ -75,14 +77,24 @@ def refit(seen: Sequence[Observations], shares: Sequence[float], empty: Evidence
             own.add(columns, rows.given | {SECONDS: rows.rows[:, TIME]})
         evidence.absorb(own, share)
 
+    terms, work = evidence.terms.values(), 0
+    cost = 8 + sum(len(x.summary.weights) * (10 if isinstance(x, Wandering) else 1) for x in terms)
+
     def log_density(u: Array) -> Array:
+        nonlocal work
+        if (work := work + (len(u) + _OVERHEAD) * cost) > _MOST_WORK:
+            raise TimeoutError
         at = unknowns.at(u)
         logs = evidence.log_likelihood(at) + log_structure_likelihood(evidence, at)
         return np.fmax(log_standard_normal(u) + logs, -np.inf)
 
-    if not (proposal := propose(log_density, unknowns.dimension)):
+    try:
+        if not (proposal := propose(log_density, unknowns.dimension)):
+            return None
+    except TimeoutError:
         return None
     u, log_proposal = proposal.mixture.draw(_DRAWS, streams.MODEL_CHECK())
+    work = -_MOST_WORK
     weights = normalise(log_density(u) - log_proposal)
     if effective_size(weights) < FEWEST_EFFECTIVE_POINTS:
         return None

@@ -6,7 +6,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from betawatch.analysis.checks.fit import Fit
 from betawatch.analysis.checks.misfit import Misfit, shown_reading, slip, subject, when
 from betawatch.analysis.checks.observations import Observations
-from betawatch.analysis.checks.predictions import score_range
+from betawatch.analysis.checks.predictions import FARTHEST, readings_at, score_range
 from betawatch.analysis.checks.scores import Scores, correlations
 from betawatch.analysis.checks.trend import FEWEST_IN_STEP
 from betawatch.arrays import Array, Indices, Mask
@@ -81,17 +81,18 @@ def spikes(scores: Scores, limits: Array) -> Mask:
 
 
 def predicted(seen: Observations, fit: Fit, step: float) -> Array:
-    """Return the rows' scores under the prediction of a fit that has not seen them."""
+    """Return the size of the rows' scores under the prediction of a fit that has not seen them."""
     low, high = score_range(seen, fit.batch, step)
-    sizes = []
-    for z in low, -high:
-        # The points do not reach far, and a normal curve may not suit, so both must agree.
-        by_points = -ndtri_exp(np.minimum(log_sum(np.log(fit.weights) + log_ndtr(-z)), 0))
-        mean = z @ fit.weights
-        sizes.append(
-            np.minimum(by_points, mean / np.sqrt(1 + (z - mean[:, None]) ** 2 @ fit.weights))
-        )
-    return np.where(sizes[0] > sizes[1], np.maximum(sizes[0], 0), -np.maximum(sizes[1], 0))
+    tails = (log_sum(np.log(fit.weights) + log_ndtr(z)) for z in (-low, high))
+    sizes = -ndtri_exp(np.minimum(np.minimum(*tails), np.log(0.5)))
+    if seen.channel.detects:
+        return np.asarray(sizes)
+    # The points do not reach far, so it must also be far for how much their predictions differ.
+    centres = np.nan_to_num(readings_at(seen, fit.batch, np.zeros(())))
+    mean = centres @ fit.weights
+    spread = np.sqrt((centres - mean[:, None]) ** 2 @ fit.weights)
+    is_ruled_out = bool(seen.variable) & ((low == FARTHEST) | (high == -FARTHEST)).all(axis=1)
+    return np.where(is_ruled_out, sizes, np.fmin(sizes, np.abs(seen.values - mean) / spread))
 
 
 def apart(scores: Scores, limits: Array) -> Mask:
@@ -103,17 +104,14 @@ def apart(scores: Scores, limits: Array) -> Mask:
     return np.asarray((np.abs(gaps) >= least) & (np.abs(gaps) > limits * scale))
 
 
-def outlier(
-    scores: Scores, strays: Mask, ruled_out: Observations, *, is_refit: bool
-) -> Misfit | None:
-    """Tell of the latest. ``ruled_out`` are the rows that the distribution cannot give."""
+def outlier(scores: Scores, strays: Mask, *, is_dragged: bool) -> Misfit | None:
+    """Tell of the latest. If the fit ``is_dragged`` by them, their pull is taken out roughly."""
     seen, rows = scores.seen, np.flatnonzero(strays)
     if not len(rows):
-        return impossible(ruled_out) if seen.impossible else None
+        return None
     row, count = int(rows[-1]), len(rows) + seen.impossible
     value, expected = seen.values[row], scores.expected(row)
-    if not is_refit:  # take the reading's own pull out
-        expected = _undragged(scores, strays, expected)
+    expected = _undragged(scores, strays, expected) if is_dragged else expected
     side, hint = (1 if value > expected[0] else -1), ""
     if seen.channel.detects:
         chance = expected[0] if value else 1 - expected[0]

@@ -32,7 +32,7 @@ def score_range(seen: Observations, at: ParameterBatch, step: float = 0.0) -> tu
             for x in (low - nudge, high + nudge)
         ]
         first, last = (ndtri(np.minimum(each.sum(axis=-1), 1)) for each in below)
-        ends = first, last
+        ends = np.where(first < last, first, np.inf), np.where(first < last, last, np.inf)
     else:
         values = seen.values[:, None]
         is_rounded = (values == values.min()) | (values == values.max()) | (step > values.std() / 8)

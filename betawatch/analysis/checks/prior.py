@@ -75,7 +75,8 @@ def prior(scores: Scores, significance: Significance) -> Misfit | None:
     what += f" They put {name} {_estimate(scores, worst, is_offset)}, but its prior is {given}."
     if not is_offset:
         reach = _pull(scores, worst, at)
-    advice = f"Check their unit and datum, and then widen or move the prior of {name}"
+    first = "the inspections" if seen.channel.detects else "their unit and datum"
+    advice = f"Check {first}, and then widen or move the prior of {name}"
     others = [k for k in model.channels if k != seen.name and name in model.read_by[k]]
     advice += f', or see whether "{others[0]}" disagrees with them.' if others else "."
     return Misfit(seen, "prior", log_odds, what, advice, reach, "If they are right, ")

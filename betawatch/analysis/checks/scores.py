@@ -39,6 +39,11 @@ class Scores:
         )
         self.series = self.mean[self.is_fair]
 
+    def only(self, rows: Mask) -> "Scores | None":
+        if rows.all():
+            return self
+        return Scores(self.seen.only(rows), self.fit) if rows.any() else None
+
     @cached_property
     def nearest(self) -> Array:
         """The score in each range that is least surprising."""
@@ -159,6 +164,12 @@ class Scores:
         return int(
             np.flatnonzero(self.log_likelihood >= self.log_likelihood.max() - _PLAUSIBLE)[-1]
         )
+
+    @property
+    def share(self) -> float:
+        """How much of an independent observation each counts as, at the least."""
+        is_correlated = self.times.any() and len(self.series)
+        return float(self.precision[self.longest]) / len(self.series) if is_correlated else 1.0
 
     def _resolution(self) -> float:
         """Return the step that numbers seem to be rounded to, unless no sensor is so coarse."""
