@@ -43,6 +43,7 @@ _SUSPECT = 0.4  # the share of its limit at which a sum keeps its observations f
 _CLIP = 3.5  # on an innovation, so that no single reading can give the alarm
 _HOLD, _TRIGGER = 4, 3.2  # of the step test
 _LEEWAY = 5  # standard deviations of a declared wander, within which no level is a change
+_USUAL = 3  # standard deviations, within which a wander that is shared may jump
 _FEWEST_FOR_STEPS = 20  # pairs
 # The reference is renewed when it can grow by a sixteenth, but within these counts.
 _FEWEST_FRESH, _MOST_FRESH = 8, 1024
@@ -252,7 +253,9 @@ class ChangeDetector(Stored):
             return None
         count, since = len(values), first - self._on_trial
         observed = self._observed(times[:count], series, 4 * leverage[:count, None])
-        return test.run(observed, since, first, is_brief=self._verdict.wanders or self._leeway > 0)
+        if self._verdict.wanders:  # after an outage, it may come back anywhere in its usual range
+            return test.run(observed, since, first, abrupt_beyond=_USUAL * self._std / self._unit)
+        return test.run(observed, since, first, abrupt_beyond=0.0 if self._leeway else None)
 
     def _observed(self, times: Array, series: Array, doubt: Array) -> Observed:
         moments = self.pairs.moments

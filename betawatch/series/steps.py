@@ -122,11 +122,12 @@ class StepTest(NamedTuple):
         return np.asarray(np.interp(squares, _square_edges(size), _EDGES[:-1]))
 
     def run(
-        self, observed: Observed, since: int, first: int, *, is_brief: bool = False
+        self, observed: Observed, since: int, first: int, *, abrupt_beyond: float | None = None
     ) -> Trial | None:
         """Return the first trial to give the alarm from ``first`` on, or else the oldest left.
 
-        Trials start from ``since`` on. With ``is_brief``, only an abrupt step counts.
+        Trials start from ``since`` on. With ``abrupt_beyond``, only an abrupt step counts, and
+        only if it ends so far from the mean.
         """
         series, doubt = observed.series, observed.doubt
         count, size = series.shape
@@ -151,7 +152,7 @@ class StepTest(NamedTuple):
         most = np.minimum(_squares(_CLIP, size) ** 0.5, 1.3 * held)[:, None, None]
         later *= np.minimum(most / (np.linalg.norm(later, axis=2, keepdims=True) + 1e-300), 1)
         means = later.cumsum(axis=1) / _AGES[1:, None]
-        if is_brief:  # a ramp has larger innovations than a step leaves
+        if abrupt_beyond is not None:  # a ramp has larger innovations than a step leaves
             means = np.clip(means, -(most := held[:, None, None] * (1 - self.rho)), most)
         is_abrupt = False if observed.is_abrupt is None else observed.is_abrupt[starts, None]
         doubt = doubt[np.where(is_abrupt, starts[:, None] - 1, places[:, 1:])]
@@ -161,7 +162,10 @@ class StepTest(NamedTuple):
         surprise = jump[:, None] + np.pad(level, ((0, 0), (1, 0)))
 
         is_held = self.hold - 1 <= _AGES
-        is_lost = is_held & (surprise < _GOES_ON) | (is_brief & (self.hold <= _AGES))
+        is_lost = is_held & (surprise < _GOES_ON)
+        if abrupt_beyond is not None:
+            is_near = np.linalg.norm(series[places], axis=2) < abrupt_beyond
+            is_lost |= is_near | (self.hold <= _AGES)
         is_live = ~np.logical_or.accumulate(is_lost, axis=1) & (ends < count)
         if (alarms := is_live & is_held & (surprise > self.limit) & (ends >= first)).any():
             end = int(ends[alarms].min())

@@ -116,6 +116,12 @@ def test_a_year_of_seasons_and_frost_raises_nothing(rng):
     assert sensors.false_alarms(BRIDGES["Frost"].record(rng, count=sensors.HOURS)) == 0
 
 
+def test_days_far_apart_that_are_joined_into_one_record_raise_nothing(rng):
+    values = BRIDGES["No frost"].record(rng)
+    values += np.outer(np.repeat([0, 3, -3, 2, -2, 3, -3, 4, -3], 24), [1, 0.8, 1.2, 0.9])
+    assert np.isnan(follow(values, range(120, 217, 24))[-3:]).all()
+
+
 def damaged(rng, count=216):
     """The second frequency falls by a unit, which its own wander hides."""
     return BRIDGES["No frost"].record(rng, DAMAGE["One falls"], count)
