@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from scipy.signal import lfilter
@@ -16,6 +17,7 @@ from scipy.special import chdtri, log_ndtr
 import betawatch as bw
 from betawatch.arrays import Array
 from betawatch.model.compiled import CompiledModel
+from betawatch.series.change import ChangeDetector
 from betawatch.series.statistics import RunningStatistics
 
 HOURS = 8766  # of a year
@@ -106,10 +108,18 @@ def is_flagged(
 
 
 def false_alarms(values: Array) -> float:
-    """Count them for each channel, looking once a day at first and then every tenth day."""
-    ends = [*range(24, min(1200, len(values)), 24), *range(1200, len(values), 240), len(values)]
-    found = follow(values, ends).T
-    return float(np.mean([len(set(each[np.isfinite(each)])) for each in found]))
+    """Count them for each channel, however soon they end. In one batch, a row is tested once."""
+    push, count = ChangeDetector.push, 0
+
+    def counting(detector: ChangeDetector, rows: Array) -> int:
+        nonlocal count
+        was_calm, taken = detector.changed is None, push(detector, rows)
+        count += was_calm and detector.changed is not None
+        return taken
+
+    with patch.object(ChangeDetector, "push", counting):
+        channels = follow(values, [len(values)]).shape[1]
+    return count / channels
 
 
 class Bridge(NamedTuple):
@@ -240,18 +250,19 @@ def bridges(rng: np.random.Generator, runs: int) -> None:
         cells, early = [], []
         for damage in DAMAGE.values():
             records = [BRIDGES[name].record(rng, damage) for _ in range(runs // 10)]
-            found = [np.isfinite(follow(each, range(24, 217, 24))).any(axis=1) for each in records]
+            found = [np.isfinite(follow(each, [192, 216])).any(axis=1) for each in records]
             plain = [mahalanobis(each)[-20:].mean() > 0.5 for each in records]
             early += [
-                [x[:-1].any(), mahalanobis(y[:-24]).sum() > 2]
-                for x, y in zip(found, records, strict=True)
+                [x[0], mahalanobis(y[:-24]).sum() > 2] for x, y in zip(found, records, strict=True)
             ]
             cells.append([np.mean([each[-1] for each in found]), np.mean(plain)])
         cells.append(list(np.mean(early, axis=0)))
         lasting = false_alarms(BRIDGES[name].record(rng, count=10 * HOURS))
         return [name, *(f"{ours:.0%} ({plain:.0%})" for ours, plain in cells), f"{lasting:.2f}"]
 
-    _table(("Record", *DAMAGE, "Alarm while healthy", "In ten years"), map(row, BRIDGES))
+    _table(
+        ("Record", *DAMAGE, "An alarm stands before the damage", "In ten years"), map(row, BRIDGES)
+    )
 
 
 STUDIES = {each.__name__: each for each in (widths, steps, together, alarms, bridges)}

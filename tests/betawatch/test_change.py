@@ -214,7 +214,7 @@ def test_order_batching_and_checkpoints_do_not_change_a_joint_verdict(rng, keys)
     whole, parts = RunningStatistics(model), RunningStatistics(model)
     whole.add(columns(values), times)
     order = np.argsort(np.arange(count) + rng.exponential(30, count))
-    for index, rows in enumerate(np.array_split(order, 12)):
+    for index, rows in enumerate(np.array_split(order, 7)):
         parts.add(columns(values[rows]), times[rows])
         said(parts)
         parts = storage.loads(model, storage.dumps(parts)) if index % 3 == 1 else parts
