@@ -27,7 +27,7 @@ from betawatch.model.scope import Scope
 from betawatch.sampling.weights import log_sum
 
 _LEAD, _RATE = 0, 1
-_NODES, _MOST_STEPS = 5, 6  # of a quadrature, and of the search for its peak
+_NODES, _MOST_STEPS = 5, 8  # of a quadrature, and of the search for its peak
 _LAST_STEPS = 3  # at the least, since the last peak gives the points' score its meaning
 _STEP = 4.0  # the longest, in standard deviations of the predicted lead
 _HOPELESS = 30.0  # in the same units: a peak so far off is not worth more steps
@@ -231,11 +231,11 @@ class Filter:
                 widths[rows],
             )
             found = self._mean_response(readings, predicted, centre + _SIDES * width, rows)
-            if noise.relative:  # in logs, a power law is nearly straight
-                logs = np.log(found / target)
-                is_alike = np.isfinite(logs[0] + logs[2])
+            if noise.relative:  # it is the reading over the response that is normal
+                ratios = target / found
+                is_alike = (ratios[0] > 0) & (ratios[2] > 0)
                 variance = variance * np.where(is_alike, target, found[1]) ** 2
-                found = np.where(is_alike, target * (1 + logs), found)
+                found = np.where(is_alike, target * (2 - ratios), found)
             (below, middle, above), variance = found, variance + rest
             slope = (above - below) / (2 * width)
             residual, slope = target - middle + slope * centre, slope + tie
