@@ -12,7 +12,7 @@ from betawatch.inference.direct.groups import Groups
 from betawatch.inference.direct.joint import JointSimulation
 from betawatch.inference.direct.solver import PointSolver
 from betawatch.inference.risk import Estimate, clear_gap, compressed
-from betawatch.inference.summary_audit import summary_error
+from betawatch.inference.summary_audit import forecast_summary_error, summary_error
 from betawatch.likelihood.evidence import Evidence
 from betawatch.model.analysis import ReliabilityMethod
 from betawatch.reliability.result import beta_error, beta_of
@@ -79,6 +79,12 @@ class Audit:
             then = joint.mean_pf(self.ages[age], AUDIT_FORECAST_ERROR, thorough=False)
             said, found = (max(x, _LIKELY) for x in (self.estimates[age].figures[0], then.beta))
             forecast = max(forecast, clear_gap(said, found, then.error))
+        if model.learnt:
+            later = self.ages[1:], [each.figures[0] for each in self.estimates[1:]]
+            filtered = forecast_summary_error(
+                self.evidence, claim.theta, PointSolver(model), *later
+            )
+            forecast = hypot(forecast, filtered)
         gap = clear_gap(mean - bias, now.beta, hypot(now.error, noise))
         of_method = clear_gap(mean, now.beta, now.error) if bias else 0.0
         return AuditFindings(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from betawatch.inference.engine import Basis, Engine, Inference
 from betawatch.inference.jobs import Job
 from betawatch.likelihood.evidence import Evidence
-from betawatch.tolerances import DIRECT_INSTEAD
+from betawatch.tolerances import DIRECT_INSTEAD, WORTHLESS_FORECAST_SURFACE
 
 
 class SummaryEngine:
@@ -25,7 +25,10 @@ class SummaryEngine:
     def infer(self, evidence: Evidence, basis: Basis) -> Inference:
         found = self._engine.infer(evidence.in_full() if self._in_full else evidence, basis)
         risk = found.posterior.risk if found.posterior else None
-        is_faulted = risk and risk.now.errors.summaries > DIRECT_INSTEAD
+        is_faulted = risk and (
+            risk.now.errors.summaries > DIRECT_INSTEAD
+            or any(each.errors.summaries > WORTHLESS_FORECAST_SURFACE for each in risk.future)
+        )
         if self._in_full or not (is_faulted and evidence.is_shortened):
             return found
         self._engine, self._in_full = self._new_engine(), True

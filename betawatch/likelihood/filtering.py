@@ -50,15 +50,22 @@ class Present(NamedTuple):
     std: Array  # of the discrepancy
     correlation_time: Array
 
-    def effective_age(self, age: Array, score: Array) -> Array:
-        """Its growth is lognormal, with the process's mean and variance, and so never negative."""
+    def growth(self, age: Array) -> tuple[Array, Array]:
+        """Return the mean and standard deviation of the log of its growth up to a later age.
+
+        That is lognormal, with the process's mean and variance, and so never negative.
+        """
         _, carry, noise = _transition(np.maximum(age - self.until, 0), self.correlation_time)
         variance = self.lead_variance + carry * (2 * self.covariance + carry * self.rate_variance)
-        gap, reached = age - self.time, self.time + self.lead
-        growth = np.maximum(gap + self.later_lead - self.lead + carry * self.rate, _SLOWEST * gap)
-        spread = np.log1p(np.maximum(variance + self.std**2 * noise[0], 0) / growth**2)
-        later = reached + growth * np.exp(np.sqrt(spread) * score - spread / 2)
-        return np.maximum(np.where(gap > 0, later, reached * age / self.time), 1e-9)
+        gap = age - self.time
+        mean = np.maximum(gap + self.later_lead - self.lead + carry * self.rate, _SLOWEST * gap)
+        spread = np.log1p(np.maximum(variance + self.std**2 * noise[0], 0) / mean**2)
+        return np.log(mean) - spread / 2, np.sqrt(spread)
+
+    def effective_age(self, age: Array, score: Array) -> Array:
+        (centre, std), reached = self.growth(age), self.time + self.lead
+        later = reached + np.exp(centre + std * score)
+        return np.maximum(np.where(age > self.time, later, reached * age / self.time), 1e-9)
 
 
 class _Prediction(NamedTuple):

@@ -95,8 +95,8 @@ class Filtered(Wandering):
         assert isinstance(other, TimeBins)
         if len(other.weights) == len(self.summary.weights) and not other.is_raw:
             other = other.coarser(len(other.weights) // 2)
-        bins = list(other.bins(_CHECK_REACH))
-        return np.concatenate([self.history.gap(bins, each) for each in _chunks(at.theta)])
+        bins, age = list(other.bins(_CHECK_REACH)), float(at.scope.get(AGE, np.nan))
+        return np.concatenate([self.history.gap(bins, each, age) for each in _chunks(at.theta)])
 
 
 class History:
@@ -141,17 +141,21 @@ class History:
         self._last = theta.copy(), theta[:, -1].argsort(), table
         return table
 
-    def gap(self, bins: list[Bin], theta: Array) -> Array:
-        """Return a finer filter's log density of the readings and the state, less this one's."""
+    def gap(self, bins: list[Bin], theta: Array, age: float) -> Array:
+        """Return a finer filter's log density of the readings and the state, less this one's.
+
+        The state is the effective age at the last bin and at this age or, if it is NaN, soon after.
+        """
         logs, present, log_factor = self._run(self._bins, theta)
         finer, other, other_factor = self._run(bins, theta, present, is_check=True)
         if not (present and other and self.names):
             return np.asarray(finer - logs)
         score = theta[:, list(self._model.parameters).index(self.names.future)]
-        std, other_std = (np.sqrt(each.rate_variance) for each in (present, other))
-        moved = (present.rate + std * score - other.rate) / other_std
-        of_rate = (score * score - moved * moved) / 2 + np.log(std / other_std)
-        return np.asarray(finer + other_factor - logs - log_factor + of_rate)
+        then = np.fmax(age, present.until + present.correlation_time / 100)
+        (centre, std), (other_centre, other_std) = present.growth(then), other.growth(then)
+        moved = (centre + std * score - other_centre) / other_std
+        of_growth = (score * score - moved * moved) / 2 + np.log(std / other_std)
+        return np.asarray(finer + other_factor - logs - log_factor + of_growth)
 
     def _run(
         self, bins: list[Bin], theta: Array, at: Present | None = None, *, is_check: bool = False

@@ -40,7 +40,9 @@ def posterior(evidence: Evidence, outcome: DirectOutcome) -> Posterior:
             risk = risk._replace(shares=risk.shares._replace(modes=found))
         return risk._replace(
             now=risk.now._replace(errors=errors),
-            future=[_dated(each) for each in (later.now, *later.future)] if later else [],
+            future=[_dated(each, outcome.later_summaries) for each in (later.now, *later.future)]
+            if later
+            else [],
         )
 
     risk, reweights = integrator(evidence, now.weights.values, None), outcome.is_reusable
@@ -49,9 +51,9 @@ def posterior(evidence: Evidence, outcome: DirectOutcome) -> Posterior:
     )
 
 
-def _dated(estimate: Estimate) -> Estimate:
+def _dated(estimate: Estimate, summaries: float) -> Estimate:
     """A quantile that leaps with age has no precise β, but is kept so that it has a date."""
-    errors = estimate.errors
+    errors = estimate.errors._replace(audit=summaries, summaries=summaries)
     assert errors.sampling is not None
     most = max(2 * errors.sampling[0], _LEAPING)
     return estimate._replace(errors=errors._replace(integration=min(errors.integration, most)))

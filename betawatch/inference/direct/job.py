@@ -13,7 +13,7 @@ from betawatch.inference.direct.sampled import Sampled, forecast, some
 from betawatch.inference.direct.solver import PointSolver
 from betawatch.inference.integrals import PfTable
 from betawatch.inference.risk import clear_gap
-from betawatch.inference.summary_audit import summary_error
+from betawatch.inference.summary_audit import forecast_summary_error, summary_error
 from betawatch.inference.updated_variables import Updated
 from betawatch.likelihood.evidence import Evidence
 from betawatch.reliability.result import beta_of
@@ -35,6 +35,7 @@ class DirectOutcome(NamedTuple):
     disagreement: float  # between the two halves of the method
     summaries: float  # the error that the summaries of readings bring
     plug_in: float | None  # β at the parameters' means, less the mean of β; only with data sets
+    later_summaries: float = 0.0  # as ``summaries``, in the forecast
     updated: Updated | None = None  # what stood in for a model whose variables are read
 
 
@@ -63,6 +64,7 @@ class DirectSimulation:
         if evidence.populations:
             at_means = solver((weights @ lattice.points.theta)[None], age)
             plug_in = float(at_means.beta[0] - weights @ values.beta) if at_means.ok[0] else None
+        ahead = (future.ages, [each.beta for each in future.means]) if future else ([], [])
         return DirectOutcome(
             now,
             future,
@@ -72,6 +74,7 @@ class DirectSimulation:
             self._disagreement(solver, lattice, values, mean),
             summary_error(evidence, theta, beta, some(mean.theta, 256), mean.beta),
             plug_in,
+            forecast_summary_error(evidence, theta, solver, *ahead),
         )
 
     def _disagreement(
