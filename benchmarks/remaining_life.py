@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import least_squares
 
 import betawatch as bw
 from betawatch.arrays import Array
@@ -117,8 +118,6 @@ def alloy_a(file: Path) -> Iterator[Crack]:
 
     The priors are those of fits to the other paths, and the readings were rounded to 0.01 in 0.9.
     """
-    from scipy.optimize import least_squares
-
     with file.open() as text:
         rows = np.array([[row["Path"], row["relLength"]] for row in csv.DictReader(text)], float)
     paths, critical = [rows[rows[:, 0] == k, 1] for k in np.unique(rows[:, 0])], 1.6 / 0.9
@@ -208,7 +207,9 @@ def main(count: int) -> None:
         real = list(alloy_a(Path(data, "data", "alloy_a_cracks.csv")))
         found, failed = _ranges(real), np.isfinite([each.failure for each in real])
         print(_row("Alloy-A", [x for x in real if x.failure < np.inf], [x[failed] for x in found]))
-        print("Survivors whose range reaches past 12:", [sum(x[~failed, 2] > 12) for x in found])
+        print(
+            "Survivors whose range reaches past 12:", [int(sum(x[~failed, 2] > 12)) for x in found]
+        )
     for k in (0, len(cracks) - 1):
         print(
             "From the points", ranges[0][k].round(2), "and published", published(cracks[k]).round(2)

@@ -1,5 +1,6 @@
 """Discrepancies, against dense normal algebra and a particle filter that know nothing of bins."""
 
+import tomllib
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -8,11 +9,13 @@ from scipy import stats
 from scipy.linalg import solve_triangular
 
 import betawatch as bw
+from benchmarks import remaining_life
 from betawatch.durations import YEAR
+from betawatch.inference.jobs import JobLoop
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.series import storage
 from betawatch.series.statistics import RunningStatistics
-from tests.rig import beta_gap
+from tests.rig import ROOT, beta_gap
 from tests.updaters import settled, updater
 
 BUILT = datetime(2000, 1, 1, tzinfo=UTC)
@@ -240,6 +243,37 @@ def test_bins_too_coarse_for_a_quick_bias_show_in_the_summary_gap():
     exact, at = evidence(gauge(), readings, years), ParameterBatch(found.model, THETA)
     error = np.diff(exact.log_likelihood(at) - found.log_likelihood(at))
     assert np.diff(found.summary_gap(at)[0]) == pytest.approx(error, rel=0.5)
+
+
+def example(name, *extra):
+    site = tomllib.loads((ROOT / "examples" / name / "site.toml").read_text("utf-8"))
+    (table,) = site["assets"].values()
+    ((channel, keys),) = table["channels"].items()
+    del table["alerts"], keys["unit"]
+    lines = (ROOT / "examples" / name / "readings.csv").read_text().split()[1:]
+    days, values = zip(*(line.split(",") for line in (*lines, *extra)), strict=True)
+    times = [datetime.fromisoformat(day).replace(tzinfo=UTC) for day in days]
+    kept = updater(bw.Model(**table), {channel: [*map(float, values)]}, times, audits=False)
+    JobLoop().finish(kept.jobs)
+    return kept.assess(times[-1], forecasts=False).model_check
+
+
+@pytest.mark.parametrize("name", ["corrosion", "fatigue"])
+def test_an_examples_own_readings_fit_it(name):
+    assert example(name).verdict == "passed"
+
+
+def test_a_pile_that_has_grown_is_not_taken_for_wander():
+    (finding,) = example("corrosion", "2026-10-01,26").findings
+    assert (finding.kind, " is 26," in finding.summary) == ("outlier", True)
+
+
+def test_the_documented_range_holds_irregular_cracks_lives():
+    cracks = [remaining_life.simulated(k, "5 at 5%", "length", 0.2, 0.2) for k in range(12)]
+    low, _, high = np.transpose([remaining_life.life_range(each) for each in cracks])
+    truth = np.array([each.failure for each in cracks])
+    assert ((low < truth) & (truth < high)).sum() >= stats.binom(12, 0.9).ppf(0.01)
+    assert np.median((high - low) / truth) < 2 / 3  # the life that remained
 
 
 WANDER = {"std": 0.1, "correlation_time": timedelta(days=30)}
