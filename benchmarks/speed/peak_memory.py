@@ -57,14 +57,15 @@ def _reported(example: str) -> Peaks:
 
 
 def _measure(example: str, version: Version, copies: int = 1) -> Peaks:
-    site = (EXAMPLES / example / "site.toml").read_text("utf-8")
+    folder = version.folder / "examples" / example  # its own, as the release knows no later keys
+    site = (folder / "site.toml").read_text("utf-8")
     if copies > 1:
         asset = f"[assets.{example}"
         site = "".join(site.replace(asset, f"{asset}-{n}") for n in range(copies))
     assets = list(loads(site)["assets"])
     with Gateway(site, version) as gateway:
         unwanted = ignore_patterns("site.toml", "*.db*")
-        copytree(EXAMPLES / example, gateway.folder, ignore=unwanted, dirs_exist_ok=True)
+        copytree(folder, gateway.folder, ignore=unwanted, dirs_exist_ok=True)
         with gateway.agent() as agent, peaks_of(agent) as peaks:
             for asset in assets:
                 gateway.wait(asset, bool)
