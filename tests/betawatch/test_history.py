@@ -128,10 +128,10 @@ def test_a_confirmation_holds_when_late_readings_move_its_change():
 
 def test_a_change_that_later_readings_do_not_bear_out_is_no_finding():
     values = loads(120, 120)
-    values[300:307] = 92, 96, 94, 90, 95, 93, 91
-    monitor = watched(values[:307])
+    values[300:309] = 92, 96, 94, 90, 95, 93, 91, 94, 92
+    monitor = watched(values[:309])
     assert monitor.assess().channels["S"].changed
-    monitor.add({"S": values[307:]}, times=days(293, 307))
+    monitor.add({"S": values[309:]}, times=days(291, 309))
     assert not changes(monitor.assess())
 
 
