@@ -28,7 +28,8 @@ from betawatch_state.store import Store
 log = logging.getLogger(__name__)
 
 RETRY = 5  # Seconds after a failure, or after a turn was refused if none is offered.
-PLOT_EVERY = 10  # Seconds, at the least, since each costs a commit.
+# Seconds between plots, since each costs a commit. Large ones are rarer: they wear the disk.
+PLOT_EVERY, PLOT_AT_LEAST_EVERY, PLOT_BYTES_A_SECOND = 10, 600, 5000
 # Assessments that only a job's progress calls for are seconds apart, or ten times their length.
 REPORT_EVERY, REPORT_SPACING = 5, 10
 
@@ -59,7 +60,7 @@ class Assessor:
         self._assessed = self._next_change = self._next_report = -math.inf  # By the wall clock.
         # A start has more urgent work, so a stored plot serves for a while.
         self._next_plot = time.monotonic() + PLOT_EVERY if store.portraits.load(name) else 0.0
-        self._is_plotted = True
+        self._next_plot_of_news, self._is_plotted = 0.0, True
         self.latest: Assessment | None = None
         self._recorded = Position()  # how far the latest had read the store
 
@@ -212,7 +213,8 @@ class Assessor:
         self._commit(assessment, position)
         self._recorded = position
         if last and _findings(last) != _findings(assessment):
-            self._next_plot = 0.0  # Whoever hears of a finding looks at the plots next.
+            # Whoever hears of a finding looks at the plots next.
+            self._next_plot = min(self._next_plot, self._next_plot_of_news)
         # Without its curve, which would keep the points in memory.
         self.latest = Assessment.model_construct(**vars(assessment))
         self._is_plotted = assessment.quality == "provisional" or not self._updater
@@ -228,7 +230,10 @@ class Assessor:
             with self._shared.lock:
                 data = self._prior.plot_data(self._updater, datetime.now(UTC))
                 self._shared.jobs.start(jobs := self._prior.jobs())
-            self._store.portraits.save(self._name, data.model_dump_json())
+            self._store.portraits.save(self._name, text := data.model_dump_json())
+            pause = min(max(PLOT_EVERY, len(text) / PLOT_BYTES_A_SECOND), PLOT_AT_LEAST_EVERY)
+            now = time.monotonic()
+            self._next_plot, self._next_plot_of_news = now + pause, now + pause / 10
             self._is_plotted = not jobs
 
 

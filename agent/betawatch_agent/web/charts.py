@@ -24,7 +24,6 @@ Figures = Mapping[str, Sequence[Figure]]  # by the keys of ``Assessment.pf``
 
 EDGE = 7  # A residual beyond this is drawn here, or it would flatten the rest.
 SURPRISE = 0.01  # One is marked if a model that fits gives any as large with this probability.
-_RESIDUAL = "residual, in σ"
 
 
 def history(
@@ -99,7 +98,7 @@ def probability_plot(residuals: Residuals) -> Chart | None:
     """Return each residual against the one that its rank would have if the model fitted."""
     reach = max(2, *map(abs, residuals.expected))
     ideal = _trace("ideal", "a perfect fit", [(-reach, -reach), (reach, reach)])
-    axis = {"kind": "number", "title": "residual expected for its rank, in σ"}
+    axis = {"kind": "score", "title": "residual expected for its rank, in σ"}
     return _residual_chart(axis, [round(x, 3) for x in residuals.expected], residuals, ideal)
 
 
@@ -129,7 +128,9 @@ def _residual_chart(
         trace["text"] = [f"{residuals.values[i]:.6g}" for i in picks]
         traces.append(trace | {"hoverinfo": "x+y+text"})
     reach = max(3, *np.abs(drawn).tolist()) + 0.8
-    return _chart(axis, {"kind": "number", "title": _RESIDUAL, "range": (-reach, reach)}, traces)
+    return _chart(
+        axis, {"kind": "score", "title": "residual, in σ", "range": (-reach, reach)}, traces
+    )
 
 
 def places(along: Sequence[Place]) -> Chart | None:

@@ -50,6 +50,7 @@ function axis({ kind, range, title, visible }, values) {
     pf: { type: "log", hoverformat: ".2e", ...(kind === "pf" && powers(range)) },
     detection: { range: [-0.3, 1.3], tickvals: [0, 1], ticktext: ["not found", "found"] },
     number: { type: "linear", exponentformat: "power", hoverformat: ".4~g", nticks: 6 },
+    score: { type: "linear", hoverformat: ".2f", dtick: 2 },
     density: { visible: false, range: [0, 1.22] },
   };
   return { ...common, ...lines, ...kinds[kind] };
