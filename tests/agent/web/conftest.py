@@ -43,9 +43,11 @@ class Web(requests.Session):
 
     def overload(self):
         """Enter readings that raise the bar's alert, and return it."""
-        for _ in range(3):
-            self.post("/api/assets/bar/readings", json={"values": {"S": 62}})
-        return self.asset(readings=3)["alerts"][0]
+        for load in (44, 55, 50):  # They are high, but not so high as to contradict the model.
+            self.post("/api/assets/bar/readings", json={"values": {"S": load}})
+        alerts = self.asset(readings=3)["alerts"]
+        assert {(each["kind"], each["state"]) for each in alerts} == {("structural", "firing")}
+        return alerts[0]
 
 
 @pytest.fixture
