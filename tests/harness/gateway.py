@@ -3,11 +3,12 @@
 import random
 import shutil
 import signal
+import subprocess
 from collections import Counter
 from contextlib import ExitStack, closing
 from functools import partial
 
-from betawatch_agent.alerts import alert_history
+from betawatch_agent.alerts import alert_history, current_alerts
 from betawatch_agent.runtime.supervisor import Supervisor
 from betawatch_agent.site.settings import load_site
 from betawatch_state.store import Store
@@ -16,6 +17,8 @@ from tests.harness.surroundings import Cable, Clock, Disk
 from tests.receivers import Webhook
 from tests.rig import (
     BAR,
+    COMMAND,
+    ENVIRONMENT,
     RISK,
     AgentProcess,
     Client,
@@ -134,6 +137,11 @@ class Gateway:
         """Clear the stairs, and return how many alerts, and how far from an undisturbed run."""
         self.sensor.send("stairs", 35)
         self.check()
+        with Store(self.store) as store:
+            is_held = any(each.casts_doubt for each in current_alerts(store, "stairs").values())
+        if is_held:  # A long flight of even steps is no sample of the load.
+            command = [*COMMAND, "acknowledge", self.site, "model:S", "--asset", "stairs"]
+            subprocess.run(command, env=ENVIRONMENT | self.clock.environment, check=True)
         self._await_alerts("clear")
         with Store(self.store) as store:
             events = [each for each in alert_history(store) if each.event in ("fired", "cleared")]
