@@ -137,3 +137,17 @@ def test_a_page_has_every_finding_but_the_plots_of_only_a_few_of_many_channels(w
         assert "&lt;i&gt;g199&lt;/i&gt;" in html
         assert "<i>g" not in html
         assert "Probability plot of g0" in web.get("/assets/bar/readings?channel=g0").text
+
+
+def test_a_held_alert_says_why_and_an_acknowledgement_answers_with_the_model_alert(serve):
+    web = serve()
+    web.overload()
+    web.post("/api/assets/bar/readings", json={"values": {"S": -350}})
+    assert web.asset(readings=4)["status"] == "critical"
+    assert re.search(r"Held\. .* acknowledges model:S\. .*350", read(web, "/alerts"))
+    wait_for(lambda: "off the scale, below" in read(web, "/assets/bar"))
+    answer = web.post("/api/assets/bar/alerts/model:S/acknowledge", json={}).json()
+    assert (answer["alert"], answer["status"]) == ("model:S", "acknowledged")
+    assert [each["alert"] for each in web.asset(4)["alerts"] if each["state"] == "clear"] == [
+        "risk"
+    ]
