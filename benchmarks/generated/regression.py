@@ -215,7 +215,8 @@ def _solve(gram, means, design, stds, sigmas, count: int):
     gain = np.einsum("bij,bi->bj", vectors, design * stds)[:, None]
     variance = sigmas[:, None] ** 2
     total = values.clip(0)[:, None] + variance
-    misfit = (squares - (pull**2 / total).sum(-1)).clip(0) / sigmas**2
+    # Rounding must not leave a perfect fit, which would make a vanishing noise the likeliest.
+    misfit = np.maximum(squares - (pull**2 / total).sum(-1), 1e-13 * squares) / sigmas**2
     logs = -count * np.log(sigmas) - (np.log(total / variance).sum(-1) + misfit) / 2
     mean = (design * means).sum(-1)[:, None] + (gain * pull / total).sum(-1)
     return logs, mean, np.sqrt((gain**2 * variance / total).sum(-1))

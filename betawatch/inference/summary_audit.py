@@ -10,7 +10,7 @@ from betawatch.inference.risk import compressed
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.model.ageing import AGE
-from betawatch.reliability.result import Reliability, beta_of
+from betawatch.reliability.result import BETA_LIMIT, Reliability, beta_of
 from betawatch.sampling.weights import effective_size, log_mean, normalise, weighted_quantiles
 from betawatch.tolerances import FEWEST_EFFECTIVE_POINTS
 
@@ -45,7 +45,10 @@ def summary_error(
     if effective_size(normalise(gaps[:count])) < FEWEST_EFFECTIVE_POINTS:
         # The true posterior lies beyond the points, by about so many standard deviations.
         shift = max(float(gaps[:count][is_known[:count]].std()), 3)
-        return shift * float(compressed(beta).std())
+        if np.median(np.abs(beta)) >= BETA_LIMIT - 1:  # so its spread says nothing of its slope
+            return np.inf
+        reach = np.abs(np.median(beta)) - np.array([0, shift * beta.std()])
+        return max(shift * float(compressed(beta).std()), float(np.ptp(compressed(reach))))
 
     def figures(logs: Array) -> Array:
         gain = log_mean(logs[count:]) - log_mean(logs[:count]) if len(failures) else 0.0

@@ -71,7 +71,10 @@ class Reduction:
             if (size := np.count_nonzero(reduced)) > _MOST_KEPT and count > 1:
                 break
             if size < self._trials / 4 and not has_edge:  # more trials would add nothing
-                return reduced
+                if count > 1 or not covariates.size:
+                    return reduced
+                best = reduced
+                continue  # but so few rows make a false peak of a kink that no trial has among them
             path = self._search(rows, reduced, rng)
             if self._miss(rows, weights, reduced, path, rng) < 1:
                 return reduced
