@@ -39,3 +39,9 @@ def test_a_rough_beta_that_is_too_rough_is_found_again():
     record = study.examine(draw(2298))  # a discrete state under four modes, at a negative β
     assert record["quality"] == "ok"
     assert study.miss(record) < 0.01
+
+
+def test_a_quantile_at_which_beta_is_very_steep_is_still_found():
+    record = study.examine(draw(2366))
+    assert record["quality"] == "ok"
+    assert study.miss(record) < 0.02

@@ -1,10 +1,13 @@
 """β computed afresh at each of many points of the posterior, which gives the quantiles of Pf."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from math import ceil
 
 import numpy as np
 
-from betawatch.arrays import Array
+from betawatch.arrays import Array, Indices
 from betawatch.errors import AnalysisError
 from betawatch.inference.direct.groups import NOT_FOUND, Groups
 from betawatch.inference.direct.solver import PointSolver
@@ -15,7 +18,7 @@ from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.reliability.result import BETA_LIMIT, Reliability
 from betawatch.sampling.lattice import normal_points
-from betawatch.sampling.weights import effective_size, weighted_quantiles
+from betawatch.sampling.weights import effective_size, resample, weighted_quantiles
 from betawatch.surrogate.grid import SurfaceValues
 from betawatch.tolerances import (
     ACCEPTABLE_ERROR,
@@ -25,6 +28,7 @@ from betawatch.tolerances import (
 )
 
 _PILOT, _FEWEST, _MOST = 512, 2048, 65536
+_MOST_POOLED = 24  # lattices of the largest size, for a quantile at which β is very steep
 _MOST_NUMBERS = 2**20  # which bounds the memory that an asset keeps, at about 20 MB
 _WORK = 1e8  # evaluations of the limit state, times its variables: a few seconds
 _LINEAR = 0.6  # the share of β's variance that a plane must explain for the lattice to be turned
@@ -42,21 +46,52 @@ class Lattice:
         rng: np.random.Generator,
         turn: Array | None = None,
     ) -> None:
-        model, size = evidence.model, groups.dimension
+        size = groups.dimension
         z = np.vstack([normal_points(count // REPLICATES, size, rng) for _ in range(REPLICATES)])
         z, logs = groups.weighted(z if turn is None else z @ turn.T, rng)
         kept = np.flatnonzero(np.isfinite(logs))
-        self.is_whole, self.z = len(kept) == len(z), z[kept]
-        batch = ParameterBatch(model, groups.theta(self.z))
-        log_likelihood = evidence.log_likelihood(batch)
-        log_prior = logs[kept] - log_likelihood + groups.log_evidence - np.log(len(z))
+        self._evidence, self._groups, self._age = evidence, groups, age
+        self.is_whole = len(kept) == len(z)
         replicate = (kept * REPLICATES // len(z)).astype(np.uint8)
-        self.points = Points(
-            ParameterBatch(model, batch.theta), log_prior, replicate, defined_at(batch, age)
-        )
+        self._place(z[kept], logs[kept] + groups.log_evidence - np.log(len(z)), replicate)
+
+    def _place(self, z: Array, log_weights: Array, replicate: Indices) -> None:
+        model, self.z = self._evidence.model, z
+        batch = ParameterBatch(model, self._groups.theta(z))
+        log_likelihood = self._evidence.log_likelihood(batch)
+        bare, defined = ParameterBatch(model, batch.theta), defined_at(batch, self._age)
+        self.points = Points(bare, log_weights - log_likelihood, replicate, defined)
         self.weights: Weights = self.points.weights(log_likelihood)
         if not self.weights.effective_size:
             raise AnalysisError(NOT_FOUND)
+
+    @staticmethod
+    def pooled(
+        lay: Callable[[], "Lattice"],
+        count: int,
+        solve: Callable[[Array], Reliability],
+        rng: np.random.Generator,
+    ) -> tuple["Lattice", Reliability]:
+        """Return as many points as one lattice has, with the precision of so many."""
+        parts, results = [], []
+        for _ in range(count):
+            solved = solve((lattice := lay()).points.theta)
+            rows, logs = lattice._thinned(solved.beta, count, rng)
+            parts.append((lattice.z[rows], logs - np.log(count), lattice.points.replicate[rows]))
+            results.append(solved.take(rows))
+        lattice._place(*map(np.concatenate, zip(*parts, strict=True)))
+        return lattice, Reliability.joined(results)
+
+    def _thinned(self, beta: Array, times: int, rng: np.random.Generator) -> tuple[Indices, Array]:
+        """Return one row in so many, with log weights, that keep each replicate's quantiles."""
+        rows, logs = [], []
+        for replicate in range(REPLICATES):
+            own = np.flatnonzero(self.points.replicate == replicate)
+            own, count = own[np.argsort(beta[own])], max(len(own) // times, 1)
+            if total := (weights := self.weights.values[own]).sum():
+                rows.append(own[resample(weights, count, rng.random())])
+                logs.append(np.full(count, np.log(total / count) + self.weights.log_evidence))
+        return np.concatenate(rows), np.concatenate(logs)
 
     def values(self, solved: Reliability) -> SurfaceValues:
         """Take out the spread that the points' own errors add to β."""
@@ -134,6 +169,11 @@ def enough_points(
         wanted = max(min(count * excess**2, affordable), count * (excess / 1.5) ** 2)
         wanted = int(min(wanted, 8 * count, max(4 * affordable, 4 * _FEWEST), most))
         if (count >= _FEWEST and wanted < 1.5 * count) or not model.acting_parameters:
+            # An error falls with the root of the points, so this many lattices would do.
+            needed = ceil((errors.integration / (ACCEPTABLE_ERROR * 2 / 3)) ** 2)
+            if count == most and 1 < needed <= min(_MOST_POOLED, 4 * affordable / count):
+                lay = partial(Lattice, evidence, groups, count, age, rng, turn)
+                lattice, solved = Lattice.pooled(lay, needed, partial(solver, age=age), rng)
             return lattice, solved, turn
         count = _FEWEST if count < _FEWEST else min(max(wanted, 2 * count), most)
         turn = lattice.turn(values.beta)
