@@ -293,6 +293,7 @@ class ChangeDetector(Stored):
             self._trend, self.changed = trend, None
         self._fresh, self._sums, self._on_trial = NO_ROWS, np.zeros((3, 1)), 0
         self._until_renewal = self._interval + _HOLD
+        self._prepare()
 
     def _recover(self, steps: Array, levels: Array) -> int:
         """Gather the odds that the change is over, as those of the change were gathered."""

@@ -24,6 +24,7 @@ _PART = 0.25  # the least share of a channel's variance that makes it one of tho
 # Beyond so many standard deviations, each channel's response to a wander may bend by this share.
 _STRAIGHT, _BEND = 2.0, 0.25
 _ABRUPT = 4  # usual steps of a wander; a larger one that comes unannounced is not the weather
+_FURTHER = 1.5  # times the deepest fall so far, by which the next may go
 _DEEPEST = 4.0  # standard deviations by which a healthy wander may lower all its channels
 # A channel carries a change if it has this share of the largest shift, or so large a shift.
 _CARRIER, _PLAIN = 0.4, 3.0
@@ -78,7 +79,7 @@ class Components:
         self._scores, self._loadings = _wander(of_levels, of_steps, count)
         rises = self._scores * np.sign(self._loadings.sum(axis=0))
         rises = rises[:, np.abs(self._loadings.sum(0)) > 0.8 * np.abs(self._loadings).sum(0)]
-        deepest = np.minimum(1.5 * (levels @ rises).min(axis=0), -_DEEPEST * (1 + 30 / count))
+        deepest = np.minimum(_FURTHER * (levels @ rises).min(axis=0), -_DEEPEST * (1 + 30 / count))
         self._downward = rises / deepest
         self.wanders: Mask = (self._loadings**2).sum(axis=1) > _PART
         axes = np.linalg.svd(self._loadings)[0][:, self._loadings.shape[1] :]
@@ -105,6 +106,11 @@ class Components:
     def levels(self, frames: Array) -> Array:
         """Return each member's residuals, in its standard deviations."""
         return np.asarray((self._residuals(frames)[0] - self._mean) / self._std)
+
+    def allow_fall(self, frames: Array) -> None:
+        """Take these frames as healthy too, for how deep a fall may be."""
+        depths = (self.levels(frames) @ self._downward).max(axis=0, initial=0)
+        self._downward = self._downward / np.maximum(_FURTHER * depths, 1)
 
     def fall(self, levels: Array) -> Array:
         """Return how far the channels have fallen together, as a share of what weather can do.

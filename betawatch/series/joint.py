@@ -55,6 +55,7 @@ class JointTest(Stored):
             "_sent",
             "_on_trial",
             "_falling",
+            "_lowest",
             "_wanders",
             "_carriers",
             "_direction",
@@ -83,6 +84,7 @@ class JointTest(Stored):
         self._until_renewal = _FEWEST
         # Those not in the sample yet, and the latest that have all members.
         self._fresh = self._recent = NO_ROWS
+        self._lowest = NO_ROWS  # the frame of the deepest healthy fall, which the sample may lack
         self._sent: Array = np.zeros(0)  # a bit for each channel in each of the latest frames
         self._on_trial = self._falling = 0  # complete frames that either test suspects
         # Of an alarm: its channels, the weights that measure it, its size by those, the votes for
@@ -139,6 +141,8 @@ class JointTest(Stored):
         is_whole = self._is_whole(sample.rows)
         runs = (sample.numbers - np.arange(len(sample.numbers)))[is_whole]
         found = Components(sample.rows[is_whole], runs, members, self._trends, self._declared)
+        if len(self._lowest):
+            found.allow_fall(self._lowest[self._is_whole(self._lowest)])
         known, age = found.count / len(found.offsets), found.count * sample.seen / len(sample.rows)
         return found, StepTest(
             found.factor_rho, found.offsets, known, age, self._tails, _HOLD, _TRIGGER
@@ -178,7 +182,12 @@ class JointTest(Stored):
                 count = min(count, int(places[-min(suspected, len(places))]))
                 count = max(count, len(fresh) - 4 * WINDOW)
             components, test = self._reference
-            observed, _ = components.observed(fresh[places[: places.searchsorted(count) + 4]])
+            learnt = fresh[places[: places.searchsorted(count) + 4]]
+            observed, levels = components.observed(learnt)
+            lows = appended(self._lowest, learnt[components.fall(levels).argsort()[-_HOLD, None]])
+            self._lowest = lows[
+                np.nan_to_num(components.fall(components.levels(lows))).argmax(), None
+            ]
             self._tails = self._tails.add(test.jumps(observed))
         self._sample, self._fresh = self._sample.add(fresh[:count]), fresh[count:].copy()
         self._until_renewal = min(max(_FEWEST_FRESH, self._sample.seen // 8), _MOST_FRESH)
@@ -236,6 +245,8 @@ class JointTest(Stored):
         self._carriers, self._direction, self._shift = [*verdicts], found.direction, found.size
         self._votes, self._on_trial, self._falling = 0.0, 0, 0
         self._fresh = self._recent = NO_ROWS
+        self._lowest = frames[-1:].copy() if is_fall else self._lowest  # for if it proves no change
+        vars(self).pop("_reference", None)
         self._expires = changed + float(self._memories[self._carriers].max(initial=0))
         if not self._memories[self._carriers].any():
             self._start_again()

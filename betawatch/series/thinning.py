@@ -7,9 +7,11 @@ from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import appended
 from betawatch.series.rows import NO_ROWS
 
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 class ThinnedRuns(Stored):
-    """Runs of consecutive rows, of which every second one goes whenever there are too many."""
+    """Runs of consecutive rows, of which half go whenever there are too many."""
 
     stored = ("rows", "numbers", "seen", "_stride")
 
@@ -22,7 +24,9 @@ class ThinnedRuns(Stored):
     def add(self, rows: Array) -> "ThinnedRuns":
         numbers = np.append(self.numbers, self.seen + np.arange(len(rows)))
         stride = self._stride
-        while (kept := numbers // self._run % stride == 0).sum() > self._most:
+        # Runs at equal intervals might all fall in one season, or at one time of day.
+        lots = numbers // self._run * _GOLDEN % 1
+        while (kept := lots * stride < 1).sum() > self._most:
             stride *= 2
         return self.copy(
             rows=appended(self.rows, rows)[kept],
