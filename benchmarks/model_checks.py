@@ -1,7 +1,8 @@
 """How often the model checks fail a right model, and how often they name a planted misfit.
 
-Run it with ``python -m benchmarks.model_checks [STREAMS] [RUNS]``: so many streams of each kind of
-model, and runs of each misfit. The checks need no β, so the posterior is found without a grid.
+Run it with ``python -m benchmarks.model_checks [STREAMS] [RUNS] [LENGTH]``: so many streams of each
+kind of model, runs of each misfit, and readings at most in a stream. The checks need no β, so the
+posterior is found without a grid.
 """
 
 import sys
@@ -328,11 +329,12 @@ def first_failure(stream: Stream, seed: int) -> str | None:
     return next(found, None)
 
 
-def main(streams: int = 20, runs: int = 50) -> None:
+def main(streams: int = 20, runs: int = 50, length: int = LENGTH) -> None:
     total = 0
     for number, (name, stream) in enumerate(RIGHT.items()):
         seeds = range(1000 * number, 1000 * number + streams)
-        failures = [f"{x} (seed {k})" for k in seeds if (x := first_failure(stream, k))]
+        cut = stream._replace(length=min(stream.length, length))
+        failures = [f"{x} (seed {k})" for k in seeds if (x := first_failure(cut, k))]
         total += len(failures)
         print(f"{name}: {len(failures)} of {streams} ever failed.", *failures, flush=True)
     print(f"In all, {total} of {streams * len(RIGHT)}.\n")

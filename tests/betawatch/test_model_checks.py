@@ -4,7 +4,7 @@ import csv
 import re
 import tomllib
 from datetime import UTC, datetime, timedelta
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 
 import numpy as np
@@ -91,6 +91,12 @@ def test_readings_from_the_model_itself_pass(name):
     stream = RIGHT[name]
     ((_, check),) = follow(stream._replace(length=min(stream.length, 1500)), 0, is_planted=True)
     assert check.verdict == "passed"
+
+
+@pytest.mark.parametrize("seed", [4000, 4006, 4007])
+def test_a_suspect_that_proves_innocent_leaves_no_finding(seed):
+    checks = follow(RIGHT["Gumbel"], seed)
+    assert {check.verdict for _, check in islice(checks, 5)} == {"passed"}
 
 
 @pytest.mark.parametrize("name", WRONG)

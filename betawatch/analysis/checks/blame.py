@@ -59,9 +59,9 @@ class Blame:
             new.append(found & (is_free := moves & ~self.suspects[index]))
             # They are outliers only for as long as they are no majority.
             may_lose = 2 * (self.suspects[index].sum() + 1) <= max(len(limits), 2)
-            if len(each.series) < outlier.FEW and may_lose and is_free.any():
+            if len(each.series) < outlier.FEW and may_lose and (free := each.only(is_free)):
                 sizes = np.abs(outlier.held_out(each)) * is_free / limits
-                if sizes.max() > 1 or prior(each, self._significance):
+                if sizes.max() > 1 or prior(free, self._significance):
                     worst.append((sizes.max(), index, int(sizes.argmax())))
         if worst and not any(map(np.any, new)):
             _, index, row = max(worst)

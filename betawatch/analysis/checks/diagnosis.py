@@ -57,18 +57,22 @@ def diagnose(
         strays[i] = (strays[i] | outlier.spikes(scores[i], blame.limits[i])) & ~repeats[i]
 
     causes: list[Misfit | None] = [None] * len(seen)
-    if is_fair:
-        causes = _causes(scores, [repeats[i] | strays[i] for i in indices], significance)
+    if is_fair and (any(map(np.any, strays)) or is_stuck or not fit):
+        # A row that the fit has not seen would look further out than it is.
+        unseen = [each & blame.is_refit for each in blame.suspects]
+        faults = [repeats[i] | strays[i] | unseen[i] for i in indices]
+        causes = _causes(scores, faults, significance)
     elif not fit:  # nothing explains them
         causes = [_beyond_prior(scores[i], blame.limits[i], significance) for i in indices]
     for i in indices:
         strays[i] &= outlier.apart(scores[i], blame.limits[i]) if causes[i] else True
-    if fit and blame.is_refit and not (is_stuck or any(map(np.any, strays))):  # all are innocent
+    if fit and not (is_stuck or any(map(np.any, strays))):  # all are innocent
         scores, others = first, causes
         causes = found if any(found := _causes(first, repeats, significance)) else others
     if is_fair and not (any(causes) or any(map(np.any, strays))):  # as at the start of a step
         far = (np.abs(scores[i].nearest.mean(axis=1)) > blame.limits[i] for i in indices)
-        strays = [each & ~repeats[i] for i, each in enumerate(far)]
+        is_seen = (~blame.suspects[i] | (scores is first) for i in indices)
+        strays = [a & b & ~c for a, b, c in zip(far, is_seen, repeats, strict=True)]
 
     for i in indices:
         stray = outlier.outlier(scores[i], strays[i], is_dragged=is_dragged)

@@ -23,6 +23,7 @@ def distribution(scores: Scores, significance: Significance) -> Misfit | None:
     if len(scores.series) < _FEWEST or seen.channel.detects or scores.has_wild_innovations:
         return None
     z = np.sort(scores.innovations[scores.likeliest])
+    z[0], z[-1] = max(z[0], z[1] - z.std() / 2), min(z[-1], z[-2] + z.std() / 2)  # one is no shape
     z = (z - z.mean()) / (z.std() + 1e-100)
     ratios, log_shares = _alternatives()
     cells = np.rint((z.clip(_GRID[0], _GRID[-1]) - _GRID[0]) / (_GRID[1] - _GRID[0])).astype(int)

@@ -96,7 +96,8 @@ def _unknowns(scores: Scores, at: ParameterBatch) -> Iterator[_Unknown]:
     for name, each in found.items():
         u = np.nan_to_num(np.atleast_2d(each)).clip(-40, 40)
         u, entries = u[np.abs(u.mean(axis=1)).argmax()], len(u)
-        logs = u * u / 2 * (1 - _WIDTHS**-2) - np.log(_WIDTHS)
+        squares = np.minimum(u * u, np.quantile(u * u, 0.98))  # or one point would decide
+        logs = squares / 2 * (1 - _WIDTHS**-2) - np.log(_WIDTHS)
         yield _Unknown(name, u, log_mean(logs.ravel()) - np.log(entries))
 
 
