@@ -60,6 +60,26 @@ def test_a_failure_that_came_and_went_unseen_still_holds(store, latch, status):
     assert (rig.events(), rig.status(MODEL)) == ("fired cleared", "normal")
 
 
+def test_a_retraction_that_ends_the_findings_releases_the_rules(rig, store):
+    rig.receive(5)
+    retract(store, 1)
+    rig.assess(0.01, "provisional", **failed())
+    assert rig.events() == "fired"
+    rig.assess(0.01, **PASSED)
+    assert (rig.events(), rig.status(MODEL)) == ("fired cleared", "returned")
+    rig.assess(0.1, **failed())
+    rig.assess(0.01, **PASSED)
+    assert rig.events() == "fired cleared fired"
+
+
+def test_a_retraction_that_the_findings_outlast_releases_nothing(rig, store):
+    rig.receive(5)
+    retract(store, 1)
+    rig.assess(0.01, **failed())
+    rig.assess(0.01, **PASSED)
+    assert (rig.events(), rig.status(MODEL)) == ("fired", "unacknowledged")
+
+
 def test_shelving_is_no_acknowledgement(rig):
     rig.shelve("8h", MODEL)
     rig.messages("duty")

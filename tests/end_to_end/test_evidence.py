@@ -94,9 +94,8 @@ def test_corrections_change_the_assessment_and_delete_nothing(
     client.send(
         {"retract": {"id": "typo"}, "by": "day shift", "reason": "35"}, to="bar/corrections"
     )
-    assert beta_gap(client.assessment(3)["pf"]["mean"], before) <= 0.005
-    betawatch("acknowledge", path, "model:S")
     client.alert("clear")
+    assert beta_gap(client.assessment(3)["pf"]["mean"], before) <= 0.005
 
     betawatch("retract", path, "--channel", "S", "--time", "2024-01-03", "--reason", "Wet gauge")
     client.assessment(2)

@@ -54,6 +54,7 @@ class Alert(BaseModel):
     summary: str  # what was found, in plain words
     instruction: str
     acknowledged: bool  # False from a firing until an operator has seen it
+    corrected: bool = False  # whether a person's correction ended a model alert's findings
     shelved_until: datetime | None = None
     event: Event
     updated: datetime  # the time of the event
@@ -76,13 +77,13 @@ class Alert(BaseModel):
 
     @property
     def casts_doubt(self) -> bool:
-        """Whether it tells of a failed model check that nobody has acknowledged."""
-        return self.kind == "model" and not self.acknowledged
+        """Whether it tells of a failed model check that nobody has acknowledged or corrected."""
+        return self.kind == "model" and not (self.acknowledged or self.corrected)
 
     @property
     def is_open_finding(self) -> bool:
         """Whether it tells of a failed model check that lasts, or that nobody has seen."""
-        return self.kind == "model" and (self.firing or not self.acknowledged)
+        return self.casts_doubt or (self.kind == "model" and self.firing)
 
     def under(self, asset: str) -> "Alert":
         """Return one of the agent's own as this asset repeats it, and any other as it is."""
@@ -166,6 +167,7 @@ class AlertState:
     # Of a model alert: the occasions of each kind of finding, and the last correction in them.
     occasions: dict[str, int] = field(default_factory=dict)
     correction: int = 0
+    failed_after: int = 0  # the last correction that its findings have outlasted
 
     @property
     def firing(self) -> bool:

@@ -65,6 +65,12 @@ class Condition:
         elif state.firing and state.evaluation:  # This cancels a pending all-clear.
             yield state.evaluation._replace(holds=True)
 
+    def with_corrections(
+        self, assessment: Assessment, counted: Position, state: AlertState
+    ) -> AlertState:
+        """Return the state in view of the corrections that this assessment counts."""
+        return state
+
     def has_news(self, assessment: Assessment, state: AlertState) -> bool:
         """Say whether an alert that is firing must fire anew."""
         return False
@@ -100,6 +106,23 @@ class ModelCondition(Condition):
 
     def has_news(self, assessment: Assessment, state: AlertState) -> bool:
         return any(_is_new(each, state) for each in self._findings(assessment) or ())
+
+    def with_corrections(
+        self, assessment: Assessment, counted: Position, state: AlertState
+    ) -> AlertState:
+        """Whoever made the correction that ended the findings has looked, as if to acknowledge."""
+        findings, alert = self._findings(assessment), state.alert
+        if findings and (assessment.quality != "provisional" or not state.holds):
+            if state.failed_after != counted.correction:
+                state = replace(state, failed_after=counted.correction)
+            corrected = False
+        elif findings == [] and state.holds and assessment.quality == "ok":
+            corrected = counted.correction != state.failed_after
+        else:
+            return state
+        if not (alert and alert.firing) or alert.corrected == corrected:
+            return state
+        return replace(state, alert=alert.model_copy(update={"corrected": corrected}))
 
     def remember(self, assessment: Assessment, counted: Position, state: AlertState) -> AlertState:
         occasions = state.occasions

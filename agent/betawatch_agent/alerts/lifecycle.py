@@ -150,7 +150,8 @@ def _delay(condition: Condition, state: AlertState, *, is_held: bool) -> Wait | 
         return None
     if state.holds:
         return Wait(state.since, condition.on_delay)
-    if is_held or (condition.options.latch and state.alert and not state.alert.acknowledged):
+    is_unseen = state.alert and not (state.alert.acknowledged or state.alert.corrected)
+    if is_held or (condition.options.latch and is_unseen):
         return None
     return Wait(state.since, condition.chatter_window if state.repeats >= CHATTER else timedelta(0))
 
@@ -203,6 +204,7 @@ def new_alert(
         summary=evaluation.summary,
         time=now,
         acknowledged=ended.acknowledged if ended else event != "fired",
+        corrected=bool(ended and ended.corrected),
         shelved_until=last.shelved_until if last else None,
         event=event,
         updated=now,

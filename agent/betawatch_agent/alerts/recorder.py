@@ -113,7 +113,9 @@ class Recorder:
         )
         try:
             with self._changing(asset, now) as changes:
-                for condition in self._conditions[asset].values():
+                for name, condition in self._conditions[asset].items():
+                    state = changes.states[name]
+                    changes.states[name] = condition.with_corrections(assessment, counted, state)
                     changes.assess(condition, assessment, now)
                     changes.remember(condition, assessment, counted)
                 if has_checked(assessment):
