@@ -24,14 +24,15 @@ def distribution(scores: Scores, significance: Significance) -> Misfit | None:
         return None
     z = np.sort(scores.innovations[scores.likeliest])
     z[0], z[-1] = max(z[0], z[1] - z.std() / 2), min(z[-1], z[-2] + z.std() / 2)  # one is no shape
-    z = (z - z.mean()) / (z.std() + 1e-100)
+    z = (z - z.mean()) / (scale := z.std() + 1e-100)
     ratios, log_shares = _alternatives()
     cells = np.rint((z.clip(_GRID[0], _GRID[-1]) - _GRID[0]) / (_GRID[1] - _GRID[0])).astype(int)
     log_odds = float(log_sum(ratios @ np.bincount(cells, minlength=len(_GRID)) + log_shares))
     gaps, tail = z - ndtri((np.arange(len(z)) + 0.5) / len(z)), max(len(z) // 50, 2)
     reach = -float(gaps[:tail].mean()), float(gaps[-tail:].mean())
     size = max(*np.abs(reach), 2 * np.abs(gaps[tail:-tail]).max())
-    least = NOTABLE_SHIFT if seen.variable else NOTABLE_NOISE_SHAPE
+    scale *= float(np.median(scores.spread[scores.likeliest]))  # as a share of the stated noise
+    least = NOTABLE_SHIFT if seen.variable else NOTABLE_NOISE_SHAPE / min(scale, 1)
     if not significance.holds(seen, "distribution", log_odds, size / least):
         return None
     low, high = ("further" if each > 0 else "less far" for each in reach)

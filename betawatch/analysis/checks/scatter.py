@@ -24,6 +24,8 @@ def scatter(scores: Scores, significance: Significance) -> Misfit | None:
     ratio = float(np.sqrt(squares[wider.max(axis=0).argmax()] / freedom))
     least, most = NOTABLE_SCATTER if seen.variable else NOTABLE_NOISE
     size = np.log(ratio) / np.log(most if ratio > 1 else least)
+    if ratio < 1 and seen.channel.correlation_time and not seen.variable:
+        return None  # such noise also stands for a slow error, which may not have shown yet
     if not significance.holds(seen, "scatter", log_odds, size):
         return None
 

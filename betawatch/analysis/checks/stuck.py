@@ -13,6 +13,7 @@ from betawatch.series.rows import TIME
 from betawatch.tolerances import FALSE_FINDING
 
 _CAUTION = 2  # times the length that would be clear, since the chance of a repeat is only estimated
+_RESTING = 0.95  # that chance, for a slow signal that often moves by a digit or two
 
 
 def unusual_runs(runs: EqualRuns, since: float) -> list[EqualRun]:
@@ -35,9 +36,7 @@ def stuck(scores: Scores) -> tuple[Misfit | None, Mask]:
         if block := seen.channel.block:  # the model says nothing of the raw readings
             is_stuck = run.last - run.first >= block.every.total_seconds()
         else:
-            is_stuck = not rows.any() or _is_too_long(
-                run, _log_chance(scores, rows, run), seen.runs
-            )
+            is_stuck = _is_too_long(run, _log_chance(scores, run), seen.runs)
         if is_stuck:
             found.append(run)
             marked |= rows
@@ -56,9 +55,14 @@ def stuck(scores: Scores) -> tuple[Misfit | None, Mask]:
     return Misfit(seen, "stuck", np.inf, what, advice, reach, occasions=len(found)), marked
 
 
-def _log_chance(scores: Scores, rows: Mask, run: EqualRun) -> float:
+def _log_chance(scores: Scores, run: EqualRun) -> float:
     """Return that of one more repeat by the model, as if the value were the likeliest."""
     seen = scores.seen
+    if seen.channel.correlation_time or seen.given:
+        moves = np.abs(np.diff(seen.values))[np.diff(seen.numbers) == 1]
+        moves = np.sort(moves[moves > 0])
+        if len(moves) > 3 and moves[max(len(moves) // 10, 3)] < 2.5 * moves[0]:
+            return log(_RESTING)
     if (
         seen.variable
         and not seen.channel.noise
@@ -75,6 +79,7 @@ def _log_chance(scores: Scores, rows: Mask, run: EqualRun) -> float:
             np.sqrt((1 - rho) / (1 + rho)) if len(scores.times) == 1 else np.sqrt(1 - rho * rho)
         )
     if half is None:
+        rows = np.abs(seen.values - run.value).argmin()
         low, high = scores.low[rows].mean(), scores.high[rows].mean()
         half = np.array(min(high - low, 6) / 2)
         return float(
