@@ -59,8 +59,10 @@ def _log_chance(scores: Scores, run: EqualRun) -> float:
     """Return that of one more repeat by the model, as if the value were the likeliest."""
     seen = scores.seen
     if seen.channel.correlation_time or seen.given:
-        moves = np.abs(np.diff(seen.values))[np.diff(seen.numbers) == 1]
-        moves = np.sort(moves[moves > 0])
+        moves = np.abs(np.diff(seen.values)) * (np.diff(seen.numbers) == 1)
+        # Near the run's value, since a logger may keep so many digits rather than decimals.
+        moves = moves[np.argsort(np.abs(seen.values[1:] - run.value), kind="stable")]
+        moves = np.sort(moves[moves > 0][:64])
         if len(moves) > 3 and moves[max(len(moves) // 10, 3)] < 2.5 * moves[0]:
             return log(_RESTING)
     if (
