@@ -118,6 +118,7 @@ FALSE_OUTLIER = 0.004
 # What is large enough to matter, in the model's standard deviations. At β = 4, a shift of a half
 # or a scatter that is a fifth wider, in the variable that governs, multiplies Pf by about ten.
 LEAST_OUTLIER = 4.5
+LEAST_LEAP = 4.0  # of an effective age, for every value of the parameters that fits
 NOTABLE_SPIKE = 2.0  # of a correlated reading from its neighbours
 NOTABLE_SHIFT = 0.5  # of the level, or of a tail
 NOTABLE_SCATTER = 1 / 3, 1.2  # times the model's, for draws of a variable

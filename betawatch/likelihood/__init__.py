@@ -8,7 +8,8 @@ rows whose log-likelihood is that of all its readings. The summary is exact for 
 Those two also keep a random sample of raw readings, which gives the evidence's ``summary_gap``.
 Readings whose errors are correlated come in ``pairs``, each given the one before it.
 Those that share a discrepancy are ``wandering``: a ``filter_bank`` sums them exactly if their form
-is linear, and otherwise ``filtering`` runs over their ``time_bins`` at each point.
+is linear, and otherwise ``filtering`` runs over their ``time_bins`` at each point. It carries a
+``wander_state``, which ``leaps`` to a reading that is far beyond its reach.
 Whole data sets go through a ``first_stage`` each, and then count as draws from a ``population``.
 
 The likelihood is evaluated on a ``ParameterBatch``, which remembers what it has been asked. On a

@@ -59,6 +59,12 @@ class Evidence(Stored):
         found = (term.history for term in self.terms.values() if isinstance(term, Filtered))
         return {each.names.age: each for each in found if each.names}
 
+    @property
+    def leaps(self) -> list[tuple[str, float]]:
+        """The channel and the age of each reading that an effective age leaps to."""
+        histories = self._histories.values() if self._model.discrepancy else ()
+        return [leap for each in histories for leap in each.leaps]
+
     def ages_like(self, other: "Evidence") -> bool:
         """Whether both give the same effective ages, and so the same β at any point."""
         if not self._model.discrepancy:

@@ -1,24 +1,24 @@
 """A filter that integrates discrepancies out of the likelihood, at each point of the parameters.
 
-Its state is the lead of the effective age over the age, the rate of that lead, and the bias of each
-channel that has one. Rates and biases are Ornstein-Uhlenbeck processes. Given the lead, a reading
-is normal. So each bin takes one integral over the lead, by Gauss-Hermite quadrature about its peak,
-and the state is then made normal again (assumed-density filtering, after Minka).
+Given the lead of the effective age over the age, a reading is normal. So each bin takes one
+integral over the lead, by Gauss-Hermite quadrature about its peak, and the state is then made
+normal again (assumed-density filtering, after Minka).
 
 The last bin's integral is left to the points, which have a score for it. So the skewness of the
 present age is kept, and their posterior stays wide however precise the readings are.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache, partial
-from math import log, pi, sqrt
-from typing import NamedTuple
+from math import log, pi
 
 import numpy as np
 from scipy.special import roots_hermitenorm, xlog1py, xlogy
 
 from betawatch.arrays import Array, Indices
 from betawatch.likelihood.time_bins import Bin
+from betawatch.likelihood.wander_state import FIRST_BIAS, Prediction, Present, WanderState
 from betawatch.model.ageing import AGE
 from betawatch.model.channel import Channel
 from betawatch.model.compiled import CompiledModel
@@ -26,63 +26,13 @@ from betawatch.model.discrepancy import AgeNames
 from betawatch.model.scope import Scope
 from betawatch.sampling.weights import log_sum
 
-_LEAD, _RATE = 0, 1
 _NODES, _MOST_STEPS = 5, 8  # of a quadrature, and of the search for its peak
 _LAST_STEPS = 3  # at the least, since the last peak gives the points' score its meaning
 _STEP = 4.0  # the longest, in standard deviations of the predicted lead
 _HOPELESS = 30.0  # in the same units: a peak so far off is not worth more steps
 _SIDES = np.array([[-1.0], [0.0], [1.0]])
-_SLOWEST = 0.1  # the least mean rate of future ageing, as a share of the law's
+_FARTHEST, _HALVINGS = 7.0, 26  # of a leap: in the log of the age, and in the search for it
 _LOG_TWO_PI = log(2 * pi)
-
-
-class Present(NamedTuple):
-    """The effective age at the last bin, and what is known of its growth. Each is by point."""
-
-    time: Array  # of that bin
-    lead: Array  # there
-    until: Array  # the time of the next five, which is later if the bin is wide
-    later_lead: Array
-    rate: Array
-    lead_variance: Array
-    covariance: Array
-    rate_variance: Array
-    std: Array  # of the discrepancy
-    correlation_time: Array
-
-    def growth(self, age: Array) -> tuple[Array, Array]:
-        """Return the mean and standard deviation of the log of its growth up to a later age.
-
-        That is lognormal, with the process's mean and variance, and so never negative.
-        """
-        _, carry, noise = _transition(np.maximum(age - self.until, 0), self.correlation_time)
-        variance = self.lead_variance + carry * (2 * self.covariance + carry * self.rate_variance)
-        gap = age - self.time
-        mean = np.maximum(gap + self.later_lead - self.lead + carry * self.rate, _SLOWEST * gap)
-        spread = np.log1p(np.maximum(variance + self.std**2 * noise[0], 0) / mean**2)
-        return np.log(mean) - spread / 2, np.sqrt(spread)
-
-    def effective_age(self, age: Array, score: Array) -> Array:
-        (centre, std), reached = self.growth(age), self.time + self.lead
-        later = reached + np.exp(centre + std * score)
-        return np.maximum(np.where(age > self.time, later, reached * age / self.time), 1e-9)
-
-
-class _Prediction(NamedTuple):
-    """The means of the lead and of a channel's bias over one bin.
-
-    The lead is ``lead + std * u``, with u standard normal. The bias is ``bias + tie * u``, and an
-    independent rest. Covariances with the state have shape (state, points).
-    """
-
-    lead: Array
-    std: Array
-    with_u: Array
-    noise: Array  # the scale of one reading's
-    bias: Array | float = 0.0
-    tie: Array | float = 0.0
-    rest: Array | float = 0.0  # its variance
-    with_rest: Array | None = None
 
 
 class Filter:
@@ -96,33 +46,23 @@ class Filter:
         expression = model.read_ages[channels[0]]
         self._names = AgeNames.of(expression[0]) if expression else None
         biased = [k for k in channels if model.channels[k].discrepancy]
-        self._rows = {name: row for row, name in enumerate(biased, _RATE + 1)}
+        self._rows = {name: row for row, name in enumerate(biased, FIRST_BIAS)}
         processes = [model.discrepancy[expression[0]] if expression else None]
         processes += [model.channels[k].discrepancy for k in biased]
-        self._stds, self._times = (
-            np.zeros((len(processes), count)),
-            np.ones((len(processes), count)),
-        )
+        stds, times = np.zeros((len(processes), count)), np.ones((len(processes), count))
         for row, each in enumerate(processes):
             if each:
-                self._stds[row], self._times[row] = each.scales(scope)
-        self._size = size = len(processes) + 1
-        self._mean, self._covariance = np.zeros((size, count)), np.zeros((size, size, count))
-        self._covariance[range(1, size), range(1, size)] = self._stds**2
-        self._time = 0.0 if self._names else -np.inf
+                stds[row], times[row] = each.scales(scope)
+        self._state = WanderState(stds, times, 0.0 if self._names else -np.inf)
         self._steady_noises: dict[int, Array] = {}
         self._sites: list[Callable[[Array], Array]] = []
         self.log_likelihood = np.zeros(count)
 
     def take(self, readings: Bin, nodes: int = _NODES, *, checked: bool = False) -> None:
         """If it is ``checked``, its lead stays in the state for ``log_correction``."""
-        if checked:
-            self._mean = np.pad(self._mean, ((0, 1), (0, 0)))
-            self._covariance = np.pad(self._covariance, ((0, 1), (0, 1), (0, 0)))
         predicted = self._predict(readings)
         if checked:
-            predicted.with_u[-1] = 1
-            self._covariance[-1] = self._covariance[:, -1] = predicted.with_u
+            predicted = self._state.keep(predicted)
         is_detection = self._channel(readings).detects
         z, log_weights = _rule((3 * nodes if is_detection else nodes) if self._names else 1)
         centre, width = self._peak(readings, predicted, 1)
@@ -145,10 +85,7 @@ class Filter:
             z = ((lead - predicted.lead) / predicted.std - centre) / width
         u = centre + width * z
         self._update(readings, predicted, u[None], (np.log(width) + (z * z - u * u) / 2)[None])
-        time, until = np.full((2, len(u)), [[max(readings.time, 1e-9)], [self._time]])
-        moments = *self._mean[:2], *self._covariance[[0, 0, 1], [0, 1, 1]]
-        lead = predicted.lead + predicted.std * u
-        present = Present._make((time, lead, until, *moments, self._stds[0], self._times[0]))
+        present = self._state.present(readings.time, predicted.lead + predicted.std * u)
         return present, -z * z / 2 - np.log(width * predicted.std)
 
     def log_correction(self, nodes: int) -> Array:
@@ -158,66 +95,40 @@ class Filter:
         readings, of each bin's true posterior over its normal one.
         """
         (z, log_weights), total = _rule(nodes), np.zeros(len(self.log_likelihood))
-        for row, log_misfit in enumerate(self._sites, self._size):
-            u = self._mean[row] + np.sqrt(np.maximum(self._covariance[row, row], 0)) * z
-            total += log_sum(log_weights + log_misfit(u), axis=0)
+        for (mean, std), log_misfit in zip(self._state.kept(), self._sites, strict=True):
+            total += log_sum(log_weights + log_misfit(mean + std * z), axis=0)
         return total
 
-    def forecast(self, reading: Bin) -> tuple[Array, Array]:
-        """Return the mean and standard deviation of a later reading, and stay as it is."""
-        before = self._mean, self._covariance, self._time
-        predicted, (z, log_weights) = self._predict(reading), _rule(_NODES if self._names else 1)
-        self._mean, self._covariance, self._time = before
-        response, weights = self._responses(reading, predicted, z)[:, 0], np.exp(log_weights)
+    def forecast(self, readings: Bin) -> tuple[Array, Array]:
+        """Return the mean and standard deviation of a later bin's value, and stay as it is."""
+        predicted = copy(self._state).predict(readings, self._row(readings))
+        z, log_weights = _rule(_NODES if self._names else 1)
+        response, weights = self._mean_response(readings, predicted, z), np.exp(log_weights)
         mean = (weights * (values := response + predicted.bias + predicted.tie * z)).sum(axis=0)
-        squares = (
-            (values - mean) ** 2 + self._noise(reading, predicted, response) ** 2 + predicted.rest
-        )
-        return mean, np.sqrt((weights * squares).sum(axis=0))
+        own = self._noise(readings, response) ** 2 / readings.size + predicted.rest
+        return mean, np.sqrt((weights * ((values - mean) ** 2 + own)).sum(axis=0))
 
-    def _advance(self, time: float, other: Array | None = None) -> None:
-        """Move the state on, and with it its covariance with something ``other``."""
-        if (gap := time - self._time) <= 0:
-            return
-        (kept, carry, noise), size = _transition(min(gap, 1e9), self._times), self._size
-        mean, covariance = self._mean.copy(), self._covariance.copy()
-        for rows in (mean, covariance, covariance.swapaxes(0, 1), other):
-            if rows is not None:
-                rows[_LEAD] += carry[0] * rows[_RATE]
-                rows[1:size] *= kept if rows.ndim == 2 else kept[:, None]
-        variances = self._stds**2
-        covariance[_LEAD, _LEAD] += variances[0] * noise[0][0]
-        covariance[_RATE, _LEAD] += variances[0] * noise[1][0]
-        covariance[_LEAD, _RATE] = covariance[_RATE, _LEAD]
-        for row in range(1, size):
-            covariance[row, row] += variances[row - 1] * noise[2][row - 1]
-        self._mean, self._covariance, self._time = mean, covariance, time
+    def leap_to(self, readings: Bin) -> Array:
+        """Return the years by which the effective age would have to leap to give their value."""
+        predicted = copy(self._state).predict(readings, self._row(readings))
+        age = np.maximum(readings.time + predicted.lead, 1e-9)
 
-    def _predict(self, readings: Bin) -> _Prediction:
-        """A mean over a wide bin is taken at the two points of Gauss's rule."""
-        self._advance(readings.time - readings.spread)
-        mean, within = self._mean, self._covariance
-        tied = within
-        if readings.spread:
-            self._advance(readings.time + readings.spread, across := within.copy())
-            mean, tied = (mean + self._mean) / 2, (self._covariance + across) / 2
-            within = (tied + (within + across.swapaxes(0, 1)) / 2) / 2
-        std = np.sqrt(np.maximum(within[_LEAD, _LEAD], 1e-18))
-        found = _Prediction(mean[_LEAD], std, tied[:, _LEAD] / std, self._noise_scale(readings))
-        if not (row := self._rows.get(self._channels[readings.channel])):
-            return found
-        share: Array | float = 1.0
-        if readings.spread:  # two points overstate the variance of a quick bias's mean
-            span = np.maximum(sqrt(12) * readings.spread / self._times[row - 1], 1e-4)
-            true = 2 * (span + np.expm1(-span)) / span**2
-            true += (1 - true) / readings.size
-            share = np.sqrt(np.minimum(2 * true / (1 + np.exp(-span / sqrt(3))), 1))
-        tie = share * within[_LEAD, row] / std
-        rest = np.maximum(share * share * within[row, row] - tie * tie, 0)
-        with_rest = share * tied[:, row] - found.with_u * tie
-        return _Prediction(*found[:4], share * mean[row], tie, rest, with_rest)
+        def excess(log_ratio: Array) -> Array:
+            u = age * np.expm1(log_ratio) / predicted.std
+            return self._mean_response(readings, predicted, u) + predicted.bias - readings.value
 
-    def _peak(self, readings: Bin, predicted: _Prediction, fewest: int) -> tuple[Array, Array]:
+        way = np.sign(np.diff(excess(_FARTHEST * _SIDES[::2]), axis=0))
+        log_ratio = np.zeros_like(way)
+        for halvings in range(1, _HALVINGS):
+            log_ratio -= np.sign(way * excess(log_ratio)) * _FARTHEST / 2**halvings
+        return np.asarray(age * np.expm1(log_ratio[0]))
+
+    def _predict(self, readings: Bin) -> Prediction:
+        if readings.leaps:
+            self._state.leap(self.leap_to(readings))
+        return self._state.predict(readings, self._row(readings))
+
+    def _peak(self, readings: Bin, predicted: Prediction, fewest: int) -> tuple[Array, Array]:
         """Return about the mean and standard deviation of u, given these readings too.
 
         Each step takes the response as straight about the last. Past the ``fewest``, a point goes
@@ -229,7 +140,7 @@ class Filter:
             return centres, widths
         known = np.empty((4, count))
         known[0], known[1] = readings.value - predicted.bias, predicted.tie
-        known[2], known[3] = predicted.rest, predicted.noise**2 / readings.size
+        known[2], known[3] = predicted.rest, self._noise_scale(readings) ** 2 / readings.size
         rows: Indices | slice = slice(None)
         for done in range(1, _MOST_STEPS + 1):
             (target, tie, rest, variance), centre, width = (
@@ -258,7 +169,7 @@ class Filter:
         return centres, widths
 
     def _update(
-        self, readings: Bin, predicted: _Prediction, u: Array, log_weights: Array
+        self, readings: Bin, predicted: Prediction, u: Array, log_weights: Array
     ) -> tuple[Array, Array, Array]:
         """Return the bin's log-likelihood, and the mean and variance of u."""
         logs, pull, precision = self._log_density(readings, predicted, u)
@@ -266,26 +177,16 @@ class Filter:
         weights = np.exp(logs - (top := logs.max(axis=0)))
         weights /= (total := weights.sum(axis=0))
         self.log_likelihood = self.log_likelihood + (gain := top + np.log(total))
-        u = u - (mean := (weights * u).sum(axis=0))
-        variance, a = (weights * u * u).sum(axis=0), predicted.with_u
-        self._mean = self._mean + a * mean
-        self._covariance = self._covariance + a[:, None] * (a * (variance - 1))
-        if (b := predicted.with_rest) is not None:
-            pull = pull - (mean_pull := (weights * pull).sum(axis=0))
-            both = a[:, None] * (b * (weights * u * pull).sum(axis=0))
-            own = b[:, None] * (b * (weights * (pull * pull - precision)).sum(axis=0))
-            self._mean += b * mean_pull
-            self._covariance += own + both + both.swapaxes(0, 1)
-        return gain, mean, variance
+        return gain, *self._state.condition(predicted, weights, u, (pull, precision))
 
     def _log_misfit(
-        self, readings: Bin, predicted: _Prediction, gain: Array, mean: Array, var: Array, u: Array
+        self, readings: Bin, predicted: Prediction, gain: Array, mean: Array, var: Array, u: Array
     ) -> Array:
         true = self._log_density(readings, predicted, u)[0] - u * u / 2 - gain
         return np.asarray(np.fmax(true + ((u - mean) ** 2 / var + np.log(var)) / 2, -np.inf))
 
     def _log_density(
-        self, readings: Bin, predicted: _Prediction, u: Array
+        self, readings: Bin, predicted: Prediction, u: Array
     ) -> tuple[Array, Array | float, Array | float]:
         """Return it at each u, with its first derivative and its curvature in the bias."""
         responses = self._responses(readings, predicted, u)
@@ -293,41 +194,25 @@ class Filter:
         if self._channel(readings).detects:
             chance, found = np.clip(response, 0, 1), size * readings.value
             return xlogy(found, chance) + xlog1py(size - found, -chance), 0.0, 0.0
-        noise = self._noise(readings, predicted, response) ** 2
+        noise = self._noise(readings, response) ** 2
         residual = readings.value - response - (predicted.bias + predicted.tie * u)
         precision = 1 / (noise / size + predicted.rest)
         logs = np.log(precision) - residual * residual * precision - (_LOG_TWO_PI + log(size))
-        if readings.freedom:
+        if readings.freedom and not readings.leaps:
             slopes = readings.contrasts @ (readings.points[-1] - responses)
-            noise = noise + self._wander_within(readings, responses)
+            noise = noise + self._state.variance_within(readings, self._row(readings), responses)
             logs -= (readings.squares + (slopes * slopes).sum(axis=1)) / noise
             logs -= readings.freedom * (np.log(noise) + _LOG_TWO_PI)
         return logs / 2, residual * precision, precision
 
-    def _wander_within(self, readings: Bin, responses: Array) -> Array | float:
-        """Return the variance that the discrepancies add about a straight line through the bin.
-
-        Each formula joins the limits for a short correlation time and for a long one.
-        """
-        if not (span := sqrt(12) * readings.spread):
-            return 0.0
-        slope = (responses[:, 1] - responses[:, 0]) / np.diff(readings.points[0, :2, 0])
-        stds, times = self._stds, self._times
-        total = (
-            2 * (slope * stds[0]) ** 2 * span**3 * times[0] / (15 * span**2 + 420 * times[0] ** 2)
-        )
-        if row := self._rows.get(self._channels[readings.channel]):
-            total = total + stds[row - 1] ** 2 / (1 + 7.5 * times[row - 1] / span)
-        return np.asarray(total)
-
     def _mean_response(
-        self, readings: Bin, predicted: _Prediction, u: Array, rows: Indices | slice
+        self, readings: Bin, predicted: Prediction, u: Array, rows: Indices | slice = slice(None)
     ) -> Array:
         found = self._responses(readings, predicted, u, rows)
         return found[:, 0] if len(readings.weights) == 1 else readings.weights @ found
 
     def _responses(
-        self, readings: Bin, predicted: _Prediction, u: Array, rows: Indices | slice = slice(None)
+        self, readings: Bin, predicted: Prediction, u: Array, rows: Indices | slice = slice(None)
     ) -> Array:
         """Return shape (values of u, the bin's points, points)."""
         scope, lead = self._scope(readings.points, rows), predicted.lead[rows]
@@ -348,9 +233,12 @@ class Filter:
             self._steady_noises[readings.channel] = scale
         return scale
 
-    def _noise(self, readings: Bin, predicted: _Prediction, response: Array) -> Array:
-        noise = self._channel(readings).noise
-        return predicted.noise * np.abs(response) if noise and noise.relative else predicted.noise
+    def _noise(self, readings: Bin, response: Array) -> Array:
+        noise, scale = self._channel(readings).noise, self._noise_scale(readings)
+        return scale * np.abs(response) if noise and noise.relative else scale
+
+    def _row(self, readings: Bin) -> int | None:
+        return self._rows.get(self._channels[readings.channel])
 
     def _channel(self, readings: Bin) -> Channel:
         return self._model.channels[self._channels[readings.channel]]
@@ -371,16 +259,3 @@ class Filter:
 def _rule(nodes: int) -> tuple[Array, Array]:
     z, weights = roots_hermitenorm(nodes)
     return z[:, None], np.log(weights / weights.sum())[:, None]
-
-
-def _transition(gap: Array | float, time: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
-    """Return how much of a rate is kept over a gap, and how much lead it brings.
-
-    Then come the variance that a process of unit size adds to the lead, to their covariance, and
-    to the rate.
-    """
-    span = gap / time
-    lost = -np.expm1(-span)
-    # Over a short span, the exact form would lose its digits.
-    cubed = np.where(span < 1e-4, span * span * span / 3, span - lost - lost * lost / 2)
-    return 1 - lost, time * lost, (2 * time * time * cubed, time * lost * lost, lost * (2 - lost))

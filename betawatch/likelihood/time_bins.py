@@ -1,7 +1,8 @@
 """The summary of readings whose errors wander: their moments, in bins of time.
 
 Bins are nested powers of two, so the order of the readings does not matter. A bin is one moment
-for as long as there are few enough of those.
+for as long as there are few enough of those. The latest bins stay narrow however long the record
+is, so that a sudden change is not averaged away.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,6 +33,7 @@ class Bin(NamedTuple):
     contrasts: Array  # turn residuals at the points into one along each covariate
     squares: float  # their sum of squares about a plane
     freedom: float  # of those and the contrasts
+    leaps: bool = False  # whether the effective age leaps to them
 
 
 class TimeBins(Summary):
@@ -54,9 +56,16 @@ class TimeBins(Summary):
         return self.coarser(_USUAL)
 
     def coarser(self, count: int) -> Self:
+        """Return about so many bins, which widen with the root of their distance from the last."""
         if len(self.weights) <= count:
             return self
-        rows, weights = self._binned(self.rows[:-_NEWEST], self.weights[:-_NEWEST], count - _NEWEST)
+        rows, weights = _by_channel(self.rows[:-_NEWEST], self.weights[:-_NEWEST])
+        exponent = max(int(rows[:, _EXPONENT].max()), _FINEST + 1)  # no longer raw
+        roots = np.sqrt(rows[:, _TIME].max() - rows[:, _TIME])
+        most, width = _allowed(rows, count - _NEWEST), roots.max() / _KEPT or 1.0
+        while len(first := _starts(rows, roots // width)) > most:
+            width *= 1.05
+        rows, weights = self._merged(rows, weights, first, exponent)
         return self.copy(
             rows=np.concatenate((rows, self.rows[-_NEWEST:])),
             weights=np.concatenate((weights, self.weights[-_NEWEST:])),
@@ -94,14 +103,21 @@ class TimeBins(Summary):
         return True  # so that its rows are always in order, with one for each bin
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        return self._binned(rows, weights, _KEPT)
-
-    def _binned(self, rows: Array, weights: Array, most: int) -> tuple[Array, Array]:
-        order = np.lexsort((rows[:, _TIME], rows[:, _CHANNEL]))
-        rows, weights, exponent = rows[order], weights[order], int(rows[:, _EXPONENT].max())
-        most = max(most, 8 * len(np.unique(rows[:, _CHANNEL])))
-        while len(first := _starts(rows, exponent)) > most:
+        rows, weights = _by_channel(rows, weights)
+        times, exponent = rows[:, _TIME], int(rows[:, _EXPONENT].max())
+        while len(_starts(rows, _cells(times, exponent))) > _allowed(rows, _KEPT):
             exponent += 1
+        # A bin ends at least its own width before the latest reading.
+        own = np.frexp(np.maximum(times.max() - times, 2.0**_FINEST))[1] - 1
+        own -= _cells(times.max(), own) - _cells(times, own) < 2
+        own = own.clip(_FINEST, exponent)
+        first = _starts(rows, np.ldexp(_cells(times, own), own))
+        return self._merged(rows, weights, first, exponent)
+
+    def _merged(
+        self, rows: Array, weights: Array, first: Indices, exponent: int
+    ) -> tuple[Array, Array]:
+        """Make one bin of the rows from each ``first`` to the next."""
         size, counts = self._size, np.add.reduceat(weights, first)
         lengths, means = np.diff(first, append=len(rows)), rows[:, _TIME : _TIME + size]
 
@@ -118,8 +134,20 @@ class TimeBins(Summary):
         return merged[order], counts[order]
 
 
-def _starts(rows: Array, exponent: int) -> Indices:
-    cells = np.floor(np.ldexp(rows[:, _TIME], -exponent))
+def _by_channel(rows: Array, weights: Array) -> tuple[Array, Array]:
+    order = np.lexsort((rows[:, _TIME], rows[:, _CHANNEL]))
+    return rows[order], weights[order]
+
+
+def _allowed(rows: Array, count: int) -> int:
+    return max(count, 8 * len(np.unique(rows[:, _CHANNEL])))
+
+
+def _cells(times: Array, exponents: Indices | int) -> Array:
+    return np.asarray(np.floor(np.ldexp(times, -exponents)))
+
+
+def _starts(rows: Array, cells: Array) -> Indices:
     return np.flatnonzero(
         np.append(True, (np.diff(cells) != 0) | (np.diff(rows[:, _CHANNEL]) != 0))
     )

@@ -1,6 +1,6 @@
 """The likelihood of readings that share a discrepancy: their channel's own, or that of ageing."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,13 @@ import numpy as np
 from betawatch.arrays import Array, Indices
 from betawatch.durations import YEAR
 from betawatch.likelihood.filter_bank import FilterBank
-from betawatch.likelihood.filtering import Filter, Present
+from betawatch.likelihood.filtering import Filter
+from betawatch.likelihood.leaps import with_leaps
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.responses import Responses
 from betawatch.likelihood.summaries import Summary
 from betawatch.likelihood.time_bins import Bin, TimeBins
+from betawatch.likelihood.wander_state import Present
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.discrepancy import AgeNames
@@ -95,7 +97,7 @@ class Filtered(Wandering):
         assert isinstance(other, TimeBins)
         if len(other.weights) == len(self.summary.weights) and not other.is_raw:
             other = other.coarser(len(other.weights) // 2)
-        bins, age = list(other.bins(_CHECK_REACH)), float(at.scope.get(AGE, np.nan))
+        bins, age = self.history.marked(other.bins(_CHECK_REACH)), float(at.scope.get(AGE, np.nan))
         return np.concatenate([self.history.gap(bins, each, age) for each in _chunks(at.theta)])
 
 
@@ -113,7 +115,16 @@ class History:
 
     @cached_property
     def _bins(self) -> list[Bin]:
-        return list(self.summary.bins())
+        return self.marked(self.summary.bins())
+
+    @property
+    def leaps(self) -> list[tuple[str, float]]:
+        """The channel and the age of each bin that the effective age leaps to."""
+        return [(self._channels[each.channel], each.time) for each in self._bins if each.leaps]
+
+    def marked(self, bins: Iterable[Bin]) -> list[Bin]:
+        with np.errstate(all="ignore"):
+            return list(with_leaps(self._model, self._channels, bins) if self.names else bins)
 
     def __call__(self, scope: Scope) -> Array:
         assert self.names

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from betawatch.durations import YEAR
 from betawatch.model.compiled import CompiledModel
 from betawatch.notes import Note
 from betawatch.series.rows import moment, shown
@@ -29,6 +30,10 @@ _NO_BOUNDS = (
     '{} bound(s) on "{}" were left out, since a channel with a discrepancy takes only numbers. '
     'Retract them, and send a flaw that was not found on a "detects" channel.'
 )
+_LEAPT = (
+    'At {}, "{}" read what its law cannot reach, even with the discrepancy. The figures take that '
+    "as real, and let the effective age leap to it. If it is a mistake, retract it."
+)
 _NEEDS_NOISE = '{} reading(s) on "{}" were left out: to take numbers, the channel needs "noise".'
 
 
@@ -43,6 +48,14 @@ def reading_notes(
         variable = model.channels[name].samples
         text = _IMPOSSIBLE if variable else _NO_BOUNDS if name in model.wandering else _NEEDS_NOISE
         yield "unreliable", text.format(count, name, variable)
+    for name, age in state.evidence.leaps[:1]:
+        assert model.built
+        yield (
+            "ok",
+            _LEAPT.format(
+                shown(moment(round(model.built.timestamp() + age * YEAR.total_seconds()))), name
+            ),
+        )
     for name, population in state.evidence.populations.items():
         if troubles := [stage.trouble for stage in population.stages if stage.trouble]:
             yield "unreliable", _DISTRUSTED.format(len(troubles), name, troubles[0])
@@ -58,6 +71,7 @@ def _notes(
     model: CompiledModel, name: str, series: ChannelSeries, held: Sequence[Segment]
 ) -> Iterator[str]:
     channel = model.channels[name]
+    is_independent = not (channel.correlation_time or name in model.wandering)
     if held:
         yield (
             f'"{name}" changed towards safety at {shown(held[-1].ended.since)}. The earlier '
@@ -67,13 +81,13 @@ def _notes(
         yield f'"{name}" changed at {shown(moment(series.restarted))}, and counts only from then.'
     elif series.changed is not None:
         advice = "" if channel.memory else ' Set its "memory", or start the asset afresh.'
+        if name in model.wandering:  # which takes no memory
+            advice = ' If the change is real, use "betawatch reset --since" that time.'
         yield (
             f'Since {shown(moment(series.changed))}, the readings on "{name}" have not fitted the '
             f"earlier ones. The figures still count both, and may lag behind the change.{advice}"
         )
-    elif (
-        series.detector and not channel.correlation_time and (rho := series.detector.pairs.notable)
-    ):
+    elif series.detector and is_independent and (rho := series.detector.pairs.notable):
         yield (
             f'Neighbouring readings on "{name}" are correlated ({rho:.2f}), '
             'so the figures look surer than they are. Set correlation_time = "auto".'

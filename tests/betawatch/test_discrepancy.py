@@ -174,6 +174,34 @@ def test_a_new_reading_moves_a_kept_assessment_as_it_does_a_fresh_one():
     assert beta_gap(settled(kept, now).pf.mean, exact) < 0.01 < beta_gap(before, exact) / 5
 
 
+def exact_pf(wall, variance):
+    return stats.norm.cdf((6 - wall) / np.sqrt(variance + 0.64))
+
+
+@pytest.mark.parametrize("count", [6, 20_000])
+def test_a_sudden_loss_counts_at_once_however_long_the_record(count):
+    values = plate_readings(years := np.append(np.linspace(2, 15, count), 15.001))
+    values[-1] = 7
+    got = settled(updater(plate(), {"gauge": values}, dates(years), audits=False), *dates([15.002]))
+    assert beta_gap(got.pf.mean, exact_pf(7, 0.01)) < 0.01
+    assert "leap" in " ".join(got.notes)
+
+
+def test_a_crack_far_beyond_its_law_has_failed_until_a_later_reading_says_otherwise():
+    years, depths = [3, 6, 9, 11, 11.1, 11.2], [1.3, 1.45, 2.1, 2.3, 23, 2.4]
+    for count in (5, 6):
+        model = evidence(crack(), {"depth": depths[:count]}, years[:count]).model
+        scope = model.scope(model.theta(np.random.default_rng(0).standard_normal((999, 3))))
+        scope["t"] = np.array(years[count - 1])
+        assert np.median(scope["crack"]) == pytest.approx(depths[count - 1], rel=0.03)
+        assert np.log(scope["crack"]).std() == pytest.approx(0.08, rel=0.2)
+
+
+def test_an_effective_age_leaps_neither_back_nor_to_what_other_parameters_explain():
+    assert not evidence(plate(), {"gauge": [11.2, 10.4, 12]}, [4, 8, 8.1]).leaps
+    assert not evidence(crack(), {"depth": [1.6, 3, 7]}, [3, 6, 9]).leaps  # at 2.3 times the rate
+
+
 def test_a_bound_is_left_out_in_the_open():
     got = settled(updater(plate(), {"gauge": [{"below": 9}]}, dates([3]), audits=False))
     assert got.quality == "unreliable"

@@ -74,9 +74,8 @@ def _misfit(scores: Scores, log_odds: float, form: str, reach: tuple[float, floa
     seen = scores.seen
     if not seen.variable:
         what = f"The errors of the {subject(seen)} do not have the shape of its noise: {form}."
-        advice = (
-            'If some are stray, give the noise "freedom" = 4. If they follow a pattern, model it.'
-        )
+        remedy = "retract them" if seen.sharing else 'give the noise "freedom" = 4'
+        advice = f"If some are stray, {remedy}. If they follow a pattern, model it."
         return Misfit(seen, "distribution", log_odds, what, advice)
     family = seen.model.variables[seen.variable].distribution
     what = (

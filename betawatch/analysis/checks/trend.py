@@ -156,11 +156,13 @@ def _misfit(scores: Scores, shape: _Shape, *, is_step: bool) -> Misfit:
     advice = (
         'If the sensor is at fault, take its readings back with "betawatch retract". Otherwise '
     )
-    if is_step and not seen.channel.memory:
+    if seen.sharing:  # which takes neither a memory nor a correlation time
+        advice += 'model the cause, widen the "discrepancy", or start the asset afresh.'
+    elif is_step and not seen.channel.memory:
         advice += 'set the channel\'s "memory", so that the figures follow.'
     else:
         advice += 'model the cause, with the age t or a covariate, or allow a "discrepancy".'
-    if not seen.channel.correlation_time and not is_step:
+    if not (seen.channel.correlation_time or is_step or seen.sharing):
         advice += ' If it only wanders, set correlation_time = "auto".'
     reach = -shape.size, shape.size
     return Misfit(seen, "trend", shape.log_odds, what, advice, reach, "If that is real, ")

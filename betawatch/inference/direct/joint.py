@@ -31,6 +31,7 @@ _POOL = 4096  # points of the posterior, which complete those of an event
 _THOROUGH = Search(2**17, NEGLIGIBLE_MISSED_REGION / 2, LEAST_JOINT_PROBABILITY)
 _QUICK = Search(2**13, 0.1, LEAST_JOINT_PROBABILITY)
 _MOST_POINTS = 2**19  # of all events together
+_MOST_FILTERED = 2**15  # at an age of a forecast, if each runs the filter of an effective age
 _FAILURES = 2048  # the points that are returned
 _FEW_EVENTS = 8  # more than these are not searched anew at each age of a forecast
 
@@ -73,14 +74,15 @@ class JointSimulation:
             least = max(least, np.exp(event.found.log_mean) * NEGLIGIBLE_REGION / len(events))
         self._events, self._age, self._side = events, age, side
         self._defined = 1.0 if defined.all() else is_defined(self._completed(age, _POOL)).mean()
-        return self.sharpened(aim)
+        is_dear = self._model.learnt and not thorough
+        return self.sharpened(aim, _MOST_FILTERED if is_dear else _MOST_POINTS)
 
     @property
     def has_remote_parts(self) -> bool:
         """Whether some of the last mean lies where only the wide search found it."""
         return any(each.parts > 1 for each in self._events)
 
-    def sharpened(self, aim: float) -> MeanPf:
+    def sharpened(self, aim: float, most: int = _MOST_POINTS) -> MeanPf:
         """Return the last mean again, with this standard error if that is smaller."""
         events, side, rng = self._events, self._side, self._rng
         logs = np.array([each.found.log_mean for each in events])
@@ -90,7 +92,7 @@ class JointSimulation:
                 tolerance_scale(beta_of(about)) / beta_error(about, 1)
             )  # relative
             for event, share in zip(events, normalise(logs), strict=True):
-                event.sharpen(allowed / np.sqrt(max(share, 1e-9)), int(_MOST_POINTS * share), rng)
+                event.sharpen(allowed / np.sqrt(max(share, 1e-9)), int(most * share), rng)
         if all(np.isinf(each.found.log_mean) for each in events):  # or fresh points have lost it
             return MeanPf(side, -np.inf, 0.0, self._pool[:0], np.full(len(events), np.nan))
         logs, error, theta = self._union(allowed)
