@@ -22,7 +22,7 @@ from betawatch.likelihood.population import Population
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import Pieces
 from betawatch.likelihood.term import Relation, Term
-from betawatch.likelihood.wandering import Filtered, History
+from betawatch.likelihood.wandering import Filtered, History, can_take
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
 from betawatch.model.values import DataSet
@@ -278,11 +278,11 @@ class Evidence(Stored):
     def _add_wandering(
         self, name: str, low: Array, high: Array, given: Mapping[str, Array]
     ) -> None:
-        if count := int(np.count_nonzero(low < high)):
+        rows, term = can_take(self._model, name, low, high), self._grouping.wandering(name)
+        if count := int(np.count_nonzero((low < high) & ~rows)):
             self.impossible = self.impossible + Counter({name: count})
-        if (exact := low == high).any():
-            term = self._grouping.wandering(name)
-            self._append(term, term.readings(name, low[exact], _chosen(given, exact)))
+        if rows.any():
+            self._append(term, term.readings(name, low[rows], high[rows], _chosen(given, rows)))
 
     def _take(self, term: Term, values: Array, given: Mapping[str, Array]) -> None:
         if term.covariates:

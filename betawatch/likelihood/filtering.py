@@ -14,7 +14,7 @@ from functools import cache, partial
 from math import log, pi
 
 import numpy as np
-from scipy.special import roots_hermitenorm, xlog1py, xlogy
+from scipy.special import log_ndtr, roots_hermitenorm, xlog1py, xlogy
 
 from betawatch.arrays import Array, Indices
 from betawatch.likelihood.time_bins import Bin
@@ -27,6 +27,7 @@ from betawatch.model.scope import Scope
 from betawatch.sampling.weights import log_sum
 
 _NODES, _MOST_STEPS = 5, 8  # of a quadrature, and of the search for its peak
+_STEP_NODES = 5  # times as many for a bound or a detection, which is a step and has no peak
 _LAST_STEPS = 3  # at the least, since the last peak gives the points' score its meaning
 _STEP = 4.0  # the longest, in standard deviations of the predicted lead
 _HOPELESS = 30.0  # in the same units: a peak so far off is not worth more steps
@@ -63,8 +64,9 @@ class Filter:
         predicted = self._predict(readings)
         if checked:
             predicted = self._state.keep(predicted)
-        is_detection = self._channel(readings).detects
-        z, log_weights = _rule((3 * nodes if is_detection else nodes) if self._names else 1)
+        if readings.side or self._channel(readings).detects:
+            nodes *= _STEP_NODES
+        z, log_weights = _rule(nodes if self._names else 1)
         centre, width = self._peak(readings, predicted, 1)
         u = centre + width * z
         log_weights = log_weights + np.log(width) + (z * z - u * u) / 2
@@ -136,7 +138,7 @@ class Filter:
         """
         count, noise = len(predicted.std), self._channel(readings).noise
         centres, widths = np.zeros(count), np.ones(count)
-        if not (self._names and noise):
+        if readings.side or not (self._names and noise):
             return centres, widths
         known = np.empty((4, count))
         known[0], known[1] = readings.value - predicted.bias, predicted.tie
@@ -194,6 +196,9 @@ class Filter:
         if self._channel(readings).detects:
             chance, found = np.clip(response, 0, 1), size * readings.value
             return xlogy(found, chance) + xlog1py(size - found, -chance), 0.0, 0.0
+        if readings.side:
+            scores = (responses - readings.points[-1]) / self._noise(readings, responses)
+            return size * readings.weights @ log_ndtr(readings.side * scores), 0.0, 0.0
         noise = self._noise(readings, response) ** 2
         residual = readings.value - response - (predicted.bias + predicted.tie * u)
         precision = 1 / (noise / size + predicted.rest)

@@ -33,7 +33,8 @@ def with_leaps(model: CompiledModel, channels: Sequence[str], bins: Iterable[Bin
             fits = np.isfinite(logs) & (logs >= min(logs.max() - _NEAR, np.sort(logs)[-_FEWEST]))
             mean, std = trials.forecast(each)
             surprise = ((each.value - mean) / std)[fits]
-            if (surprise > LEAST_LEAP).all() or (surprise < -LEAST_LEAP).all():
+            sides = [each.side] if each.side else [1, -1]
+            if any((side * surprise > LEAST_LEAP).all() for side in sides):
                 size = trials.leap_to(each)
                 if leaps := bool(np.median((size + 1.5 * leapt)[fits]) > 0):
                     leapt += size

@@ -17,13 +17,15 @@ from betawatch.likelihood.summaries import Summary
 _KEPT, _USUAL = 256, 48  # bins that are stored, and bins that an update takes
 _NEWEST = 8  # bins that stay as they are stored, since they tell most of the present
 _FINEST = -40  # a bin's width is a power of two, in years
-_CHANNEL, _EXPONENT, _TIME = 0, 1, 2
+_LABEL, _EXPONENT, _TIME = 0, 1, 2
+_BOUND = 0.25  # on a channel's number for its lower bounds, and off it for its upper ones
 
 
 class Bin(NamedTuple):
     """One channel's readings in a span of time, as a few points with the same moments."""
 
     channel: int
+    side: int  # 1 if they are above their value, -1 if below, and 0 if they are numbers
     size: float  # how many readings
     time: float
     spread: float  # the standard deviation of their times
@@ -36,8 +38,17 @@ class Bin(NamedTuple):
     leaps: bool = False  # whether the effective age leaps to them
 
 
+def label(channel: int, sides: Array) -> Array:
+    """Return one number for a channel and a side, since those are what a bin's readings share."""
+    return channel + _BOUND * sides
+
+
+def split_label(label: float) -> tuple[int, int]:
+    return round(label), round((label - round(label)) / _BOUND)
+
+
 class TimeBins(Summary):
-    """Rows of a channel, an exponent, and the mean and covariance of the readings' columns.
+    """Rows of a label, an exponent, and the mean and covariance of the readings' columns.
 
     Those are the time in years, the covariates and the value. A row's weight is its count.
     """
@@ -46,9 +57,9 @@ class TimeBins(Summary):
         self._size = covariates + 2
 
     def take(self, readings: Array, weights: Array) -> Self:
-        """A reading is a row of its channel's number and its columns."""
+        """A reading is a row of its label and its columns."""
         rows = np.zeros((len(readings), _TIME + self._size * (self._size + 1)))
-        rows[:, _CHANNEL], rows[:, _EXPONENT] = readings[:, 0], _FINEST
+        rows[:, _LABEL], rows[:, _EXPONENT] = readings[:, 0], _FINEST
         rows[:, _TIME : _TIME + self._size] = readings[:, 1:]
         return self.add(rows, weights)
 
@@ -59,7 +70,7 @@ class TimeBins(Summary):
         """Return about so many bins, which widen with the root of their distance from the last."""
         if len(self.weights) <= count:
             return self
-        rows, weights = _by_channel(self.rows[:-_NEWEST], self.weights[:-_NEWEST])
+        rows, weights = _by_label(self.rows[:-_NEWEST], self.weights[:-_NEWEST])
         exponent = max(int(rows[:, _EXPONENT].max()), _FINEST + 1)  # no longer raw
         roots = np.sqrt(rows[:, _TIME].max() - rows[:, _TIME])
         most, width = _allowed(rows, count - _NEWEST), roots.max() / _KEPT or 1.0
@@ -94,7 +105,7 @@ class TimeBins(Summary):
                 (sides[1::2] - sides[::2])[int(is_timed) :] * sqrt(count) / (2 * radius or 1)
             )
             yield Bin(
-                *(int(row[_CHANNEL]), count, mean[0], sqrt(covariance[0, 0]), mean[-1]),
+                *(*split_label(row[_LABEL]), count, mean[0], sqrt(covariance[0, 0]), mean[-1]),
                 *((mean + offsets).T[:, :, None], weights, contrasts),
                 *(count * rest, max(count - 1 - is_timed, 0)),
             )
@@ -103,7 +114,7 @@ class TimeBins(Summary):
         return True  # so that its rows are always in order, with one for each bin
 
     def _shorten(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        rows, weights = _by_channel(rows, weights)
+        rows, weights = _by_label(rows, weights)
         times, exponent = rows[:, _TIME], int(rows[:, _EXPONENT].max())
         while len(_starts(rows, _cells(times, exponent))) > _allowed(rows, _KEPT):
             exponent += 1
@@ -134,13 +145,13 @@ class TimeBins(Summary):
         return merged[order], counts[order]
 
 
-def _by_channel(rows: Array, weights: Array) -> tuple[Array, Array]:
-    order = np.lexsort((rows[:, _TIME], rows[:, _CHANNEL]))
+def _by_label(rows: Array, weights: Array) -> tuple[Array, Array]:
+    order = np.lexsort((rows[:, _TIME], rows[:, _LABEL]))
     return rows[order], weights[order]
 
 
 def _allowed(rows: Array, count: int) -> int:
-    return max(count, 8 * len(np.unique(rows[:, _CHANNEL])))
+    return max(count, 8 * len(np.unique(rows[:, _LABEL])))
 
 
 def _cells(times: Array, exponents: Indices | int) -> Array:
@@ -148,9 +159,7 @@ def _cells(times: Array, exponents: Indices | int) -> Array:
 
 
 def _starts(rows: Array, cells: Array) -> Indices:
-    return np.flatnonzero(
-        np.append(True, (np.diff(cells) != 0) | (np.diff(rows[:, _CHANNEL]) != 0))
-    )
+    return np.flatnonzero(np.append(True, (np.diff(cells) != 0) | (np.diff(rows[:, _LABEL]) != 0)))
 
 
 def _factored(covariance: Array) -> tuple[Sequence[Array], float]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from betawatch.arrays import Array, Indices
+from betawatch.arrays import Array, Indices, Mask
 from betawatch.durations import YEAR
 from betawatch.likelihood.filter_bank import FilterBank
 from betawatch.likelihood.filtering import Filter
@@ -14,7 +14,7 @@ from betawatch.likelihood.leaps import with_leaps
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.responses import Responses
 from betawatch.likelihood.summaries import Summary
-from betawatch.likelihood.time_bins import Bin, TimeBins
+from betawatch.likelihood.time_bins import Bin, TimeBins, label, split_label
 from betawatch.likelihood.wander_state import Present
 from betawatch.model.ageing import AGE
 from betawatch.model.compiled import CompiledModel
@@ -25,6 +25,12 @@ SECONDS = "seconds since 1970"  # the key of the readings' times among their cov
 _CHUNK = 4096  # points that are filtered at once
 # The check has more nodes, other points in each bin, and corrects the last so many bins.
 _CHECK_NODES, _CHECK_REACH, _CHECKED = 9, 2.2, 16
+
+
+def can_take(model: CompiledModel, channel: str, low: Array, high: Array) -> Mask:
+    """Mark the numbers, and those bounds that the quadrature over an effective age can take."""
+    has_one_end = np.isinf(low) != np.isinf(high)
+    return np.asarray((low == high) | (has_one_end & (not model.channels[channel].discrepancy)))
 
 
 class Wandering(Responses):
@@ -38,19 +44,21 @@ class Wandering(Responses):
     def of_channels(model: CompiledModel, channels: tuple[str, ...]) -> "Wandering":
         return (Banked if FilterBank.form_of(model, channels[0]) else Filtered)(model, channels)
 
-    def readings(self, channel: str, values: Array, given: Mapping[str, Array]) -> Array:
-        """Return rows of the channel's number, the time in years, the covariates and the value."""
+    def readings(self, channel: str, low: Array, high: Array, given: Mapping[str, Array]) -> Array:
+        """Return rows of a label, the time in years, the covariates and the value or the bound."""
         built = self._model.built.timestamp() if self._model.built else 0.0
         years = (given[SECONDS] - built) / YEAR.total_seconds()
         columns = (given.get(name, 0.0) for name in self._others)
-        number = self.channels.index(channel)
-        return np.column_stack(np.broadcast_arrays(number, years, *columns, values))
+        labels = label(self.channels.index(channel), 1.0 * np.isinf(high) - np.isinf(low))
+        values = np.where(np.isinf(low), high, low)
+        return np.column_stack(np.broadcast_arrays(labels, years, *columns, values))
 
     def bin_of(self, reading: Array) -> Bin:
         """Return one row of ``readings`` as the filter takes it."""
         one = np.ones(1)
         points, contrasts = reading[1:, None, None], np.zeros((0, 1))
-        return Bin(int(reading[0]), 1, reading[1], 0, reading[-1], points, one, contrasts, 0, 0)
+        channel, side = split_label(reading[0])
+        return Bin(channel, side, 1, reading[1], 0, reading[-1], points, one, contrasts, 0, 0)
 
 
 class Banked(Wandering):

@@ -27,8 +27,9 @@ _OUTDATED = (
     "model. Export the grid again, or give the readings themselves."
 )
 _NO_BOUNDS = (
-    '{} bound(s) on "{}" were left out, since a channel with a discrepancy takes only numbers. '
-    'Retract them, and send a flaw that was not found on a "detects" channel.'
+    '{} bound(s) on "{}" were left out: with a discrepancy a bound may have only one end, and none '
+    "if the discrepancy is the channel's own. Retract them, and send them on another channel that "
+    'has no "discrepancy". For two ends, send the middle, with a "noise" of 0.3 times the width.'
 )
 _LEAPT = (
     'At {}, "{}" read what its law cannot reach, even with the discrepancy. The figures take that '

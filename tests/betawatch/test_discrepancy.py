@@ -58,6 +58,10 @@ def plate_posterior(years, values, age, bias=0.0):
     return mean, prior[-1, -1] - gain @ prior[-1, :-1]
 
 
+def exact_pf(wall, variance):
+    return stats.norm.cdf((6 - wall) / np.sqrt(variance + 0.64))
+
+
 def plate_readings(years, seed=0):
     noise = 0.1 * np.random.default_rng(seed).standard_normal(len(years))
     return 12.1 - 0.2 * years - 0.15 * np.sin(years / 3) + noise
@@ -70,8 +74,7 @@ def test_pf_of_a_linear_law_is_that_of_the_conditioned_process(count):
     assert got.quality == "ok", got.notes
     for index, limit in ((0, 0.01), (4, 0.03)):  # later, the lognormal growth has its own tail
         age = (got.forecast.times[index] - BUILT) / YEAR
-        mean, variance = plate_posterior(years, values, age)
-        exact = stats.norm.cdf((6 - mean) / np.sqrt(variance + 0.64))
+        exact = exact_pf(*plate_posterior(years, values, age))
         assert beta_gap(got.forecast.pf["mean"][index], exact) < limit
 
 
@@ -169,13 +172,8 @@ def test_a_new_reading_moves_a_kept_assessment_as_it_does_a_fresh_one():
     kept = updater(plate(), {"gauge": values[:3]}, dates(years[:3]), audits=False)
     before = settled(kept, now).pf.mean
     kept.statistics.add({"gauge": values[3:]}, dates(years[3:]))
-    mean, variance = plate_posterior(np.array(years), np.array(values), 12.2)
-    exact = stats.norm.cdf((6 - mean) / np.sqrt(variance + 0.64))
+    exact = exact_pf(*plate_posterior(np.array(years), np.array(values), 12.2))
     assert beta_gap(settled(kept, now).pf.mean, exact) < 0.01 < beta_gap(before, exact) / 5
-
-
-def exact_pf(wall, variance):
-    return stats.norm.cdf((6 - wall) / np.sqrt(variance + 0.64))
 
 
 @pytest.mark.parametrize("count", [6, 20_000])
@@ -202,10 +200,45 @@ def test_an_effective_age_leaps_neither_back_nor_to_what_other_parameters_explai
     assert not evidence(crack(), {"depth": [1.6, 3, 7]}, [3, 6, 9]).leaps  # at 2.3 times the rate
 
 
-def test_a_bound_is_left_out_in_the_open():
-    got = settled(updater(plate(), {"gauge": [{"below": 9}]}, dates([3]), audits=False))
+def test_bounds_on_an_ageing_plate_count_as_they_do_in_a_weighted_sample():
+    t, rng = np.array([3, 6, 9, 12, 13.0]), np.random.default_rng(0)
+    prior = 0.09 + 0.04 * lead_covariance(t[:, None], t, 0.2, 4)
+    walls, error = rng.multivariate_normal(12 - 0.2 * t, prior, 400_000).T, stats.norm(0, 0.1)
+    weights = error.cdf(walls[0] - 11.3) * error.cdf(10.7 - walls[1]) * error.pdf(walls[2] - 10)
+    weights *= error.cdf(9.2 - walls[3])
+    readings = {"gauge": [{"above": 11.3}, {"below": 10.7}, 10, {"below": 9.2}]}
+    got = settled(updater(plate(), readings, dates(t[:4])), *dates([13]))
+    assert (got.quality, got.model_check.verdict) == ("ok", "passed")
+    assert beta_gap(got.pf.mean, np.average(exact_pf(walls[4], 0), weights=weights)) < 0.015
+
+
+@pytest.mark.parametrize(("bound", "leaps"), [({"below": 7}, True), ({"above": 12}, False)])
+def test_a_bound_that_the_numbers_contradict_fails_the_check(bound, leaps):
+    readings = {"gauge": [11.2, 10.8, 10.4, 10, bound]}
+    kept = updater(plate(), readings, dates([4, 6, 8, 10, 10.1]), audits=False)
+    got = kept.settle(JobLoop(), *dates([10.1]), forecasts=False)
+    assert [each.kind for each in got.model_check.findings] == ["outlier"]
+    assert (got.pf.mean > exact_pf(7, 0)) == leaps
+
+
+@pytest.mark.parametrize(
+    ("bound", "keys"),
+    [
+        ({"above": 8, "below": 9}, {}),
+        ({"below": 9}, {"discrepancy": {"std": 1, "correlation_time": "1y"}}),
+    ],
+)
+def test_a_bound_that_no_filter_takes_is_left_out_in_the_open(bound, keys):
+    model = plate(channels={"gauge": {"measures": "wall", "noise": 0.1} | keys})
+    got = settled(updater(model, {"gauge": [bound]}, dates([3]), audits=False))
     assert got.quality == "unreliable"
-    assert "takes only numbers" in " ".join(got.notes)
+    assert '1 bound(s) on "gauge" were left out' in " ".join(got.notes)
+
+
+def test_no_note_advises_a_key_that_a_wandering_channel_refuses():
+    years, readings = gauge_record(1500)
+    got = settled(updater(gauge(), readings, dates(years), audits=False))
+    assert "correlation_time" not in " ".join(got.notes)
 
 
 def gauge(**changes):

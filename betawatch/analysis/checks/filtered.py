@@ -11,7 +11,7 @@ from betawatch.likelihood.filtering import Filter
 from betawatch.likelihood.grouping import Grouping
 from betawatch.likelihood.parameter_batch import ParameterBatch
 from betawatch.likelihood.wandering import SECONDS
-from betawatch.series.rows import TIME
+from betawatch.series.rows import HIGH, LOW, TIME
 from betawatch.tolerances import LEAST_OUTLIER
 
 
@@ -33,12 +33,13 @@ def _run(sharing: tuple[Observations, ...], at: ParameterBatch) -> dict[str, Arr
     state, found, steps = Filter(model, term.channels, at.theta), dict[str, Array](), []
     for seen in sharing:
         given = seen.given | {SECONDS: seen.rows[:, TIME]}
-        readings = term.readings(seen.name, seen.values, given)
+        readings = term.readings(seen.name, seen.rows[:, LOW], seen.rows[:, HIGH], given)
         found[seen.name] = np.empty((2, len(readings), at.count))
         steps += [(time, seen, row, readings[row]) for row, time in enumerate(seen.rows[:, TIME])]
     for _, seen, row, reading in sorted(steps, key=lambda step: step[0]):
         found[seen.name][:, row] = mean, std = state.forecast(one := term.bin_of(reading))
-        is_wild = np.median(np.abs(one.value - mean) / std) > LEAST_OUTLIER
+        scores = (one.value - mean) / std
+        is_wild = np.median(one.side * scores if one.side else np.abs(scores)) > LEAST_OUTLIER
         if seen.is_typical[row] and not is_wild:
             state.take(one)
     return found

@@ -10,6 +10,7 @@ import numpy as np
 
 from betawatch.arrays import Array, Mask
 from betawatch.likelihood.first_stage import Stage
+from betawatch.likelihood.wandering import can_take
 from betawatch.model.channel import Channel
 from betawatch.model.compiled import CompiledModel
 from betawatch.series.freezing import EqualRuns
@@ -105,8 +106,8 @@ def _observations(model: CompiledModel, name: str, state: Snapshot) -> list[Obse
     )
     if channel.measures and not channel.noise:  # its numbers are left out, with a note
         counts &= whole.is_bound
-    elif name in model.wandering:  # and so are its bounds
-        counts &= ~whole.is_bound
+    elif name in model.wandering:  # and so are some of its bounds
+        counts &= can_take(model, name, rows[:, LOW], rows[:, HIGH])
     if not counts.any():
         return []
     found = whole.only(counts)
