@@ -31,8 +31,9 @@ def with_leaps(model: CompiledModel, channels: Sequence[str], bins: Iterable[Bin
         logs, leaps = np.fmax(trials.log_likelihood, -np.inf), False
         if model.channels[channels[each.channel]].measures and np.isfinite(logs.max()):
             fits = np.isfinite(logs) & (logs >= min(logs.max() - _NEAR, np.sort(logs)[-_FEWEST]))
-            mean, std = trials.forecast(each)
-            surprise = ((each.value - mean) / std)[fits]
+            mean, std = (x[fits] for x in trials.forecast(each))
+            # So few trials do not reach every value that fits, so their disagreement counts too.
+            surprise = (each.value - mean) / np.hypot(std, np.ptp(np.quantile(mean, [0.25, 0.75])))
             sides = [each.side] if each.side else [1, -1]
             if any((side * surprise > LEAST_LEAP).all() for side in sides):
                 size = trials.leap_to(each)

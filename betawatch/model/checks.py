@@ -242,7 +242,7 @@ def _check_wandering(model: CompiledModel, name: str) -> None:
         message = f'{since}, the noise is independent. The channel\'s "discrepancy" is what lasts.'
         raise Invalid(message, *path, "correlation_time")
     if channel.memory:
-        message = f"{since}, old readings fade by themselves. Remove the key."
+        message = f'{since}, all readings count. Remove the key, and "reset" after a real change.'
         raise Invalid(message, *path, "memory")
 
 

@@ -32,8 +32,8 @@ _NO_BOUNDS = (
     'has no "discrepancy". For two ends, send the middle, with a "noise" of 0.3 times the width.'
 )
 _LEAPT = (
-    'At {}, "{}" read what its law cannot reach, even with the discrepancy. The figures take that '
-    "as real, and let the effective age leap to it. If it is a mistake, retract it."
+    'At about {}, "{}" read what its law cannot reach, even with the discrepancy. The figures take '
+    "that as real, and let the effective age leap to it. If it is a mistake, retract it."
 )
 _NEEDS_NOISE = '{} reading(s) on "{}" were left out: to take numbers, the channel needs "noise".'
 

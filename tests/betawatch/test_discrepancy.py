@@ -198,6 +198,13 @@ def test_a_crack_far_beyond_its_law_has_failed_until_a_later_reading_says_otherw
 def test_an_effective_age_leaps_neither_back_nor_to_what_other_parameters_explain():
     assert not evidence(plate(), {"gauge": [11.2, 10.4, 12]}, [4, 8, 8.1]).leaps
     assert not evidence(crack(), {"depth": [1.6, 3, 7]}, [3, 6, 9]).leaps  # at 2.3 times the rate
+    offsets = {f"offset{k}": bw.Normal(mean=0, std=0.3) for k in range(12)}
+    model = plate(
+        parameters={"new": bw.Normal(mean=12, std=0.3), **offsets},
+        channels={f"on_{k}": {"measures": f"wall + {k}", "noise": 0.01} for k in offsets},
+    )
+    values = np.array([11.4, 10.8, 10.2]) + np.resize([0.6, -0.6], (12, 1))
+    assert not evidence(model, dict(zip(model.channels, values, strict=True)), [3, 6, 9]).leaps
 
 
 def test_bounds_on_an_ageing_plate_count_as_they_do_in_a_weighted_sample():
