@@ -203,8 +203,9 @@ def test_an_effective_age_leaps_neither_back_nor_to_what_other_parameters_explai
         parameters={"new": bw.Normal(mean=12, std=0.3), **offsets},
         channels={f"on_{k}": {"measures": f"wall + {k}", "noise": 0.01} for k in offsets},
     )
-    values = np.array([11.4, 10.8, 10.2]) + np.resize([0.6, -0.6], (12, 1))
-    assert not evidence(model, dict(zip(model.channels, values, strict=True)), [3, 6, 9]).leaps
+    for drawn in np.random.default_rng(0).normal(0, 0.45, (12, 12, 1)):
+        readings = dict(zip(model.channels, drawn + np.array([11.4, 10.8]), strict=True))
+        assert not evidence(model, readings, [3, 6]).leaps
 
 
 def test_bounds_on_an_ageing_plate_count_as_they_do_in_a_weighted_sample():
