@@ -104,7 +104,9 @@ class Finding(_Part):
     """One way in which a channel's readings contradict the model."""
 
     channel: str
-    kind: Literal["outlier", "prior", "scatter", "trend", "stuck", "distribution", "change"]
+    kind: Literal[
+        "outlier", "prior", "scatter", "trend", "stuck", "distribution", "change", "unchecked"
+    ]
     summary: str  # what was seen, which way Pf is likely to be wrong, and what to try
     pf: Literal["too low", "too high"] | None = None
     occasions: int = 1  # separate stray readings, stuck runs or changes; one more is news

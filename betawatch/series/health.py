@@ -26,6 +26,7 @@ class Sensor(BaseModel):
     fault: Literal["silent", "frozen", "invalid", "sentinel"] | None = None
     changed: datetime | None = None  # since when its readings have not fitted the earlier ones
     unconfirmed: Change | None = None  # towards safety, with memory = "auto"
+    awaits_covariate: bool = False  # whether its latest reading is not counted, for want of one
 
 
 def accepted(channel: Channel, low: Array, high: Array) -> Mask:

@@ -103,6 +103,8 @@ class ObservationSample(Stored):
             least = np.partition(remoteness, -EXTREMES)[-EXTREMES]
             near = np.flatnonzero(remoteness >= least)
             chosen[near[np.lexsort((rows[near, _NUMBER], -remoteness[near]))[:EXTREMES]]] = True
+        given = rows[:count, GIVEN:_NUMBER]  # a wild covariate bends the regression to itself
+        chosen[given.argmin(axis=0)] = chosen[given.argmax(axis=0)] = True
         if self._is_correlated:  # a reading may be wild for its neighbours, and not for the rest
             order = np.argsort(rows[:, _NUMBER])
             numbers, values = rows[order, _NUMBER], _finite_end(ends[order])

@@ -99,7 +99,10 @@ class ChannelSeries(Stored):
             return False
         if self.blocks:
             return self.blocks.can_wait(rows, now)
-        return not self._weighted and (not self.detector or self.detector.can_wait(rows))
+        if self._weighted or not self.detector:
+            return not self._weighted
+        is_exact = rows[:, LOW] == rows[:, HIGH]  # bounds are not tested
+        return self.detector.can_wait(rows if is_exact.all() else rows[is_exact])
 
     def as_at(self, now: float) -> Self:
         """Return it with all that is being held back counted as it stands."""

@@ -150,12 +150,17 @@ class RunningStatistics:
     def sensors(self, now: float) -> dict[str, Sensor]:
         self._listening_since = since = min(self._listening_since, now)
         series, channels = self.state(now).series, self.model.channels
-        return {
+        found = {
             name: each.sensor(
                 series.get(name), is_silent=now > each.falls_silent(channels[name], since)
             )
             for name, each in self._health.items()
         }
+        for name in self._sources:
+            latest = self._buffers[name].rows[-1:]
+            if series[name].unmatched and np.isnan(self._filled(name, latest)[:, GIVEN:]).any():
+                found[name] = found[name].model_copy(update={"awaits_covariate": True})
+        return found
 
     def next_change(self, now: float) -> float:
         """Return the seconds until a block may close, or a sensor fall silent."""

@@ -206,6 +206,13 @@ class TestRuleOnAChannel:
         rig.tick()
         assert rig.events() == "fired cleared"
 
+    def test_a_reading_that_awaits_its_covariate_is_not_checked_yet(self, rig):
+        rig.read(-300)
+        rig.assess(0.01, channels={"S": {"awaits_covariate": True}}, **PASSED)
+        assert rig.events() == "fired"
+        rig.assess(0.01, channels={"S": {}}, **PASSED)
+        assert rig.events() == "fired cleared"
+
     def test_it_does_not_wait_for_ever_for_figures(self, rig):
         rig.read(30)
         rig.wait("1h")

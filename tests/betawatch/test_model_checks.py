@@ -298,3 +298,103 @@ def test_the_residuals_are_normal_scores_with_their_ranks_among_all_readings():
     assert plot.scores == pytest.approx((np.array(plot.values) - values.mean()) / 10, abs=0.02)
     assert max(plot.expected) == pytest.approx(stats.norm.isf(0.5 / 20_000), abs=0.01)
     assert plot.expected == pytest.approx(plot.scores, abs=0.6)
+
+
+def strength(**channel):
+    return bw.Model(limit_state="S - 60", **load("lognormal", **channel))
+
+
+@pytest.mark.parametrize(
+    ("wrong", "factor", "words"),
+    [(slice(17, 18), 145, "psi and MPa"), (slice(20, 30), 10, r"stepped up by about \d{3}\.")],
+)
+def test_a_mistake_that_widens_the_scatter_is_said_to_raise_pf(wrong, factor, words):
+    right, typed = loads(30), loads(30)
+    typed[wrong] *= factor
+    found, truth = (bw.assess(strength(), {"S": each}) for each in (typed, right))
+    (finding,) = found.model_check.findings
+    assert found.pf.mean > 10 * truth.pf.mean
+    assert finding.pf == "too high"
+    assert re.search(words, finding.summary)
+
+
+@pytest.mark.parametrize(
+    ("readings", "words"),
+    [
+        ([8, 11], "either may be the mistake"),
+        ([11, 8], "either may be the mistake"),
+        ([100.1, 99.8, 100.2, 100], "if it is a mistake"),
+    ],
+)
+def test_doubtful_thicknesses_are_not_said_to_err_on_the_safe_side(readings, words):
+    model = bw.Model(limit_state="a - S / 15", **gauge("a", 0.2))
+    (finding,) = bw.assess(model, {"x": readings}).model_check.findings
+    assert (finding.pf, words in finding.summary) == ("too low", True)
+
+
+@pytest.mark.parametrize("row", [3, 1000, 1500, 2999])
+def test_a_wild_covariate_is_blamed_though_the_fit_passes_through_its_reading(row):
+    rng = np.random.default_rng(0)
+    warmth = rng.uniform(0, 20, 3000)
+    sensed = 10 + 0.1 * warmth + rng.normal(0, 0.2, 3000)
+    warmth[row] = -9999
+    keys = gauge("a + b * T", 0.2, T={"covariate": True})
+    keys["parameters"]["b"] = normal(0.1, 0.1)
+    (finding,) = Gauge(keys).read(x=sensed, T=warmth).findings
+    assert (finding.kind, '"T" was then -9999' in finding.summary) == ("outlier", True)
+
+
+def test_a_rare_covariate_that_is_real_passes():
+    rng = np.random.default_rng(0)
+    weights = rng.lognormal(0, 1.5, 600)
+    sensed = 10 + 0.1 * weights + rng.normal(0, 0.2, 600)
+    asset = Gauge(gauge("a + b * T", 0.2, T={"covariate": True}))
+    parts = zip(np.split(sensed, 20), np.split(weights, 20), strict=True)
+    assert {asset.read(x=x, T=each).verdict for x, each in parts} == {"passed"}
+
+
+def test_a_sensor_at_the_end_of_its_range_is_found_unless_it_sends_bounds():
+    (finding,) = Gauge(load()).read(S=np.minimum(loads(5000), 122)).findings
+    assert (finding.pf, "pile up at exactly 122" in finding.summary) == ("too low", True)
+    bounded = [x if x < 122 else {"above": 122} for x in loads(5000).tolist()]
+    assert Gauge(load()).read(S=bounded).verdict == "passed"
+
+
+def test_readings_that_no_posterior_explains_do_not_pass():
+    model = bw.Model(
+        limit_state="R - 600", variables={"R": normal(1000, 100)}, channels={"x": {"measures": "R"}}
+    )
+    found = bw.assess(model, {"x": [{"above": 950}, {"below": 900}]})
+    assert (found.pf.mean, found.model_check.verdict) == (None, "untested")
+
+
+def test_a_check_that_breaks_casts_doubt_and_leaves_the_figures(monkeypatch):
+    monitor = bw.Monitor(bw.Model(limit_state="130 - S", **load(std=10)))
+    monitor.add({"S": [*loads(20), 190]})
+    before = monitor.assess()
+    with monkeypatch.context() as patch:
+        patch.setattr("betawatch.analysis.checks.checker.diagnose", None)
+        monitor.add({"S": 300})
+        broken = monitor.assess()
+    assert (broken.quality, kinds(broken.model_check)) == ("ok", ["outlier", "unchecked"])
+    assert broken.pf.mean > before.pf.mean
+    monitor.add({"S": 100})
+    assert kinds(monitor.assess().model_check) == ["outlier"]
+
+
+def test_a_channel_says_when_its_latest_reading_awaits_a_covariate():
+    statistics = Gauge(gauge("a + b * T", 0.2, T={"covariate": True})).statistics
+    awaits = []
+    for hour, readings in (0, {"x": 11}), (9, {"x": 11}), (10, {"T": 10}):
+        statistics.add(readings, now := START + 3600 * hour)
+        awaits.append(statistics.sensors(now)["x"].awaits_covariate)
+    assert awaits == [True, True, False]
+
+
+@pytest.mark.filterwarnings("error")
+def test_bounds_among_the_waiting_readings_do_not_hide_a_step():
+    (asset := Gauge(load(std=10))).read(S=loads(600))
+    for value in [{"below": 95}, {"below": 95}, 100, 101, 99] * 4:
+        asset.read(S=[value])
+    asset.each([{"below": 95}, *(loads(8, 1) + 100)])
+    assert asset.statistics.state(0).series["S"].changed

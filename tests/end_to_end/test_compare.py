@@ -43,3 +43,10 @@ def test_it_ranks_the_stored_readings_and_stores_nothing(betawatch, write_site, 
 def test_a_variable_that_no_channel_reads_is_refused(betawatch, write_site):
     refused = betawatch("compare", write_site(SITE), READINGS, "--variable", "R", status=2)
     assert 'No channel samples or measures "R"' in refused.stderr
+
+
+def test_it_tells_how_the_best_family_misfits_without_advising_itself(betawatch, write_site):
+    asked = "--variable", "S", "--family", "gumbel_min"
+    shown = " ".join(betawatch("compare", write_site(SITE), READINGS, *asked).stdout.split())
+    assert "do not follow the normal distribution of S" in shown
+    assert "betawatch compare" not in shown

@@ -247,6 +247,11 @@ class ChannelCondition(Condition):
         expects = still or assessment.pf.mean is not None or has_checked(assessment)
         return state if expects == state.expects_check else replace(state, expects_check=expects)
 
+    def is_checked_by(self, assessment: Assessment) -> bool:
+        """Say whether its model check has seen the channel's latest reading."""
+        sensor = assessment.channels.get(self.options.channel)
+        return has_checked(assessment) and not (sensor and sensor.awaits_covariate)
+
     def read(self, state: AlertState, value: Value, time: datetime, now: datetime) -> AlertState:
         """Return the state after one reading. A late one may fire, but not clear."""
         rule, span = self.options, state.excursion

@@ -3,6 +3,7 @@
 Every transaction starts from the stored states, so the agent and a command cannot disagree.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -33,7 +34,6 @@ from betawatch_agent.alerts.conditions import (
     ChannelCondition,
     Condition,
     MetricCondition,
-    has_checked,
 )
 from betawatch_agent.alerts.lifecycle import Changes
 from betawatch_agent.alerts.notifications import compose
@@ -80,7 +80,8 @@ class Recorder:
 
     def __init__(self, config: AlertConfig, store: Store) -> None:
         self._config, self._conditions, self._store = config, config.conditions, store
-        self._checked: dict[str, int] = {}  # The last reading that each asset's check has seen.
+        # The last stored reading that the model check has seen, by asset and rule on a channel.
+        self._checked: defaultdict[str, dict[str, int]] = defaultdict(dict)
 
     def start(self, now: datetime) -> list[Alert]:
         """Bring the store in line with the site file, which may have been edited."""
@@ -118,8 +119,9 @@ class Recorder:
                     changes.states[name] = condition.with_corrections(assessment, counted, state)
                     changes.assess(condition, assessment, now)
                     changes.remember(condition, assessment, counted)
-                if has_checked(assessment):
-                    self._checked[asset] = counted.last_reading
+                for each in self._channel_conditions(asset):
+                    if each.is_checked_by(assessment):
+                        self._checked[asset][each.name] = counted.last_reading
                 self._release_channel_rules(changes, asset, now)
                 store.assessments.add(asset, now, text)
                 store.outbox.put_assessment(topics.assessment(asset), asset)
@@ -138,7 +140,7 @@ class Recorder:
         """
         store, own, events = self._store, self._channel_conditions(asset), []
         if is_checked:
-            self._checked[asset] = store.history.last(asset)
+            self._checked[asset] = dict.fromkeys((x.name for x in own), store.history.last(asset))
         last, correction = store.alerts.followed(asset)
         batches = store.readings.batches(asset, after=last, size=BATCH, retracted=False)
         for batch in islice(batches, None if replay else 1):
@@ -206,7 +208,7 @@ class Recorder:
         ]
         for each in clearing:
             state = changes.states[each.name]
-            if state.unchecked and state.unchecked.reading <= self._checked.get(asset, 0):
+            if state.unchecked and self._is_checked(each, state.unchecked.reading):
                 changes.states[each.name] = replace(state, unchecked=None)
         if clearing:
             self._advance(changes, asset, clearing, now)
@@ -241,9 +243,12 @@ class Recorder:
         self, condition: Condition, state: AlertState, reading: int, now: datetime
     ) -> AlertState:
         """Make an all-clear wait until the model check has seen the stored reading behind it."""
-        is_unchecked = state.expects_check and reading > self._checked.get(condition.asset, 0)
+        is_unchecked = state.expects_check and not self._is_checked(condition, reading)
         waits = state.is_clearing and is_unchecked
         return replace(state, unchecked=Unchecked(reading, now + CHECK_WAIT) if waits else None)
+
+    def _is_checked(self, condition: Condition, reading: int) -> bool:
+        return reading <= self._checked[condition.asset].get(condition.name, 0)
 
     def _latest(self, asset: str) -> Assessment | None:
         texts = self._store.assessments.latest(asset)

@@ -16,6 +16,7 @@ from betawatch_agent.terminal.display import figure, table
 # By how far a log evidence is behind the best: at odds of about 3, 20 and 150 to 1.
 _SUPPORT = {1: "as likely", 3: "less likely", 5: "unlikely", float("inf"): "rejected"}
 _PLAUSIBLE = 3
+_ADVICE_TO_COMPARE = re.compile(r' [^.]*"betawatch compare[^"]*"\.')  # which has been taken
 
 
 def show_ranking(out: Console, asset: str, variable: str, own: str, ranking: Ranking) -> None:
@@ -86,7 +87,8 @@ def _verdict(candidates: Sequence[Candidate], own: str) -> Iterator[str]:
         )
     if best.assessment.model_check.verdict == "failed":
         yield f"Even {best.distribution} does not fit. The best of these need not be right:"
-        yield from (f"  {each.summary}" for each in best.assessment.model_check.findings)
+        for finding in best.assessment.model_check.findings:
+            yield "  " + _ADVICE_TO_COMPARE.sub("", finding.summary)
     notes = (note for each in plausible for note in each.assessment.notes)
     for note in dict.fromkeys(notes):
         users = [each.distribution for each in plausible if note in each.assessment.notes]

@@ -1,6 +1,7 @@
 """Keeps an asset's model check up to date, by running the tests only when they could say more."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +31,10 @@ from betawatch.series.statistics import Snapshot
 _GROWTH, _WARY_GROWTH, _NEARLY, _LONGEST = 1 / 4, 1 / 32, 4.0, 1024
 _UNTESTED, _PASSED = ModelCheck(), ModelCheck(verdict="passed")
 _PLOT_POINTS = 32
+_UNCHECKED = (
+    'The readings on "{}" could not be checked against the model ({}). They all count, so look '
+    "whether the latest are plausible. Please report this as a fault of betawatch."
+)
 
 
 class ModelChecker:
@@ -45,9 +50,12 @@ class ModelChecker:
         """
         findings, is_tested, state = [*changes], False, inference.basis.state
         for group in self._groups:
-            if state and group.is_due(state):
-                with np.errstate(all="ignore"):
-                    group.run(state, inference)
+            try:
+                if state and group.is_due(state):
+                    with np.errstate(all="ignore"):
+                        group.run(state, inference)
+            except Exception as error:  # The figures may raise an alert, and must get out.
+                group.give_up(error)
             findings += (x for x in group.findings if not _repeats(x, changes))
             is_tested |= group.is_tested
         if findings:
@@ -56,8 +64,11 @@ class ModelChecker:
 
     def residuals(self) -> dict[str, Residuals]:
         """Return those of the readings that were last checked."""
-        with np.errstate(all="ignore"):
-            return {name: each for group in self._groups for name, each in group.residuals()}
+        found: dict[str, Residuals] = {}
+        for group in self._groups:
+            with np.errstate(all="ignore"), suppress(Exception):  # A plot must not stop the agent.
+                found.update(group.residuals())
+        return found
 
 
 class _Channels:
@@ -137,6 +148,17 @@ class _Channels:
             if each.name in self._screens:
                 most = each.total + min(int(growth * each.count) + 1, _LONGEST)
                 self._due[each.name] = most, _expiry(each, misfits), self._due[each.name][2]
+
+    def give_up(self, error: Exception) -> None:
+        """Keep what had been found, and cast doubt until the tests have run again."""
+        assert self._state
+        self.findings = [each for each in self.findings if each.kind != "unchecked"]
+        totals = {name: _total(self._state, name) for name in self._names}
+        name = max(totals, key=totals.__getitem__)
+        summary = _UNCHECKED.format(name, f"{type(error).__name__}: {str(error)[:200]}")
+        self.findings.append(Finding(channel=name, kind="unchecked", summary=summary))
+        self._fit, self._screens, impossible = None, {}, self._state.evidence.impossible
+        self._due = {name: (n + 1, np.inf, impossible[name]) for name, n in totals.items()}
 
     def residuals(self) -> Iterator[tuple[str, Residuals]]:
         if not (self._state and self._fit):

@@ -8,7 +8,7 @@ import numpy as np
 from betawatch.analysis.checks import outlier
 from betawatch.analysis.checks.blame import Blame
 from betawatch.analysis.checks.dependence import dependence
-from betawatch.analysis.checks.distribution import distribution, tail
+from betawatch.analysis.checks.distribution import distribution, saturation, tail
 from betawatch.analysis.checks.fit import Fit, refit
 from betawatch.analysis.checks.misfit import Misfit, Test
 from betawatch.analysis.checks.observations import Observations
@@ -77,7 +77,8 @@ def diagnose(
     for i in indices:
         stray = outlier.outlier(scores[i], strays[i], is_dragged=is_dragged)
         misfits[:0] = filter(None, (frozen[i], stray, causes[i]))
-    if not (misfits or is_fair):
+    # With no posterior, a fit that had to leave readings out does not vouch for them.
+    if not (misfits or (is_fair and (fit or not any(map(np.any, blame.suspects))))):
         return None
     misfits = misfits or [*dependence(scores, significance)]
     return Diagnosis(sorted(_merged(misfits), key=lambda each: each.seen.name), scores)
@@ -103,7 +104,7 @@ def _causes(
 
 
 def _cause(scores: Scores, significance: Significance) -> Misfit | None:
-    if found := trend(scores, significance):
+    if found := trend(scores, significance) or saturation(scores, significance):
         return found
     rivals = [each for test in _RIVALS if (each := test(scores, significance))]
     if any(each.kind == "prior" and min(each.reach) > 0 for each in rivals):  # that of a scatter

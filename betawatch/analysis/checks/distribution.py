@@ -3,13 +3,13 @@
 from functools import cache
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from betawatch.analysis.checks.misfit import Misfit, subject
 from betawatch.analysis.checks.scores import Scores
 from betawatch.analysis.checks.significance import Significance
 from betawatch.arrays import Array
-from betawatch.sampling.weights import log_sum
+from betawatch.sampling.weights import log_mean, log_sum
 from betawatch.series.sample import EXTREMES
 from betawatch.tolerances import NOTABLE_NOISE_SHAPE, NOTABLE_SHIFT
 
@@ -67,6 +67,30 @@ def tail(scores: Scores, significance: Significance) -> Misfit | None:
                 f"only {expected:.1g} there"
             )
             return _misfit(scores, log_odds, form, (float(side < 0), float(side > 0)))
+    return None
+
+
+def saturation(scores: Scores, significance: Significance) -> Misfit | None:
+    """Look for readings that pile up at their extreme, where many should have gone beyond it."""
+    seen = scores.seen
+    if not seen.variable or seen.given or seen.stages:
+        return None
+    for side, ends, word in (1, scores.high, "above"), (-1, scores.low, "below"):
+        is_end = seen.values == (end := side * (side * seen.values).max())
+        if not _FEWEST_IN_TAIL <= is_end.sum() < len(is_end) / 2 or seen.is_bound[is_end].any():
+            continue
+        # Those that share the extreme are what should have lain beyond it.
+        z, count = side * ends[is_end][0], seen.count * scores.share
+        log_odds = -log_mean(count * log_ndtr(z)) - np.log(2 * np.log(seen.count))
+        if significance.holds(seen, "distribution", log_odds):
+            what = (
+                f"The {subject(seen)} pile up at exactly {end:.6g}, and none is {word} it, where "
+                f"about {seen.count * ndtr(-z).mean():,.0f} should be. Is that the end of the "
+                "sensor's range?"
+            )
+            advice = f'Send such readings as bounds: {{"{word}": {end:.6g}}}.'
+            reach = float(side < 0), float(side > 0)
+            return Misfit(seen, "distribution", log_odds, what, advice, reach, "If so, ")
     return None
 
 

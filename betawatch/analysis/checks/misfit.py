@@ -16,6 +16,7 @@ _FACTORS = {
     100: "a slipped decimal point or another unit",
     1000: "another unit",
     1e6: "another unit",
+    145: "psi and MPa",
     25.4: "inches and millimetres",
     3.281: "feet and metres",
 }
@@ -34,6 +35,7 @@ class Misfit(NamedTuple):
     condition: str = ""  # on which that holds
     strays: tuple[int, ...] = ()  # the numbers of the observations at fault
     occasions: int = 1
+    may_be_false: bool = False  # whether a faulty sensor would show the same, with Pf the other way
 
     def finding(self, direction: int) -> Finding:
         """``direction`` is 1 if higher readings mean a higher Pf, -1 if lower, and else 0."""
@@ -43,6 +45,8 @@ class Misfit(NamedTuple):
         if further:
             pf = "too low" if further > 0 else "too high"
         effect = f"{self.condition}Pf is likely {pf}." if pf else "Pf may be wrong either way."
+        if pf == "too high" and self.may_be_false:
+            effect += " If not, it may be too low."
         return Finding(
             channel=self.seen.name,
             kind=self.kind,
@@ -50,6 +54,16 @@ class Misfit(NamedTuple):
             pf=pf,
             occasions=self.occasions,
         )
+
+    def as_mistake(self, scores: Scores, side: float) -> "Misfit":
+        """Say what it does to Pf if the readings are wrong, and too high or low by this sign.
+
+        They widen a scatter that is learnt, which outweighs their pull on the level.
+        """
+        widens = scores.seen.variable and not scores.is_scale_known
+        reach = (-1, -1) if widens else (side, -side)
+        condition = "The figures count it all the same: if it is a mistake, "
+        return self._replace(reach=reach, condition=condition, may_be_false=False)
 
 
 Test = Callable[[Scores, Significance], Misfit | None]
@@ -100,11 +114,13 @@ def slip(value: float, expected: tuple[float, float, float]) -> str:
         return ""
     if low <= -value <= high:
         return " That is the expected value with the other sign: is the sensor reversed?"
-    for factor, cause in _FACTORS.items():
+    fitting = [
+        (abs(scaled / centre - 1), f" That is about {size} the expected value: {cause}?")
+        for factor, cause in _FACTORS.items()
         for scaled, size in (
             (value / factor, f"{factor:,g} times"),
             (value * factor, f"1/{factor:g} of"),
-        ):
-            if low <= scaled <= high and (factor % 10 == 0 or abs(scaled / centre - 1) < 0.1):
-                return f" That is about {size} the expected value: {cause}?"
-    return ""
+        )
+        if low <= scaled <= high and (factor % 10 == 0 or abs(scaled / centre - 1) < 0.15)
+    ]
+    return min(fitting)[1] if fitting else ""

@@ -18,6 +18,7 @@ from betawatch.series.rows import GIVEN, HIGH, LOW, TIME
 from betawatch.series.statistics import Snapshot
 
 _MOST_DATA_SETS = 512
+_REMOTE, _FEWEST = 3, 8  # times a covariate's usual range, and the rows that show that range
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,16 @@ class Observations:
     @property
     def given(self) -> dict[str, Array]:
         return dict(zip(self.model.covariates[self.name], self.rows.T[GIVEN:], strict=False))
+
+    def remote(self) -> dict[str, Mask]:
+        """Mark, for each covariate that is read, the rows at which it is far from all the usual."""
+        found = {}
+        for name, values in self.given.items():
+            if name in self.model.channels and len(usual := values[self.is_typical]) >= _FEWEST:
+                low, high = np.quantile(usual, [0.15, 0.85])
+                beyond = np.maximum(low - values, values - high)
+                found[name] = (beyond > _REMOTE * (high - low)) & (high > low)
+        return found
 
     def only(self, chosen: Mask | slice) -> Self:
         rows, numbers = self.rows[chosen], self.numbers[chosen]

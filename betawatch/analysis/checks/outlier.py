@@ -49,6 +49,8 @@ def suspects(scores: Scores, limits: Array) -> Mask:
         found |= np.abs(z) > limits
     if found.any() and len(gaps) >= 2 * FEWEST_IN_STEP:
         found[found] = ~_is_step(gaps, np.flatnonzero(found))
+    for is_remote in seen.remote().values():  # the fit passes through such a row, right or wrong
+        found |= is_remote
     return np.asarray(found)
 
 
@@ -113,12 +115,13 @@ def outlier(scores: Scores, strays: Mask, *, is_dragged: bool) -> Misfit | None:
     value, expected = seen.values[row], scores.expected(row)
     expected = _undragged(scores, strays, expected) if is_dragged else expected
     side, hint = (1 if value > expected[0] else -1), ""
+    blamed = next((name for name, is_remote in seen.remote().items() if is_remote[row]), None)
     if seen.channel.detects:
         chance = expected[0] if value else 1 - expected[0]
         result = "A find" if value else "A miss"
         what = f'{result} on "{seen.name}" at {when(seen, row)} had a chance of only {chance:.1g}.'
     else:
-        hint, shown = slip(value, expected), shown_reading(seen, row)
+        hint, shown = "" if blamed else slip(value, expected), shown_reading(seen, row)
         what = (
             f"One of the {subject(seen)} is {shown}, at {when(seen, row)}, where "
             "about {:.4g} was expected ({:.4g} to {:.4g}).".format(*expected)
@@ -126,18 +129,30 @@ def outlier(scores: Scores, strays: Mask, *, is_dragged: bool) -> Misfit | None:
         )
     if count > 1:
         others = ", ".join(shown_reading(seen, each) for each in rows[-2:-5:-1])
-        what += f" There are {count - 1} more like it" + (f", such as {others}." if others else ".")
+        what += f" There {'is' if count == 2 else 'are'} {count - 1} more like it"
+        what += f", such as {others}." if others and not blamed else "."
     advice = 'Take a mistake back with "betawatch retract", and keep out the like with "valid".'
     numbers = tuple(map(int, seen.numbers[rows]))
+    found = Misfit(seen, "outlier", np.inf, what, advice, strays=numbers, occasions=count)
+    if blamed:
+        given = seen.given[blamed]
+        what += (
+            f' But "{blamed}" was then {given[row]:.6g}, and is usually about '
+            f"{np.median(given):.4g}: is that the faulty reading?"
+        )
+        advice += f" If it is real, the model does not hold at such a value of {blamed}."
+        return found._replace(what=what, advice=advice)
     if seen.variable and not hint:
         advice += (
             f' For a real one, try a longer tail for {seen.variable}: see "betawatch compare".'
         )
-        reach, condition = (float(side < 0), float(side > 0)), "If it is real, "
-    else:
-        advice += " If it is real, the structure is not as the model or its priors say."
-        reach, condition = (side, -side), "It counts all the same: if it is a mistake, "
-    return Misfit(seen, "outlier", np.inf, what, advice, reach, condition, numbers, count)
+        reach = float(side < 0), float(side > 0)
+        return found._replace(advice=advice, reach=reach, condition="If it is real, ")
+    if not hint and seen.count == 2 * len(rows):
+        what += " As many readings say the one as the other, so either may be the mistake."
+        return found._replace(what=what, reach=(1, 1), condition="If the worse is right, ")
+    advice += " If it is real, the structure is not as the model or its priors say."
+    return found._replace(advice=advice).as_mistake(scores, side)
 
 
 def impossible(seen: Observations) -> Misfit:

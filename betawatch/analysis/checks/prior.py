@@ -51,6 +51,7 @@ def prior(scores: Scores, significance: Significance) -> Misfit | None:
     if not (is_offset or is_conflict):
         return None
     log_odds, side = max(log_odds, 0) + max(conflict, 0), "above" if offset > 0 else "below"
+    hint = "" if seen.channel.detects else _slip(scores)
     if seen.channel.detects:
         counts = int(seen.values[scores.is_fair].sum()), len(scores.series)
         what = "The {} are {} find(s) in {}, which the model finds incredible.".format(
@@ -59,10 +60,10 @@ def prior(scores: Scores, significance: Significance) -> Misfit | None:
     elif is_offset:
         what = (
             f"The {subject(seen)} lie on average {abs(offset):.1f} standard deviations {side} "
-            f"what the model expects.{_slip(scores)}"
+            f"what the model expects.{hint}"
         )
     else:
-        what = f"The {subject(seen)} are far from what the model expected.{_slip(scores)}"
+        what = f"The {subject(seen)} are far from what the model expected.{hint}"
     reach = (-offset, offset) if is_offset else (0.0, 0.0)
     if not worst:
         advice = "Check their unit and datum, and then give the model a parameter for their level."
@@ -79,7 +80,8 @@ def prior(scores: Scores, significance: Significance) -> Misfit | None:
     advice = f"Check {first}, and then widen or move the prior of {name}"
     others = [k for k in model.channels if k != seen.name and name in model.read_by[k]]
     advice += f', or see whether "{others[0]}" disagrees with them.' if others else "."
-    return Misfit(seen, "prior", log_odds, what, advice, reach, "If they are right, ")
+    found = Misfit(seen, "prior", log_odds, what, advice, reach, "If they are right, ")
+    return found.as_mistake(scores, reach[1]) if hint else found._replace(may_be_false=True)
 
 
 def _unknowns(scores: Scores, at: ParameterBatch) -> Iterator[_Unknown]:

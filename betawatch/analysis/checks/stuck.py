@@ -49,9 +49,12 @@ def stuck(scores: Scores) -> tuple[Misfit | None, Mask]:
     what += f", and was stuck {len(found) - 1} more time(s)" if found[1:] else ""
     what += ". They all count, and make the figures look surer than they are."
     advice = 'Check the sensor. Set "frozen" to leave such runs out, or use "betawatch retract".'
-    # It draws the level towards itself, and hides scatter.
+    # It draws the level towards itself. It hides a scatter that is learnt, or from afar widens it.
     pull = float(scores.mean[marked].mean() - scores.mean.mean()) if marked.any() else 0.0
-    reach = (1 + pull, 1 - pull) if seen.variable else (round(pull), -round(pull))
+    reach: tuple[float, float] = round(pull), -round(pull)
+    if seen.variable and not scores.is_scale_known:
+        hidden = 1.5 * (1 - pull**2)  # at three standard deviations
+        reach = hidden + pull, hidden - pull
     return Misfit(seen, "stuck", np.inf, what, advice, reach, occasions=len(found)), marked
 
 

@@ -20,6 +20,7 @@ FEWEST_IN_STEP = 5  # observations. Fewer are outliers
 _VARIANCES = np.array([2.0, 50.0])[:, None, None]  # of a shape's size, in units of the scatter
 _MOST_STEPS = 8
 _LEAD = 1.0  # the log odds by which steps must be likelier than a drift
+_WANDER = 2.0  # standard deviations: a smaller step may be only correlation
 _RESTARTS_WITHIN = 100  # observations, in which memory = "auto" should have found a step
 
 
@@ -81,9 +82,8 @@ class _Regression:
         gains = _VARIANCES * norms
         left = squares[:, None] - products**2 / norms * gains / (1 + gains)
         logs = np.logaddexp(*(self._log_likelihood(left) - np.log1p(gains) / 2)) - log(2)
-        logs += (self._log_scale - log_sum(self._log_scale + self._log_likelihood(squares)))[
-            :, None
-        ]
+        level = log_sum(self._log_scale + self._log_likelihood(squares))
+        logs += (self._log_scale - level)[:, None]
         time, best = np.unravel_index(logs.argmax(), logs.shape)
         log_odds = float(log_sum(logs.ravel()) - log(logs.shape[1]))
         return _Shape(log_odds, int(best), float((products / norms)[time, best])), logs[:, best]
@@ -139,6 +139,7 @@ def _misfit(scores: Scores, shape: _Shape, *, is_step: bool) -> Misfit:
     seen, rows = scores.seen, np.flatnonzero(scores.is_fair)
     since, way = when(seen, rows[shape.start]), "up" if shape.size > 0 else "down"
     amount = f"{abs(shape.size) * scores.unit:.3g} ({abs(shape.size):.1f} standard deviations)"
+    hint = ""
     amount += " against the model" if seen.given else ""
     if seen.channel.detects:
         more = "finds" if shape.size > 0 else "misses"
@@ -146,11 +147,12 @@ def _misfit(scores: Scores, shape: _Shape, *, is_step: bool) -> Misfit:
             f"Since {since}, the {subject(seen)} have had more {more} than the earlier ones allow."
         )
     elif is_step:
-        what = f"At {since}, the {subject(seen)} stepped {way} by about {amount}."
         if not seen.given:
             before, after = np.split(seen.values[rows], [shape.start])
             low, centre, high = np.quantile(before, [0.025, 0.5, 0.975])
-            what += slip(float(np.median(after)), (centre, low, high))
+            if hint := slip(level := float(np.median(after)), (centre, low, high)):
+                amount = f"{abs(level - centre):.3g}"  # scores that far out are no measure of it
+        what = f"At {since}, the {subject(seen)} stepped {way} by about {amount}.{hint}"
     else:
         what = f"Since {since}, the {subject(seen)} have drifted {way} by about {amount}."
     advice = (
@@ -162,7 +164,9 @@ def _misfit(scores: Scores, shape: _Shape, *, is_step: bool) -> Misfit:
         advice += 'set the channel\'s "memory", so that the figures follow.'
     else:
         advice += 'model the cause, with the age t or a covariate, or allow a "discrepancy".'
-    if not (seen.channel.correlation_time or is_step or seen.sharing):
+    may_wander = not (is_step and abs(shape.size) > _WANDER)
+    if may_wander and not (seen.channel.correlation_time or seen.sharing):
         advice += ' If it only wanders, set correlation_time = "auto".'
     reach = -shape.size, shape.size
-    return Misfit(seen, "trend", shape.log_odds, what, advice, reach, "If that is real, ")
+    found = Misfit(seen, "trend", shape.log_odds, what, advice, reach, "If that is real, ")
+    return found.as_mistake(scores, shape.size) if hint else found._replace(may_be_false=True)
