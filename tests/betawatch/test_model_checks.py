@@ -398,3 +398,11 @@ def test_bounds_among_the_waiting_readings_do_not_hide_a_step():
         asset.read(S=[value])
     asset.each([{"below": 95}, *(loads(8, 1) + 100)])
     assert asset.statistics.state(0).series["S"].changed
+
+
+def test_the_plots_of_an_unconfirmed_change_show_the_readings_before_it():
+    values = loads(300) - 40 * (np.arange(300) >= 200)
+    model = bw.Model(limit_state="160 - S", **load(std=10, memory="auto"))
+    bar = updater(model, {"S": values}, START + 3600.0 * np.arange(300))
+    assert kinds(settled(bar).model_check) == ["change"]
+    assert np.mean(bar.checker.residuals()["S"].scores[:200]) == pytest.approx(4, abs=0.4)

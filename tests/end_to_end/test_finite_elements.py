@@ -223,3 +223,20 @@ def test_file_of_an_edited_solver_is_built_again_only_on_request(tmp_path, write
     betawatch("grid", "build", site, "--file", path, "--restart")
     theta, results = read_grid(path, edited).grid.nodes()
     assert results.beta == pytest.approx(exact_beta(theta[:, 0], theta[:, 1] + 5), abs=1e-5)
+
+
+def test_a_channel_that_calls_a_function_has_figures_and_a_model_check(
+    betawatch, write_site, tmp_path
+):
+    (tmp_path / "model.py").write_text("def sag(k, **_):\n    return 10 * k\n")
+    (tmp_path / "sag.csv").write_text("sag\n10.1\n9.9\n13\n10\n")
+    site = write_site("""
+        [assets.beam]
+        limit_state = "1.1 - k"
+        variables.k = { distribution = "normal", mean = 1, std = 0.1 }
+        channels.sag = { measures = { python = "model.py:sag", vectorised = true }, noise = 0.2 }
+    """)
+    found = json.loads(betawatch("assess", site, "sag.csv", "--json").stdout)
+    # The conjugate posterior of k has the mean 1.07426 and the standard deviation 0.00995.
+    assert found["beta"]["predictive"] == pytest.approx(2.587, abs=0.1)
+    assert "is 13, at" in found["model_check"]["findings"][0]["summary"]

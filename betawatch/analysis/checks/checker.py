@@ -1,6 +1,6 @@
 """Keeps an asset's model check up to date, by running the tests only when they could say more."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from contextlib import suppress
 from functools import cached_property
 
@@ -42,6 +42,7 @@ class ModelChecker:
         names = [name for name, channel in model.channels.items() if not channel.covariate]
         shares = sum(max(len(model.channels[name].sampled), 1) for name in names)
         self._groups = [_Channels(model, each, shares) for each in _sharing_unknowns(model, names)]
+        self._changes: Sequence[Finding] = ()
 
     def check(self, inference: Inference, changes: Sequence[Finding] = ()) -> ModelCheck:
         """Test the readings that its figures count, which a simulation may lag behind.
@@ -49,6 +50,7 @@ class ModelChecker:
         ``changes`` are those towards safety. The readings before them are not in the inference.
         """
         findings, is_tested, state = [*changes], False, inference.basis.state
+        self._changes = changes
         for group in self._groups:
             try:
                 if state and group.is_due(state):
@@ -67,7 +69,7 @@ class ModelChecker:
         found: dict[str, Residuals] = {}
         for group in self._groups:
             with np.errstate(all="ignore"), suppress(Exception):  # A plot must not stop the agent.
-                found.update(group.residuals())
+                found.update(group.residuals({each.channel for each in self._changes}))
         return found
 
 
@@ -160,12 +162,14 @@ class _Channels:
         self._fit, self._screens, impossible = None, {}, self._state.evidence.impossible
         self._due = {name: (n + 1, np.inf, impossible[name]) for name, n in totals.items()}
 
-    def residuals(self) -> Iterator[tuple[str, Residuals]]:
+    def residuals(self, changed: Set[str]) -> Iterator[tuple[str, Residuals]]:
+        """A change that awaits confirmation shows only beside the readings before it."""
         if not (self._state and self._fit):
             return
         for seen in observations(self._model, self._names, self._state):
             if not (seen.stages or seen.is_sharp):
-                yield seen.name, _residuals(Scores(seen, self._fit))
+                shown = seen.history if seen.history and seen.name in changed else seen
+                yield seen.name, _residuals(Scores(shown, self._fit))
 
 
 def _repeats(finding: Finding, changes: Sequence[Finding]) -> bool:

@@ -27,7 +27,8 @@ def posterior(evidence: Evidence, outcome: Outcome, *, reusable: bool) -> Poster
     known = np.where(np.isfinite(cloud.log_likelihood), cloud.log_likelihood, 0)
     log_prior = cloud.log_weights - known - np.log(len(cloud.log_weights))
     replicate = np.arange(count) * REPLICATES // count
-    points = Points(batch, log_prior.ravel(), replicate, structure=outcome.structure)
+    structure = outcome.structure.of(model) if outcome.structure else None
+    points = Points(batch, log_prior.ravel(), replicate, structure=structure)
     weights = points.weights(known.ravel())
 
     def reweighted(other: Evidence, values: Array, _: Risk | None) -> Risk | None:

@@ -13,7 +13,7 @@ from betawatch.arrays import Array, Indices
 from betawatch.errors import AnalysisError
 from betawatch.inference.simulation.integrand import failure_integrand, in_batches
 from betawatch.inference.simulation.integrator import FailureEvent, Integrator
-from betawatch.inference.simulation.outcome import Cloud, Outcome, Rows, log_likelihood
+from betawatch.inference.simulation.outcome import Cloud, Outcome, Rows, Structure, log_likelihood
 from betawatch.inference.simulation.places import at_places
 from betawatch.inference.simulation.regression import RowFit
 from betawatch.inference.simulation.space import Space
@@ -209,17 +209,17 @@ class Simulation:
         return Cloud(log_weights, integral.error, np.vstack(thetas), joined, known)
 
 
-def _structure(transport: TransportMap, z: Array) -> tuple[Indices, ParameterBatch]:
+def _structure(transport: TransportMap, z: Array) -> Structure:
     """Return a few points of each run, with their variables and what the channels read there."""
     runs, size, dimension = z.shape
     count = int(np.clip(_STRUCTURE_NUMBERS // dimension // runs, 2, min(_STRUCTURE_POINTS, size)))
     chosen = (2 * np.arange(count) + 1) * size // (2 * count)
     at = transport.at(z[:, chosen])
-    found = ParameterBatch(model := at.model, at.theta, at.scores)
-    for name in model.structure_channels:
-        if not model.covariates[name]:
-            found.responses[name] = at.response(name)
-    return (size * np.arange(runs)[:, None] + chosen).ravel(), found
+    responses = {
+        k: at.response(k) for k in at.model.structure_channels if not at.model.covariates[k]
+    }
+    places = (size * np.arange(runs)[:, None] + chosen).ravel()
+    return Structure(places, at.theta, at.scores, responses)
 
 
 def _points(total: int, runs: int) -> int:

@@ -1,7 +1,8 @@
 """What a simulation leaves behind: weighted points, which later readings can weight anew."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -10,8 +11,23 @@ from betawatch.arrays import Array, Indices
 from betawatch.inference.risk import clear_gap
 from betawatch.likelihood.evidence import Evidence
 from betawatch.likelihood.parameter_batch import ParameterBatch
+from betawatch.model.compiled import CompiledModel
 from betawatch.reliability.result import BETA_LIMIT, beta_error, beta_of, tolerance_scale
 from betawatch.sampling.weights import log_sum, normalise
+
+
+class Structure(NamedTuple):
+    """See ``Points.structure``. It has no model, since a user's function cannot leave a worker."""
+
+    chosen: Indices
+    theta: Array
+    scores: Mapping[str, Array]
+    responses: dict[str, Array]
+
+    def of(self, model: CompiledModel) -> tuple[Indices, ParameterBatch]:
+        batch = ParameterBatch(model, self.theta, self.scores)
+        batch.responses = self.responses
+        return self.chosen, batch
 
 
 @dataclass(frozen=True)
@@ -108,7 +124,7 @@ class Outcome:
     undefined: float  # the share of failures at which the limit state is undefined
     places: tuple[Array, Array] | None
     summaries: float  # the error that the summaries of readings bring
-    structure: tuple[Indices, ParameterBatch] | None  # see ``Points``
+    structure: Structure | None
 
     def nested_at(self, age: int) -> Rows | None:
         return self.nested[0 if age else -1] if self.nested else None
