@@ -9,7 +9,7 @@ from betawatch.model.compiled import CompiledModel
 from betawatch.reliability import effort
 from betawatch.reliability.by_parts import SolvedParts
 from betawatch.reliability.cut_sets import CutSet, find_cut_sets
-from betawatch.reliability.parts import Parts, Strata
+from betawatch.reliability.parts import Parts, Strata, are_independent
 from betawatch.reliability.problem import Problem
 from betawatch.reliability.result import Reliability
 from betawatch.reliability.sampled import at_each, subset
@@ -73,6 +73,7 @@ class _System:
         work = effort.OF_PARTS
         if (own := self._problem.effort).is_rough:
             is_few = self._count <= _FEW_PARTS and len(self._cuts) <= FEW_CUT_SETS
+            is_few |= own is effort.LESS_ROUGH and are_independent(self._strata, self._problem)
             work = own if is_few else replace(own, lines=())
         solved = self._solved(nodes, self._strata, work)
         if len(self._cuts) == 1:

@@ -77,6 +77,9 @@ class SolvedParts:
     def result(self) -> Reliability:
         if len(self._parts.cuts) == 1 and self._parts.effort.lines:
             return self._described(self._cut_betas()[:, 0], self._error, "strata", 1.0)
+        if self._parts.are_independent and self._parts.effort.lines and self._parts.effort.is_rough:
+            span = self._if_independent(1) - self._if_independent(-1)
+            return self._described(self._if_independent(), span / 2, "union", 1.0)
         beta, error = self._between_bounds()
         goal = self._parts.effort.union_goal
         overlaps: Array | float = 1.0
@@ -95,11 +98,16 @@ class SolvedParts:
             overlaps = sampler.overlaps()
         return self._described(beta, error, "union", overlaps)
 
+    def _if_independent(self, errors: float = 0.0) -> Array:
+        beta = self._cut_betas(errors)
+        low = Bounds(beta, beta).of_series().low
+        product = np.maximum(-beta_of(log_ndtr(beta).sum(axis=1)), low)
+        return np.where(low > 6, low, product)  # which rounding spares
+
     def _between_bounds(self) -> Estimate:
         """Return the middle between independent cut sets and fully dependent ones."""
         low, high = self.bounds(0).of_series()
-        independent = np.maximum(-beta_of(log_ndtr(self._cut_betas()).sum(axis=1)), low)
-        independent = np.where(low > 6, low, independent)  # which rounding spares
+        independent = self._if_independent()
         error = self._error + (high - independent) / 2 + np.minimum(independent - low, 1)
         return Estimate((independent + high) / 2, np.where(np.abs(high) < BETA_LIMIT, error, 0))
 

@@ -46,6 +46,14 @@ class Strata:
         return list(dict.fromkeys([*self.edges, *columns_of(self.cut.margins)]))
 
 
+def are_independent(strata: list[Strata], whole: Problem) -> bool:
+    """Whether no two cut sets share a variable, and none is correlated."""
+    columns = [column for each in strata for column in each.columns]
+    return len(set(columns)) == len(columns) and not (
+        whole.joint.correlated or whole.model.opposites
+    )
+
+
 class Parts(Problem):
     """Its "nodes" are the parts, ordered by the whole's nodes and then by cut set.
 
@@ -60,6 +68,7 @@ class Parts(Problem):
         vars(self).update({k: v for k, v in vars(whole).items() if k != "_scales"})
         self.whole, self.whole_nodes, self.effort = whole, nodes, effort
         self.cuts, self.slots = [each.cut for each in strata], sum(each.count for each in strata)
+        self.are_independent = are_independent(strata, whole)
         self._own = [each.columns for each in strata]
         self.gaps = [find_gaps(each.cut.margins, each.edges) for each in strata]
         self._stratified = [len(each.edges) for each in strata]
