@@ -133,7 +133,7 @@ class Parts(Problem):
         z = u.copy() if any(self._stratified) else u
         for axis in range(max(self._stratified)):
             low, high = self._low[parts, axis, None], self._high[parts, axis, None]
-            is_state = self._is_discrete[self.columns[self.kinds[parts], axis]]
+            is_state = self.is_discrete[self.columns[self.kinds[parts], axis]]
             z[is_state, :, axis] = _within(np.zeros(1), low[is_state], high[is_state])
             rows = ~is_state & (self.log_weights[parts, axis] < 0)
             z[rows, :, axis] = _within(u[rows, :, axis], low[rows], high[rows])
@@ -142,7 +142,7 @@ class Parts(Problem):
         return z
 
     @cached_property
-    def _is_discrete(self) -> Mask:
+    def is_discrete(self) -> Mask:
         return np.array([isinstance(m, DiscreteMarginal) for _, m in self.marginals] + [False])
 
     def steps(self, nodes: Indices) -> Array:

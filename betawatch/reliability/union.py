@@ -127,8 +127,9 @@ class UnionSampler:
 
         z = self._completed(own, chosen, nodes, rng)
 
-        # Only variables that many parts share are worth a comb.
-        mean = self._mean[nodes]
+        # Only variables that many parts share are worth a comb. A state is drawn at the middle of
+        # its scores, not spread over them as the comb assumes.
+        mean = self._mean[nodes] * ~parts.is_discrete[:-1]
         shared = mean * np.clip(4 * np.abs(mean) - 2, 0, 1) * (len(parts.cuts) > 1)
         comb = Comb(self._whole, parts.cuts, parts.whole_nodes[nodes], shared)
         weights, counts = comb.through(z, comb.position(mean[:, None]))

@@ -118,7 +118,7 @@ def test_check_says_who_hears_of_what_and_what_nobody_hears_of():
     site = make_site(RISK + route("duty", Mailbox()) + 'severity = "critical"\nafter = "1h"')
     first, second = describe_routes(site)
     assert first.startswith("Route:  duty (E-Mail) hears of all alerts, if critical, once")
-    assert "No route hears of bar/sensor:S" in second
+    assert "No route hears of bar/model:S, bar/sensor:S" in second
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 from scipy.special import ndtri
 
@@ -55,6 +56,10 @@ def test_daily_blocks_are_unreliable_for_a_year_until_they_repeat(assess, write_
 def test_a_real_crack_gets_a_whole_forecast(assess):
     got, _ = assess("slow_forecast")
     assert got["quality"] == "ok", got["notes"]
-    assert None not in (means := got["forecast"]["pf"]["mean"])
-    assert means == sorted(means)
+    means = got["forecast"]["pf"]["mean"]
+    assert None not in means
+    # Each age is simulated apart, and at first Pf is level.
+    rises = np.diff(-ndtri(means))
+    assert (rises < got["forecast"]["error"][0] + np.array(got["forecast"]["error"][1:])).all()
+    assert (rises[np.array(means[1:]) > 1e-12][:-1] < 0).all()
     assert means[-1] > 0.99

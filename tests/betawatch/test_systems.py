@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from betawatch import Function, Model
 from betawatch.reliability import auto
-from betawatch.reliability.effort import ROUGH
+from betawatch.reliability.effort import LESS_ROUGH, ROUGH
 from betawatch.reliability.solve import solve
 from betawatch.reliability.union import UnionSampler
 from betawatch.surrogate.grid import Grid
@@ -66,6 +66,21 @@ def assert_right(pf, *, error=0.003, **keys):
 def test_a_hundred_unequal_modes_in_series(beta, shared):
     keys, chances = members(beta + np.linspace(0, 0.5, 100), shared)
     assert_right(any_of(chances), **keys)
+
+
+def test_members_that_share_a_discrete_state_and_a_load():
+    modes = {f"m{i}": f"3.4 - k - 0.7 * x{i} - 0.7 * s" for i in range(30)}
+    variables = standard(30) | {"s": normal(), "k": discrete([0, 1.3], [0.9, 0.1])}
+    weak, sound = (any_of([ndtr(Z - (3.4 - k) / 0.7)] * 30) for k in (1.3, 0))
+    assert_right(0.1 * weak + 0.9 * sound, error=0.005, modes=modes, variables=variables)
+
+
+def test_independent_pairs_of_which_some_are_nearly_sure_to_fail():
+    modes = {f"m{i}": f"-0.3 - x{i}" for i in range(18)}
+    pairs = [[f"m{i}", f"m{i + 1}"] for i in range(0, 18, 2)]
+    model = Model(modes=modes, variables=standard(18), system=pairs).compiled
+    got = solve(model, np.zeros((1, 0)), rough=LESS_ROUGH)
+    assert got.beta[0] == pytest.approx(ndtri((1 - ndtr(0.3) ** 2) ** 9), abs=0.02)
 
 
 @pytest.mark.parametrize(
