@@ -241,5 +241,7 @@ def _weakening(draft: Draft, limit: Limit, wide: bool):
     factors = gain(freq) ** -limit.side
     mixed = replace(limit, factors=tuple(factors), shares=tuple(shares))
     some = limit.side * limit.values[:: max(len(limit.values) // (250 * draft.fineness), 1)]
-    nodes = np.outer(np.geomspace(factors.min(), factors.max(), 4), some).ravel()
+    # A bounded limit has sharp ends, which lie where the usual factors put them.
+    usual = np.quantile(factors, [0.01, 0.2, 0.5, 0.8, 0.99], weights=shares, method="inverted_cdf")
+    nodes = np.outer([*np.geomspace(factors.min(), factors.max(), 4), *usual], some).ravel()
     return margin, Limit.tabulate(limit.side, nodes, mixed.fails), False
