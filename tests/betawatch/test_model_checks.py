@@ -12,7 +12,17 @@ import pytest
 from scipy import stats
 
 import betawatch as bw
-from benchmarks.model_checks import BUILT, RIGHT, WRONG, Follower, follow, gauge, load, wander
+from benchmarks.model_checks import (
+    BUILT,
+    RIGHT,
+    WRONG,
+    Follower,
+    Stream,
+    follow,
+    gauge,
+    load,
+    wander,
+)
 from betawatch.series import storage
 from tests.reference import normal
 from tests.updaters import settled, updater
@@ -344,11 +354,12 @@ def test_a_wild_covariate_is_blamed_though_the_fit_passes_through_its_reading(ro
     assert (finding.kind, '"T" was then -9999' in finding.summary) == ("outlier", True)
 
 
-def test_a_rare_covariate_that_is_real_passes():
+@pytest.mark.parametrize(("rho", "keys"), [(0, {}), (0.8, {"correlation_time": "auto"})])
+def test_a_rare_covariate_that_is_real_passes(rho, keys):
     rng = np.random.default_rng(0)
     weights = rng.lognormal(0, 1.5, 600)
-    sensed = 10 + 0.1 * weights + rng.normal(0, 0.2, 600)
-    asset = Gauge(gauge("a + b * T", 0.2, T={"covariate": True}))
+    sensed = 10 + 0.1 * weights + 0.2 * wander(rng, 600, rho)
+    asset = Gauge(gauge("a + b * T", 0.2, T={"covariate": True}, keys=keys))
     parts = zip(np.split(sensed, 20), np.split(weights, 20), strict=True)
     assert {asset.read(x=x, T=each).verdict for x, each in parts} == {"passed"}
 
@@ -358,6 +369,14 @@ def test_a_sensor_at_the_end_of_its_range_is_found_unless_it_sends_bounds():
     assert (finding.pf, "pile up at exactly 122" in finding.summary) == ("too low", True)
     bounded = [x if x < 122 else {"above": 122} for x in loads(5000).tolist()]
     assert Gauge(load()).read(S=bounded).verdict == "passed"
+
+
+def test_a_slow_signal_that_is_rounded_to_fives_passes_from_the_start():
+    def draw(rng, truth, ages):
+        return {"S": 5 * np.round((truth["mu"] + truth["sd"] * wander(rng, len(ages), 0.95)) / 5)}
+
+    checks = follow(Stream(load(correlation_time="auto"), draw, 25), 7)
+    assert {check.verdict for _, check in checks} == {"passed"}
 
 
 def test_readings_that_no_posterior_explains_do_not_pass():
@@ -406,3 +425,19 @@ def test_the_plots_of_an_unconfirmed_change_show_the_readings_before_it():
     bar = updater(model, {"S": values}, START + 3600.0 * np.arange(300))
     assert kinds(settled(bar).model_check) == ["change"]
     assert np.mean(bar.checker.residuals()["S"].scores[:200]) == pytest.approx(4, abs=0.4)
+
+
+@pytest.mark.parametrize("earlier", [15 * (np.arange(1000) > 500), np.arange(1000) / 25])
+def test_a_gauge_that_slips_after_an_earlier_trend_is_another_occasion(earlier):
+    (first,) = (asset := Gauge(load())).read(S=loads(1000) + earlier).findings
+    (second,) = asset.read(S=loads(40, 1) + earlier[-1] - 50).findings
+    assert [(each.kind, each.occasions) for each in (first, second)] == [("trend", 1), ("trend", 2)]
+    assert "At 2000-02-11 16:00 UTC" in second.summary
+
+
+def test_each_new_stray_is_another_occasion_however_many_came_before():
+    values = loads(3400)
+    values[39::40] = -9999
+    (asset := Gauge(load())).read(S=values[:3000])
+    counts = [asset.read(S=each).findings[0].occasions for each in np.split(values[3000:], 10)]
+    assert np.diff(counts).min() >= 1

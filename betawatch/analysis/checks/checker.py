@@ -81,6 +81,7 @@ class _Channels:
         self.findings: list[Finding] = []
         self.is_tested = False
         self._found: set[tuple[str, str | int]] = set()
+        self._occasions: dict[tuple[str, str], tuple[int, float]] = {}  # with the last one's time
         self._state: Snapshot | None = None
         self._fit: Fit | None = None
         self._screens: dict[str, Screen] = {}
@@ -95,7 +96,7 @@ class _Channels:
     def is_due(self, state: Snapshot) -> bool:
         last, self._state = self._state, state
         if not (last and last.revision[0] is state.revision[0]):  # other statistics altogether
-            self._found, self._due = set(), {}
+            self._found, self._occasions, self._due = set(), {}, {}
         if not self._due:
             return True
         if state is last:
@@ -124,7 +125,9 @@ class _Channels:
         found = diagnose(seen, fit, self._empty, significance) if seen else None
         misfits, scores = found or Diagnosis([], [])
         self.is_tested = found is not None
+        misfits = [self._counted_on(each) for each in misfits]
         self.findings = [each.finding(_direction(each, inference)) for each in misfits]
+        self._occasions = {(x.seen.name, x.kind): (x.occasions, x.latest) for x in misfits}
         self._found = {(each.seen.name, x) for each in misfits for x in (each.kind, *each.strays)}
         self._fit = None
         if scores:
@@ -150,6 +153,11 @@ class _Channels:
             if each.name in self._screens:
                 most = each.total + min(int(growth * each.count) + 1, _LONGEST)
                 self._due[each.name] = most, _expiry(each, misfits), self._due[each.name][2]
+
+    def _counted_on(self, misfit: Misfit) -> Misfit:
+        """A new stray must raise the count, though an old one has just left the sample."""
+        before, latest = self._occasions.get((misfit.seen.name, misfit.kind), (0, np.inf))
+        return misfit._replace(occasions=max(misfit.occasions, before + (misfit.latest > latest)))
 
     def give_up(self, error: Exception) -> None:
         """Keep what had been found, and cast doubt until the tests have run again."""

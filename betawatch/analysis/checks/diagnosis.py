@@ -52,9 +52,11 @@ def diagnose(
     blame.search(empty, must_refit=not fit or is_stuck)
     scores, indices, is_dragged = blame.scores, range(len(seen)), bool(fit and not blame.is_refit)
     strays = [blame.guilty(i, has_seen_them=is_dragged) for i in indices]
-    is_fair = blame.is_refit or (is_dragged and not (is_stuck or any(map(np.any, strays))))
-    for i in indices:
-        strays[i] = (strays[i] | outlier.spikes(scores[i], blame.limits[i])) & ~repeats[i]
+    is_sound = bool(fit) and not (is_stuck or any(map(np.any, strays)))
+    is_fair = blame.is_refit or is_sound
+    # An innocent suspect would look like a spike to a fit that has not seen it.
+    for i, own in enumerate(first if is_sound else scores):
+        strays[i] = (strays[i] | outlier.spikes(own, blame.limits[i])) & ~repeats[i]
 
     causes: list[Misfit | None] = [None] * len(seen)
     if is_fair and (any(map(np.any, strays)) or is_stuck or not fit):

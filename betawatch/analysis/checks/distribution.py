@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from betawatch.analysis.checks.misfit import Misfit, subject
+from betawatch.analysis.checks.predictions import score_range
 from betawatch.analysis.checks.scores import Scores
 from betawatch.analysis.checks.significance import Significance
 from betawatch.arrays import Array
@@ -75,12 +76,16 @@ def saturation(scores: Scores, significance: Significance) -> Misfit | None:
     seen = scores.seen
     if not seen.variable or seen.given or seen.stages:
         return None
-    for side, ends, word in (1, scores.high, "above"), (-1, scores.low, "below"):
+    for side, word in (1, "above"), (-1, "below"):
         is_end = seen.values == (end := side * (side * seen.values).max())
         if not _FEWEST_IN_TAIL <= is_end.sum() < len(is_end) / 2 or seen.is_bound[is_end].any():
             continue
-        # Those that share the extreme are what should have lain beyond it.
-        z, count = side * ends[is_end][0], seen.count * scores.share
+        # A logger that keeps so many digits rounds more coarsely at one end.
+        step = max(scores.step, np.abs(seen.values[~is_end] - end).min())
+        if step > scores.unit / 2:  # such rounding widens the fit, which then expects too many
+            continue
+        low, high = score_range(seen.only(is_end), scores.at, step)
+        z, count = high[0] if side > 0 else -low[0], seen.count * scores.share
         log_odds = -log_mean(count * log_ndtr(z)) - np.log(2 * np.log(seen.count))
         if significance.holds(seen, "distribution", log_odds):
             what = (

@@ -37,6 +37,12 @@ class Misfit(NamedTuple):
     occasions: int = 1
     may_be_false: bool = False  # whether a faulty sensor would show the same, with Pf the other way
 
+    @property
+    def latest(self) -> float:
+        """The time of the last stray."""
+        times = self.seen.rows[np.isin(self.seen.numbers, self.strays), TIME]
+        return float(times.max(initial=-np.inf))
+
     def finding(self, direction: int) -> Finding:
         """``direction`` is 1 if higher readings mean a higher Pf, -1 if lower, and else 0."""
         low, high = self.reach

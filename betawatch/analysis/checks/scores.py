@@ -178,9 +178,12 @@ class Scores:
         if seen.stages or not (len(values) and seen.channel.takes_numbers):
             return 0.0
         distinct = np.unique(values)
-        repeats = 2 <= len(distinct) <= len(run_starts(values)) / 2
-        if repeats and (gap := float(np.diff(distinct).min())) <= 4 * self.unit:
-            return gap
+        if 2 <= len(distinct) <= len(values) / 2:
+            gaps = np.diff(distinct) / (gap := float(np.diff(distinct).min()))
+            # Values come back, or a slow signal passes through evenly spaced ones.
+            is_even = len(gaps) > 1 and np.abs(gaps - gaps.round()).max() < 1e-3
+            if (is_even or len(distinct) <= len(run_starts(values)) / 2) and gap <= 4 * self.unit:
+                return gap
         scaled = distinct * 10.0 ** np.arange(9)[:, None]
         steps = 10.0 ** -np.flatnonzero((np.abs(scaled - scaled.round()) < 1e-5).all(axis=1))
         return float(steps[steps <= 12 * self.unit].max(initial=0))

@@ -112,7 +112,30 @@ def trend(scores: Scores, significance: Significance) -> Misfit | None:
         shape, log_odds = drift, drift.log_odds - max(step.log_odds, 0)
     if not significance.holds(seen, "trend", log_odds, _size(scores, shape)):
         return None
-    return _misfit(scores, shape._replace(log_odds=log_odds), is_step=shape is step)
+    large, occasions = ([], 1) if seen.channel.memory == "auto" else _steps(scores, significance)
+    if not (large and occasions > 1):
+        return _misfit(scores, shape._replace(log_odds=log_odds), is_step=shape is step)
+    found = _misfit(scores, max(large, key=lambda each: each.start), is_step=True)
+    what = f"{found.what} They have left the model in other ways too."
+    return found._replace(what=what, occasions=occasions)
+
+
+def _steps(scores: Scores, significance: Significance) -> tuple[list[_Shape], int]:
+    """Return the large steps, and the occasions: one for each, and one for any other trend.
+
+    A gauge that slips must be news, though an earlier trend has been acknowledged.
+    """
+    regression, large, has_other = _Regression(scores), [], False
+    for _ in range(_MOST_STEPS):
+        drift, step = regression.drift(), regression.step()
+        best = max(drift, step)
+        if best.log_odds < significance.log_odds_needed(scores.seen) or _size(scores, best) < 1:
+            break
+        if step.log_odds > drift.log_odds + _LEAD and abs(step.size) > _WANDER:
+            large.append(step)
+        else:
+            has_other = True
+    return large, len(large) + has_other
 
 
 def _steady_drift(scores: Scores, significance: Significance) -> Misfit | None:
