@@ -163,7 +163,7 @@ class _Model(AlertOptions):
     latch: StrictBool = True
     instruction: str = (
         "Do not rely on the figures until an engineer has looked. "
-        "Retract any reading that is wrong. To acknowledge this is to accept those that count."
+        "Retract any reading that is wrong, and then acknowledge this."
     )
 
 
