@@ -103,11 +103,13 @@ def probability_plot(residuals: Residuals) -> Chart | None:
 
 
 def residual_plot(residuals: Residuals) -> Chart | None:
-    times = [datetime.fromtimestamp(each, UTC) for each in residuals.times]
-    ideal = _trace("ideal", "as predicted", [(times[0], 0), (times[-1], 0)])
-    return _residual_chart(
-        {"kind": "time", "title": "time of the reading"}, times, residuals, ideal
-    )
+    """Readings that all have one time, as from a file with none, are drawn in their order."""
+    along: Sequence[object] = [datetime.fromtimestamp(each, UTC) for each in residuals.times]
+    axis = {"kind": "time", "title": "time of the reading"}
+    if len(along) > 1 and along[0] == along[-1]:
+        along, axis = range(1, len(along) + 1), {"kind": "number", "title": "in the order read"}
+    ideal = _trace("ideal", "as predicted", [(along[0], 0), (along[-1], 0)])
+    return _residual_chart(axis, along, residuals, ideal)
 
 
 def _residual_chart(

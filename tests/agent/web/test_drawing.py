@@ -148,3 +148,9 @@ def test_a_residual_far_off_the_scale_is_marked_at_its_edge_and_flattens_no_othe
         marked = {each["role"]: each["text"] for each in chart["traces"][1:]}
         assert marked == {"dots": ["12.2", "11"], "stray": ["10"], "over": ["114"]}
         assert 5 < chart["traces"][-1]["y"][0] < chart["y"]["range"][1] < 10
+
+
+def test_residuals_that_share_one_time_are_drawn_side_by_side():
+    scores = [0.5, -1, 1]
+    residuals = Residuals(times=[9] * 3, values=scores, scores=scores, expected=scores, count=3)
+    assert list(charts.residual_plot(residuals)["traces"][1]["x"]) == [1, 2, 3]
