@@ -45,3 +45,7 @@ def test_a_quantile_at_which_beta_is_very_steep_is_still_found():
     record = study.examine(draw(2366))
     assert record["quality"] == "ok"
     assert study.miss(record) < 0.02
+
+
+def test_a_mean_from_heavy_tailed_weights_is_not_wrongly_ok():
+    assert not study.is_wrong(study.examine(draw(4807)))  # a curved tail holds all the risk

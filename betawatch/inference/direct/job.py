@@ -23,6 +23,7 @@ from betawatch.surrogate.grid import SurfaceValues
 from betawatch.tolerances import DIRECT_ERROR
 
 _FORECAST_POINTS, _WANDERING_POINTS = 512, 7900
+_UNDERSTATED = 2
 _LUCKY = 4  # points far in the tail, whose weight their scatter does not show
 _CHECKED = 512  # points of failure at which β is computed
 
@@ -50,7 +51,10 @@ class DirectSimulation:
         evidence, model, (age, *later) = self.evidence, self.evidence.model, self.ages
         rng, groups = streams.DIRECT(model.analysis.seed), Groups.of(evidence)
         joint, solver = JointSimulation(model, groups, rng), PointSolver(model)
-        mean = joint.mean_pf(age, DIRECT_ERROR / 2)
+        mean = joint.mean_pf(age, aim := DIRECT_ERROR / 2)
+        # If the most points fall short of the aim, their weights are heavy-tailed, and such
+        # weights understate their own error.
+        mean = mean._replace(error=mean.error + _UNDERSTATED * max(mean.error - aim, 0))
         lattice, solved, turn = enough_points(evidence, groups, solver, age, rng)
         values, future = lattice.levelled(solved, mean.beta), None
         now = Sampled(lattice.points, [age], [values], [mean])
