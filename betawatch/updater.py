@@ -8,7 +8,7 @@ from math import inf
 from typing import Any
 
 from betawatch.analysis.checks.checker import ModelChecker
-from betawatch.analysis.history import History
+from betawatch.analysis.history import HeldHistory
 from betawatch.assessment.figures import assessment
 from betawatch.assessment.forecast import age_step, ages_at, forecast
 from betawatch.assessment.quality import trusted_risk
@@ -56,7 +56,7 @@ class Updater:
         self._period = format_duration(model.period) if model.period else None
         new_engine = partial(_engine, model, grid, can_solve, refines, audits)
         self.engine = SummaryEngine(new_engine(kept_audit), new_engine)
-        self.history = History(model, lambda: SummaryEngine(new_engine(), new_engine))
+        self.history = HeldHistory(model, lambda: SummaryEngine(new_engine(), new_engine))
         self.checker = ModelChecker(model)
         self.posterior: Posterior | None = None  # of the last assessment
         self._age = inf  # of the last assessment

@@ -86,7 +86,7 @@ class Counted(NamedTuple):
 _NOTHING = Counted()
 
 
-class History:
+class HeldHistory:
     """Stands after the engine of the latest segments, and has its own for the held ones."""
 
     def __init__(self, model: CompiledModel, new_engine: Callable[[], Engine]) -> None:

@@ -22,7 +22,7 @@ from betawatch.likelihood.population import Population
 from betawatch.likelihood.stored import Stored
 from betawatch.likelihood.summaries import Pieces
 from betawatch.likelihood.term import Relation, Term
-from betawatch.likelihood.wandering import Filtered, History, can_take
+from betawatch.likelihood.wandering import Filtered, FilteredBins, can_take
 from betawatch.model.compiled import CompiledModel
 from betawatch.model.fingerprint import fingerprint
 from betawatch.model.values import DataSet
@@ -55,7 +55,7 @@ class Evidence(Stored):
         return self.copy(_model=model, _informed=model)
 
     @property
-    def _histories(self) -> dict[str, History]:
+    def _histories(self) -> dict[str, FilteredBins]:
         found = (term.history for term in self.terms.values() if isinstance(term, Filtered))
         return {each.names.age: each for each in found if each.names}
 

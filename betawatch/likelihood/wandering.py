@@ -85,12 +85,12 @@ class Filtered(Wandering):
         return TimeBins(len(self._others))
 
     @property
-    def history(self) -> "History":
+    def history(self) -> "FilteredBins":
         if (known := vars(self).get("_history")) and known.summary is self.summary:
-            assert isinstance(known, History)
+            assert isinstance(known, FilteredBins)
             return known
         assert isinstance(self.summary, TimeBins)
-        self._history = History(self._model, self.channels, self.summary)
+        self._history = FilteredBins(self._model, self.channels, self.summary)
         return self._history
 
     def log_likelihood(self, at: ParameterBatch) -> Array:
@@ -109,7 +109,7 @@ class Filtered(Wandering):
         return np.concatenate([self.history.gap(bins, each, age) for each in _chunks(at.theta)])
 
 
-class History:
+class FilteredBins:
     """Some bins, and what they say at any points. Called with a scope, it is the effective age."""
 
     def __init__(self, model: CompiledModel, channels: tuple[str, ...], summary: TimeBins) -> None:
